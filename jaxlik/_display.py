@@ -1,0 +1,104 @@
+"""Fits as data frames, terminal text and notebook HTML. Labels stay text in each."""
+
+import html
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlik._engine.status import Status
+
+if TYPE_CHECKING:
+    from jaxlik._engine.result import Fit
+
+STATUS_NAMES = [status.name.lower() for status in Status]
+
+
+def critical_value(level: float) -> float:
+    """The normal quantile of a two-sided interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95: got {level}")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def wald_frame(estimate: Any, se: Any, labels: Any, level: float = 0.95) -> pd.DataFrame:
+    """Estimates with their Wald intervals, one row per label."""
+    estimate, se = np.asarray(estimate, float), np.asarray(se, float)
+    margin = critical_value(level) * se
+    columns = {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
+    return pd.DataFrame(columns, index=pd.Index(labels, name="name"))
+
+
+def printable(text: Any) -> str:
+    """Text with control characters spelled out, so that a label cannot drive a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def frame_text(frame: pd.DataFrame, *, index: bool = True, rows: int | None = 60) -> str:
+    """A table as aligned plain text."""
+    safe = frame.map(lambda v: printable(v) if isinstance(v, str) else v)
+    safe = safe.rename(index=printable, columns=printable)
+    return safe.to_string(float_format="{:.6g}".format, index=index, index_names=False, max_rows=rows)
+
+
+def as_text(title: str, frame: pd.DataFrame, note: str = "") -> str:
+    return "\n".join(filter(None, [printable(title), frame_text(frame), printable(note)]))
+
+
+def as_html(title: str, frame: pd.DataFrame, note: str = "") -> str:
+    table = frame.to_html(float_format="{:.6g}".format, escape=True, max_rows=60)
+    return f"<div><p><b>{html.escape(title)}</b></p>{table}<p>{html.escape(note)}</p></div>"
+
+
+class Displayed:
+    """Gives a result that has a title, a table and a note its terminal and notebook forms."""
+
+    def _parts(self) -> tuple[str, pd.DataFrame, str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(*self._parts())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._parts())
+
+
+def fit_frame(fit: "Fit", level: float) -> pd.DataFrame:
+    outcome = fit._outcome
+    if not fit._many:
+        return wald_frame(outcome.estimate, outcome.se, fit.labels, level)
+    status = pd.Categorical.from_codes(np.asarray(outcome.status), STATUS_NAMES)
+    verdict = {"status": status, "loglik": outcome.loglik, "iterations": outcome.iterations}
+    estimates = pd.DataFrame(np.array(outcome.estimate), columns=fit.labels)
+    errors = pd.DataFrame(np.array(outcome.se), columns=[f"se_{label}" for label in fit.labels])
+    return pd.concat([pd.DataFrame(verdict), estimates, errors], axis=1).rename_axis("replicate")
+
+
+def tally(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+
+
+def _fit_parts(fit: "Fit") -> tuple[str, pd.DataFrame, str]:
+    if not fit._many:
+        status = Status(int(fit.status))
+        title = (
+            f"{status.name}  loglik {float(fit.loglik):.8g}  iterations {fit.iterations}  "
+            f"{fit._covariance_kind} covariance, 95% Wald limits"
+        )
+        return title, fit.to_frame(), "" if status == Status.CONVERGED else fit.message
+    usable = np.asarray(fit.usable)
+    columns = {
+        f"median_{name}": pd.DataFrame(np.asarray(values)[usable], columns=fit.labels).median()
+        for name, values in (("estimate", fit._outcome.estimate), ("se", fit._outcome.se))
+    }
+    note = "" if usable.all() else "Medians are over the converged and boundary fits."
+    return f"{len(fit):,} fits: {tally(fit.counts())}", pd.DataFrame(columns), note
+
+
+def fit_text(fit: "Fit") -> str:
+    return as_text(*_fit_parts(fit))
+
+
+def fit_html(fit: "Fit") -> str:
+    return as_html(*_fit_parts(fit))

@@ -1,0 +1,1 @@
+"""The maximum-likelihood engine: pure JAX and NumPy, with no knowledge of any method."""

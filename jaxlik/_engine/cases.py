@@ -1,0 +1,152 @@
+"""Check the arguments of a fit, once and on concrete arrays, and turn them into a `Case`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik import _x64
+from jaxlik._engine.data import as_arrays, replicate_count, text_columns
+from jaxlik._engine.model import Model
+from jaxlik._engine.parameters import Simplex
+from jaxlik._engine.problem import Case, Layout, Problem, element_labels, problem_for
+
+
+def _traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def _by_element(model: Model, given: Any, argument: str, count: int | None) -> dict[str, Any]:
+    """Values by parameter, each of its own shape or with a replicate axis; NaN where not given."""
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{argument} must be a dict of values by parameter name")
+    elements = {
+        label: (name, i)
+        for name, kind in model.params.items()
+        if kind.start.ndim and not isinstance(kind, Simplex) and set(given) - set(model.params)
+        for i, label in enumerate(element_labels(model, name, kind.start.shape))
+    }
+    values: dict[str, Any] = {}
+    for key, value in given.items():
+        if key not in model.params and key not in elements:
+            known = ", ".join(model.params)
+            raise ValueError(f"{argument} names {key!r}, which is not a parameter ({known})")
+        name, element = elements.get(key, (key, None))
+        kind, what, xp = model.params[name], f"{argument}[{key!r}]", jnp if _traced(value) else np
+        shape = kind.start.shape if element is None else ()
+        value = xp.asarray(value, float)
+        if value.shape not in ((), shape, (count, *shape)):
+            batch = "" if count is None else f", or {(count, *shape)} for one per replicate"
+            raise ValueError(f"{what} has shape {value.shape}: it must have shape {shape}{batch}")
+        value = xp.broadcast_to(value, shape) if value.shape == () else value
+        mask = np.ones(kind.start.shape, bool)
+        if element is not None:
+            mask = (np.arange(mask.size) == element).reshape(mask.shape)
+            value = xp.where(mask, value.reshape(value.shape + (1,) * mask.ndim), kind.start)
+        if xp is np:
+            kind._check(value, what, edge=argument == "fixed")
+        values[name] = value if mask.all() else xp.where(mask, value, values.get(name, np.nan))
+    return values
+
+
+def prepare(
+    model: Model,
+    data: Any,
+    *,
+    many: bool,
+    start: Any = None,
+    fixed: Any = None,
+    weights: Any = None,
+    traced: bool = False,
+) -> tuple[Problem, Case]:
+    """The problem and its case, with a replicate axis (of length 1 unless `many`) or `traced`."""
+    _x64.require()
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a jaxlik.Model: got {type(model).__name__}")
+    if not traced and _traced(data, start, fixed, weights):
+        raise TypeError("fit and fit_many run on concrete data; under jit or vmap use jaxlik.solve")
+    skipped = text_columns(data)
+    data, owned = as_arrays(data, "datasets" if many else "data")
+    weights, weights_owned = (None, []) if weights is None else as_arrays(weights, "weights")
+    count = _count(data, owned, weights, weights_owned) if many else None
+    if weights is not None:
+        weights = _checked_weights(weights, many and weights_owned[0])
+    model = model._for(data)
+
+    starts = _by_element(model, _parameters_only(model, start), "start", count)
+    given = _by_element(model, fixed or {}, "fixed", count)
+    whole = {name: value for name, value in given.items() if name in (fixed or {})}
+    layout = Layout(model, tuple(whole))
+    xp: Any = jnp if traced else np
+    varies = any(v.ndim > model.params[k].start.ndim for k, v in [*starts.items(), *given.items()])
+    lead = (count,) if varies else ()
+    columns, held = [xp.zeros((*lead, layout.width - layout.size))], np.ones(layout.width, bool)
+    for name, kind in layout.kinds.items():
+        value = starts.get(name, np.full(kind.start.shape, np.nan))
+        if name in given:
+            value = xp.where(xp.isnan(given[name]), value, given[name])
+        labels = element_labels(model, name, kind.start.shape) if name in given else None
+        held[layout.slices[name]] = [label in fixed for label in labels] if labels else False
+        with np.errstate(divide="ignore"):
+            z = kind._inverse(xp.broadcast_to(value, (*lead, *kind.start.shape)), xp)
+        # The logarithm of a value fixed on the edge of its domain, kept finite for the solver.
+        columns.append(xp.clip(z, -750, 750) if kind._open else z)
+    coordinates = xp.concatenate([c.reshape(*lead, c.size // (count if varies else 1)) for c in columns], -1)
+
+    case = Case(data, weights, whole, coordinates, held)
+    per_replicate = [whole[name].ndim > model.params[name].start.ndim for name in sorted(whole)]
+    batched = (*owned, *weights_owned, *per_replicate, True, True)
+    leaves, tree = jax.tree.flatten(case)
+    if not many:
+        leaves = [x[None] if b else x for x, b in zip(leaves, batched, strict=True)]
+    case = tree.unflatten(leaves)
+    shape = (count or 1, layout.width)
+    case = case._replace(start=xp.broadcast_to(case.start, shape), held=np.broadcast_to(held, shape))
+    try:
+        problem = problem_for(model, case, batched)
+    except KeyError as error:
+        if error.args and error.args[0] in skipped:
+            raise TypeError(f"column {error.args[0]!r} holds text: code it as numbers") from error
+        raise
+    if 0 in problem.term_shape:
+        raise ValueError("the data are empty: loglik returns no terms")
+    return problem, case
+
+
+def _parameters_only(model: Model, start: Any) -> Any:
+    """Let the estimates of an earlier fit serve as a start, derived quantities and all."""
+    if getattr(start, "_is_estimate", False):
+        return {name: start[name] for name in model.params if name in start}
+    return {} if start is None else start
+
+
+def _count(data: Any, owned: list[bool], weights: Any, weights_owned: list[bool]) -> int:
+    count = replicate_count(data, owned)
+    if weights is not None and weights_owned[0]:
+        if weights.ndim < 2 or count not in (None, len(weights)):
+            raise ValueError(
+                f"weights have shape {weights.shape}: a batch needs a row of weights per "
+                "replicate, or jaxlik.Shared(weights)"
+            )
+        count = len(weights)
+    if not count:
+        raise ValueError("the batch has no replicates: give some array a leading replicate axis")
+    return count
+
+
+def _checked_weights(weights: Any, per_replicate: bool) -> Any:
+    weights = weights.astype(float, copy=False)
+    if not per_replicate and not _traced(weights):
+        bad = ~(np.isfinite(weights) & (weights >= 0))
+        if bad.any():
+            index = ", ".join(map(str, np.argwhere(bad)[0]))
+            raise ValueError(f"weights[{index}] is {weights[bad][0]}: weights must be 0 or more")
+    return weights
+
+
+def take(problem: Problem, case: Case, rows: Any) -> Case:
+    """Some replicates of a batched case; an integer gives one with no replicate axis."""
+    leaves, tree = jax.tree.flatten(case)
+    return tree.unflatten(x[rows] if b else x for x, b in zip(leaves, problem.batched, strict=True))

@@ -1,0 +1,67 @@
+"""Read the admissible region off a log-likelihood.
+
+A log-likelihood stops being finite where the argument of a `log` or `sqrt` turns negative, or
+where a `where` selects an infinite constant. Each such condition is a margin that must stay
+positive. Knowing them, the solver can slide along an edge instead of jamming against it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik._engine.program import Operation, Program, trace
+
+_RESHAPES = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "stop_gradient")
+_OFFSETS = {"log": 0.0, "sqrt": 0.0, "rsqrt": 0.0, "log1p": 1.0}
+
+
+def _conditions(program: Program) -> list[tuple[int, int | None, float]]:
+    """Each margin as (slot, slot to subtract, offset)."""
+    source: dict[int, Operation] = {s: op for op in program.operations for s in op.outputs}
+    moving = program.downstream(program.inputs[:1])
+    found: list[tuple[int, int | None, float]] = []
+
+    def forbidden(slot: int) -> bool:
+        while slot in source and source[slot].name in _RESHAPES:
+            slot = source[slot].inputs[0]
+        value = program.constants.get(slot)
+        if value is None or isinstance(value, jax.core.Tracer):
+            return False
+        return not np.isfinite(np.asarray(value)).any()
+
+    def require(slot: int, truth: bool) -> None:
+        if slot not in moving or slot not in source:
+            return
+        op = source[slot]
+        if op.name in ("lt", "le", "gt", "ge"):
+            big, small = op.inputs if (op.name in ("gt", "ge")) == truth else op.inputs[::-1]
+            found.append((big, small, 0.0))
+        elif op.name == "not":
+            require(op.inputs[0], not truth)
+        elif op.name in (*_RESHAPES, *(("and", "reduce_and") if truth else ("or", "reduce_or"))):
+            for operand in op.inputs:
+                require(operand, truth)
+
+    for op in program.operations:
+        if op.name in _OFFSETS and op.inputs[0] in moving:
+            found.append((op.inputs[0], None, _OFFSETS[op.name]))
+        elif op.name == "select_n" and len(op.inputs) == 3:
+            if forbidden(op.inputs[1]) != forbidden(op.inputs[2]):
+                require(op.inputs[0], forbidden(op.inputs[1]))
+    return list(dict.fromkeys(found))
+
+
+def margins(function: Callable[..., Any], point: jax.Array, context: Any) -> list[jax.Array]:
+    """The quantities that must be positive for `function(point, context)` to be finite."""
+    program = trace(function, point, context, differentiable=True)
+    slots = dict(program.constants)
+    slots.update(zip(program.inputs, jax.tree.leaves((point, context)), strict=True))
+    for op in program.operations:
+        slots.update(zip(op.outputs, op.bind(*(slots[s] for s in op.inputs)), strict=True))
+    return [
+        jnp.asarray(slots[big], float) - (0.0 if small is None else slots[small]) + offset
+        for big, small, offset in _conditions(program)
+    ]

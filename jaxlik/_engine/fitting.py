@@ -1,0 +1,132 @@
+"""The three ways to fit: one data set, a batch, and inside the caller's own JAX code."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlik._engine import covariance as covariances
+from jaxlik._engine.batch import Batch
+from jaxlik._engine.cases import prepare, take
+from jaxlik._engine.data import first_missing
+from jaxlik._engine.model import Model
+from jaxlik._engine.problem import Case, Outcome, Problem
+from jaxlik._engine.result import Fit
+from jaxlik._engine.stages import BUDGET, fit_batch, fit_traced
+from jaxlik._engine.status import FitWarning, Status
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    """`value` as an int, or an error that names the argument."""
+    integral = isinstance(value, int | np.integer) or (
+        isinstance(value, float) and value.is_integer()
+    )
+    if isinstance(value, bool) or not integral or value < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more: got {value!r}")
+    return int(value)
+
+
+def _run(
+    problem: Problem,
+    case: Case,
+    solver: Any,
+    covariance: str | None,
+    clusters: Any,
+    max_iterations: int,
+    block_size: int | None,
+) -> Fit:
+    named = isinstance(solver, str)
+    if solver not in ("newton", "lbfgs") if named else not hasattr(solver, "update"):
+        raise ValueError(f"solver must be 'newton', 'lbfgs' or an optax optimiser: got {solver!r}")
+    if solver != "newton" and problem.constraint_count:
+        raise ValueError("only solver='newton' handles equality constraints")
+    kind = covariance or ("observed" if clusters is None else "cluster")
+    covariances.check(problem, kind, clusters)
+    width = None if block_size is None else whole_number(block_size, "block_size")
+    batch = Batch(problem, case, width)
+    outcome = fit_batch(batch, solver, whole_number(max_iterations, "max_iterations", 0))
+    return Fit(problem, covariances.replace(batch, outcome, kind, clusters), case, kind)
+
+
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    start: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    solver: Any = "newton",
+    covariance: str | None = None,
+    clusters: Any = None,
+    max_iterations: int = BUDGET,
+) -> Fit:
+    """Maximise the likelihood of one data set. Warns with `FitWarning` unless `CONVERGED`.
+
+    Args:
+        data: any tree of arrays, or a data frame, whose numeric columns arrive as a dict.
+        start: starts by name, on the declared scale, overriding the model's.
+        fixed: values to hold parameters at. `"beta[0]"` names one element.
+        weights: a frequency weight for each term of the log-likelihood.
+        solver: `"newton"`, `"lbfgs"` or an optax optimiser.
+        covariance: `"observed"` (the default), `"expected"`, `"sandwich"` or `"cluster"`.
+        clusters: a cluster label for each term; implies `covariance="cluster"`.
+        max_iterations: the most trial points to evaluate.
+    """
+    problem, case = prepare(model, data, many=False, start=start, fixed=fixed, weights=weights)
+    # The fit keeps its data for later inference, so the caller's arrays must be free to change.
+    case = jax.tree.map(np.array, case)
+    result = _run(problem, case, solver, covariance, clusters, max_iterations, None)[0]
+    if result.status == Status.NON_FINITE and first_missing(take(problem, case, 0).data):
+        raise ValueError(result.message)
+    if result.status != Status.CONVERGED:
+        warnings.warn(f"{result.status.name}: {result.message}", FitWarning, stacklevel=2)
+    return result
+
+
+def fit_many(
+    model: Model,
+    datasets: Any,
+    *,
+    start: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    solver: Any = "newton",
+    covariance: str | None = None,
+    clusters: Any = None,
+    max_iterations: int = BUDGET,
+    block_size: int | None = None,
+) -> Fit:
+    """Fit every data set of a batch. A bad replicate gets its own status and never raises.
+
+    Each array of `datasets`, and `weights`, has a leading replicate axis unless wrapped in
+    `Shared`; values in `start` and `fixed` may have one. `block_size` overrides how many
+    replicates are solved in step. The rest is as in `fit`. The result refers to the arrays of
+    `datasets` without copying them.
+    """
+    problem, case = prepare(model, datasets, many=True, start=start, fixed=fixed, weights=weights)
+    return _run(problem, case, solver, covariance, clusters, max_iterations, block_size)
+
+
+def solve(
+    model: Model,
+    data: Any,
+    *,
+    start: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    max_iterations: int = BUDGET,
+) -> Fit:
+    """`fit` as a pure function, for use under your own `jax.jit` and `jax.vmap`.
+
+    It gives the same estimates, SEs and status but never warns, and keeps no data for later
+    inference. It is not differentiable. `fit_many` is much faster than `vmap` of this.
+    """
+    options = {"start": start, "fixed": fixed, "weights": weights}
+    problem, case = prepare(model, data, many=False, traced=True, **options)
+    with problem.lock:
+        if "traced" not in problem.kernels:
+            problem.kernels["traced"] = jax.jit(lambda *args: fit_traced(problem, *args))
+    outcome: Outcome = problem.kernels["traced"](take(problem, case, 0), max_iterations)
+    return Fit(problem, outcome, None)

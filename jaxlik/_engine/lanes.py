@@ -1,0 +1,144 @@
+"""Vectorise a function over a block of replicates with the replicate axis innermost.
+
+`jax.vmap` moves the mapped axis to the front whenever shapes differ, which leaves a model's few
+cells as the inner loop and defeats SIMD. Replaying the traced operations with the axis kept last
+is about twice as fast on a CPU, and asks nothing of whoever wrote the function.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxlik._engine.program import Operation, Program, trace
+
+_ELEMENTWISE = frozenset(
+    {"abs", "add", "add_any", "and", "atan", "convert_element_type", "cos", "digamma", "div"}
+    | {"eq", "erf", "erfc", "exp", "expm1", "ge", "gt", "integer_pow", "is_finite", "le"}
+    | {"lgamma", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or"}
+    | {"polygamma", "pow", "rsqrt", "select_n", "sign", "sin", "sqrt", "square", "sub", "tanh"}
+)
+_UNROLL = 16
+
+
+def total(values: jax.Array, axes: Sequence[int] = (0,)) -> jax.Array:
+    """A sum over leading axes; a short one is written out, so that it fuses and vectorises."""
+    if not 0 < math.prod(values.shape[a] for a in axes) <= _UNROLL:
+        return jnp.sum(values, axis=tuple(axes), dtype=values.dtype)
+    parts = []
+    for index in itertools.product(*(range(values.shape[a]) for a in axes)):
+        first, last = [0] * values.ndim, list(values.shape)
+        for axis, position in zip(axes, index, strict=True):
+            first[axis], last[axis] = position, position + 1
+        parts.append(lax.slice(values, first, last))
+    return lax.squeeze(functools.reduce(operator.add, parts), tuple(axes))
+
+
+def _short_dot(op: Operation, values: list[Any], laned: list[bool], out: tuple[int, ...]) -> Any:
+    """A matrix product as multiply-and-add: per-lane calls to a matrix library cost far more."""
+    contracted, batch = op.params["dimension_numbers"]
+    summed = tuple(values[0].shape[a] for a in contracted[0])
+    full, position, factors = (*summed, *out), len(summed) + len(batch[0]), []
+    for side, value in enumerate(values):
+        targets = {a: i for i, a in enumerate((*contracted[side], *batch[side]))}
+        for axis in range(value.ndim - laned[side]):
+            if axis not in targets:
+                targets[axis], position = position, position + 1
+        if laned[side]:
+            targets[value.ndim - 1] = len(full) - 1
+        order = sorted(targets, key=targets.__getitem__)
+        spread = lax.broadcast_in_dim(lax.transpose(value, order), full, sorted(targets.values()))
+        factors.append(spread.astype(op.params["preferred_element_type"] or spread.dtype))
+    return total(factors[0] * factors[1], range(len(summed)))
+
+
+def _apply(
+    op: Operation, values: list[Any], laned: list[bool], program: Program, width: int
+) -> list[Any]:
+    if not any(laned):
+        return op.bind(*values)
+    shape = program.shapes[op.outputs[0]]
+
+    def widen(i: int, target: tuple[int, ...]) -> jax.Array:
+        axes = (*range(jnp.ndim(values[i]) - laned[i]), *([len(target)] if laned[i] else []))
+        return lax.broadcast_in_dim(values[i], (*target, width), axes)
+
+    if op.name in _ELEMENTWISE:
+        return op.bind(*(widen(i, shape) for i in range(len(values))))
+    if op.name in ("concatenate", "stack", "split", "unstack"):
+        return op.bind(*(widen(i, program.shapes[s]) for i, s in enumerate(op.inputs)))
+    if op.name == "broadcast_in_dim":
+        axes = (*op.params["broadcast_dimensions"], len(shape))
+        return [lax.broadcast_in_dim(values[0], (*shape, width), axes)]
+    if op.name == "squeeze" or (op.name == "reshape" and op.params["dimensions"] is None):
+        return [lax.reshape(values[0], (*shape, width))]
+    if op.name == "transpose":
+        return [lax.transpose(values[0], (*op.params["permutation"], len(shape)))]
+    if op.name == "pad" and not laned[1]:
+        return [lax.pad(values[0], values[1], (*op.params["padding_config"], (0, 0, 0)))]
+    if op.name == "reduce_sum":
+        return [total(values[0], op.params["axes"])]
+    if op.name == "dot_general":
+        length = math.prod(values[0].shape[a] for a in op.params["dimension_numbers"][0][0])
+        if length <= _UNROLL and (all(laned) or math.prod(shape) <= 4 * _UNROLL):
+            operands = [jnp.asarray(v) for v in values]
+            return [_short_dot(op, operands, laned, (*shape, width))]
+    in_axes = [-1 if is_laned else None for is_laned in laned]
+    return jax.vmap(op.bind, in_axes=in_axes, out_axes=-1)(*values)
+
+
+def lanewise(
+    function: Callable[..., Any], steady: Any, steady_laned: Sequence[bool], width: int, *like: Any
+) -> Callable[..., Any]:
+    """Vectorise `function(steady, *moving)`, returning a function of `moving` alone.
+
+    Every array of `moving` (of which `like` are examples) and of the result, and the leaves of
+    `steady` marked in `steady_laned`, have a last axis of `width` replicates. Call this outside a
+    solver's loop: work that depends on `steady` alone is then done once.
+    """
+    leaves, tree = jax.tree.flatten(steady)
+
+    def one(value: Any, laned: bool = True) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(value.shape[:-1] if laned else value.shape, value.dtype)
+
+    example = tree.unflatten(list(map(one, leaves, steady_laned)))
+    program = trace(function, example, *jax.tree.map(one, like))
+    held, moving = program.inputs[: len(leaves)], program.inputs[len(leaves) :]
+    late = program.downstream(moving)
+    laned = program.downstream([*itertools.compress(held, steady_laned), *moving])
+
+    def store(slots: dict[int, Any], slot: int, value: Any, is_laned: bool) -> None:
+        slots[slot] = value[..., 0] if width == 1 and is_laned else value
+
+    def replay(slots: dict[int, Any], is_late: bool) -> None:
+        for op in program.operations:
+            if (op.outputs[0] in late) == is_late:
+                values = [slots[s] for s in op.inputs]
+                marks = [width > 1 and s in laned for s in op.inputs]
+                results = _apply(op, values, marks, program, width)
+                slots.update(zip(op.outputs, results, strict=True))
+
+    early = dict(program.constants)
+    for slot, leaf, is_laned in zip(held, leaves, steady_laned, strict=True):
+        store(early, slot, leaf, is_laned)
+    replay(early, False)
+
+    def call(*args: Any) -> Any:
+        slots = dict(early)
+        for slot, leaf in zip(moving, jax.tree.leaves(args), strict=True):
+            store(slots, slot, leaf, True)
+        replay(slots, True)
+        return program.output_tree.unflatten(
+            slots[s]
+            if width > 1 and s in laned
+            else jnp.broadcast_to(jnp.asarray(slots[s])[..., None], (*program.shapes[s], width))
+            for s in program.outputs
+        )
+
+    return call

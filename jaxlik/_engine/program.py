@@ -1,0 +1,105 @@
+"""A traced function as a flat list of primitive operations.
+
+The only module that touches JAX's intermediate representation. `lanes` replays a program with
+the replicate axis last, and `edges` reads the admissible region off it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend import core
+
+_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr"}
+_CUSTOM_CALLS = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+
+
+class Operation(NamedTuple):
+    """One primitive, reading and writing numbered slots."""
+
+    name: str
+    params: dict[str, Any]
+    bind: Callable[..., list[Any]]
+    inputs: list[int]
+    outputs: list[int]
+
+
+class Program(NamedTuple):
+    """Operations in order, with the shape of every slot and the value of the constant ones."""
+
+    operations: list[Operation]
+    inputs: list[int]
+    outputs: list[int]
+    constants: dict[int, Any]
+    shapes: list[tuple[int, ...]]
+    output_tree: Any
+
+    def downstream(self, slots: Sequence[int]) -> set[int]:
+        """The slots whose value depends on any of `slots`."""
+        reached = set(slots)
+        for operation in self.operations:
+            if reached.intersection(operation.inputs):
+                reached.update(operation.outputs)
+        return reached
+
+
+def _binder(equation: Any) -> Callable[..., list[Any]]:
+    primitive = equation.primitive
+
+    def bind(*operands: Any, **changes: Any) -> list[Any]:
+        params = primitive.get_bind_params(equation.params)
+        result = primitive.bind(*operands, **{**params, **changes})
+        return list(result) if primitive.multiple_results else [result]
+
+    return bind
+
+
+def trace(function: Callable[..., Any], *args: Any, differentiable: bool = False) -> Program:
+    """Trace `function`, inline its nested calls and drop what its outputs do not need.
+
+    Custom derivative rules are kept only if the replay has to be `differentiable`.
+    """
+    closed, result = jax.make_jaxpr(function, return_shape=True)(*args)
+    calls = _CALLS if differentiable else _CALLS | _CUSTOM_CALLS
+    operations: list[Operation] = []
+    constants: dict[int, Any] = {}
+    shapes: list[tuple[int, ...]] = []
+
+    def new_slot(variable: Any) -> int:
+        shapes.append(tuple(getattr(variable.aval, "shape", ())))
+        return len(shapes) - 1
+
+    def constant(variable: Any, value: Any) -> int:
+        slot = new_slot(variable)
+        constants[slot] = value
+        return slot
+
+    def inline(inner: Any, arguments: list[int]) -> list[int]:
+        jaxpr = inner.jaxpr
+        slots = dict(zip(jaxpr.invars, arguments, strict=True))
+        for variable, value in zip(jaxpr.constvars, inner.consts, strict=True):
+            slots[variable] = constant(variable, value)
+
+        def read(atom: Any) -> int:
+            return constant(atom, atom.val) if isinstance(atom, core.Literal) else slots[atom]
+
+        for equation in jaxpr.eqns:
+            name, operands = equation.primitive.name, [read(v) for v in equation.invars]
+            if name in calls:
+                results = inline(equation.params[calls[name]], operands)
+            else:
+                results = [new_slot(v) for v in equation.outvars]
+                operations.append(
+                    Operation(name, equation.params, _binder(equation), operands, results)
+                )
+            slots.update(zip(equation.outvars, results, strict=True))
+        return [read(v) for v in jaxpr.outvars]
+
+    inputs = [new_slot(v) for v in closed.jaxpr.invars]
+    outputs = inline(closed, inputs)
+    needed, kept = set(outputs), []
+    for operation in reversed(operations):
+        if needed.intersection(operation.outputs):
+            needed.update(operation.inputs)
+            kept.append(operation)
+    return Program(kept[::-1], inputs, outputs, constants, shapes, jax.tree.structure(result))

@@ -1,0 +1,50 @@
+"""Helpers shared by the tests."""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxlik as jl
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def shared_file(name):
+    path = SHARED / name
+    if not path.exists():
+        pytest.skip(f"{name} is outside the repository and is not here")
+    return path
+
+
+def reference(name):
+    """An outside data set and the answers that other tools gave for it."""
+    folder = shared_file(f"reference/{name}")
+    return pd.read_csv(folder / "data.csv"), json.loads((folder / "expected.json").read_text())
+
+
+def quiet(function, *args, **options):
+    """Call a function whose doubtful result the test goes on to examine."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jl.FitWarning)
+        return function(*args, **options)
+
+
+def close(actual, expected, atol=0.0, rtol=0.0):
+    assert atol or rtol
+    np.testing.assert_allclose(actual, expected, atol=atol, rtol=rtol, equal_nan=False)
+
+
+def logistic(columns, labels=None):
+    return jl.Model(
+        lambda p, d: jl.logprob.binomial_logit(d["y"], 1, d["x"] @ p["beta"]),
+        {"beta": jl.Real(np.zeros(columns))},
+        labels=labels and {"beta": labels},
+    )
+
+
+def with_intercept(*columns):
+    return np.column_stack([np.ones(len(columns[0])), *columns])
