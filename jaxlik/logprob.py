@@ -102,7 +102,7 @@ def binomial_logit(
 
 
 def multinomial(counts: ArrayLike, p: ArrayLike, *, constant: bool = True) -> jax.Array:
-    """Multinomial over the last axis; `p` must sum to 1 along it."""
+    """Multinomial over the last axis. That `p` sums to 1 is not checked."""
     y, p = _floats(counts, p)
     cells = jnp.where(p >= 0, _xlog(y, p), -jnp.inf) + jnp.where(y >= 0, 0.0, jnp.nan)
     if not constant:

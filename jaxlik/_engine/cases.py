@@ -70,7 +70,7 @@ def prepare(
     skipped = text_columns(data)
     data, owned = as_arrays(data, "datasets" if many else "data")
     weights, weights_owned = (None, []) if weights is None else as_arrays(weights, "weights")
-    count = _count(data, owned, weights, weights_owned) if many else None
+    count = _count(model, data, owned, weights, weights_owned, start, fixed) if many else None
     if weights is not None:
         weights = _checked_weights(weights, many and weights_owned[0])
     model = model._for(data)
@@ -122,7 +122,8 @@ def _parameters_only(model: Model, start: Any) -> Any:
     return {} if start is None else start
 
 
-def _count(data: Any, owned: list[bool], weights: Any, weights_owned: list[bool]) -> int:
+def _count(model: Model, data: Any, owned: list[bool], weights: Any, weights_owned: list[bool], *values: Any) -> int:
+    """The number of replicates, from the data, else the weights, else the starts or fixed values."""
     count = replicate_count(data, owned)
     if weights is not None and weights_owned[0]:
         if weights.ndim < 2 or count not in (None, len(weights)):
@@ -131,6 +132,10 @@ def _count(data: Any, owned: list[bool], weights: Any, weights_owned: list[bool]
                 "replicate, or jaxlik.Shared(weights)"
             )
         count = len(weights)
+    if count is None:
+        for name, value in (item for given in values for item in dict(given or {}).items()):
+            if np.ndim(value) > (model.params[name].start.ndim if name in model.params else 0):
+                count = len(value)
     if not count:
         raise ValueError("the batch has no replicates: give some array a leading replicate axis")
     return count

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,29 +12,35 @@ from jax import lax
 
 from jaxlik._engine.batch import Batch
 from jaxlik._engine.data import as_arrays
+from jaxlik._engine.model import Model, Values
 from jaxlik._engine.problem import Case, Outcome, Problem, standard_errors
 
 KINDS = ("observed", "expected", "sandwich", "cluster")
 DRAWS = 4000
 
 
-def expected_information(problem: Problem, case: Case, z: jax.Array) -> jax.Array:
-    """Exact from the model's `expected`; else the mean Hessian of `DRAWS` simulated data sets."""
-    model, p = problem.model, problem.values(z, case)
-
-    def hessian(data: Any) -> jax.Array:
-        return problem.derivatives(case._replace(data=as_arrays(data)[0]), z)[2]
-
-    if model.expected:
-        return hessian(model.expected(p, case.data))
+def expected_hessian(model: Model, p: Values, data: Any, hessian: Callable[[Any], Any]) -> Any:
+    """The mean of `hessian(data)`: exact from the model's `expected`, else over `DRAWS` draws."""
     simulate = model.simulate
+    if model.expected:
+        return hessian(as_arrays(model.expected(p, data))[0])
     if simulate is None:
         raise ValueError("expected information needs a model with expected= or simulate=")
 
     def add(i: jax.Array, so_far: jax.Array) -> jax.Array:
-        return so_far + hessian(simulate(jax.random.fold_in(jax.random.key(0), i), p, case.data))
+        drawn = simulate(jax.random.fold_in(jax.random.key(0), i), p, data)
+        return so_far + hessian(as_arrays(drawn)[0])
 
-    return lax.fori_loop(0, DRAWS, add, jnp.zeros((z.size, z.size))) / DRAWS
+    return lax.fori_loop(0, DRAWS, add, jnp.zeros(jax.eval_shape(hessian, data).shape)) / DRAWS
+
+
+def expected_information(problem: Problem, case: Case, z: jax.Array) -> jax.Array:
+    """In the solver's coordinates."""
+
+    def hessian(data: Any) -> jax.Array:
+        return problem.derivatives(case._replace(data=data), z)[2]
+
+    return expected_hessian(problem.model, problem.values(z, case), case.data, hessian)
 
 
 def _expected(problem: Problem, case: Case, z: jax.Array, inverse: jax.Array) -> jax.Array:

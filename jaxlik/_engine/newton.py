@@ -87,6 +87,12 @@ def invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return -carry[0], carry[1]
 
 
+def on_plateau(z: jax.Array, step: jax.Array, decrement: jax.Array, is_open: Any) -> jax.Array:
+    """Whether Newton's step is long although it would gain almost nothing."""
+    size = jnp.where(is_open, 1.0, jnp.maximum(jnp.abs(z), 1.0))
+    return (decrement < 1e-4) & jnp.any(jnp.abs(step) > 0.2 * size, axis=0)
+
+
 def choose(mask: jax.Array, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), new, old)
 
@@ -171,8 +177,8 @@ class Newton(IterativeSolver):
         exhausted = small & ((new.decrement < 1e-14) | (new.decrement > old.decrement / 100))
         steady = (fraction == 1) & self.steady(trial, old, new, 1e-9)
         certified = accept & exhausted & steady
-        crawling = (old.decrement < 1e-4) & (new.decrement > old.decrement / 4) & (fraction == 1)
-        irregular = accept & ~steady & (crawling | (small & (old.decrement < 1e-10)))
+        plateau = on_plateau(trial, new.step, new.decrement, self.layout.open[:, None])
+        irregular = accept & ~steady & (plateau | (small & (old.decrement < 1e-10)))
 
         stepped = Progress(
             jnp.where(accept, 1.0, self.shorter(z, old, fraction)),

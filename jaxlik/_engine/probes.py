@@ -112,7 +112,8 @@ def runaways(
     travel = z - origin
     travel = jnp.where(jnp.abs(travel) > 1e-3 * jnp.abs(z), travel, jnp.where(z == 0, 1.0, z))
     reach = jnp.where(surface.layout.open, jnp.maximum(jnp.abs(travel), jnp.abs(z)), jnp.abs(travel))
-    noise = 8 * ROUNDING * jnp.abs(local.value) + 3 * surface.noise(z, local)
+    rounding, measured = 8 * ROUNDING * jnp.abs(local.value), surface.noise(z, local)
+    noise, swamped = rounding + 3 * measured, measured > 1e-8 + rounding
     weak = local.eigenvectors * (local.eigenvalues < 1e-5)
 
     def project(projector: jax.Array, vector: jax.Array) -> jax.Array:
@@ -124,7 +125,8 @@ def runaways(
         joint = jnp.stack(
             [local.step, project(weak @ weak.T, travel), travel, local.eigenvectors[:, 0] / local.scale]
         )[jnp.maximum(i - z.size, 0)]
-        among = jnp.where(i < z.size, alone & doubtful, doubtful & ~inert)
+        unexplained = jnp.any(doubtful & ~inert & (heading == 0))
+        among = jnp.where(i < z.size, alone & doubtful, doubtful & ~inert & unexplained)
         direction = jnp.where(among, jnp.where(i < z.size, travel, joint), 0.0)
         if surface.constrained:
             direction = jnp.where(doubtful, project(local.tangent, direction), 0.0)
@@ -136,8 +138,10 @@ def runaways(
         )
         moved = jnp.abs(direction) > 1e-3 * longest * reach
         heading = jnp.where((heading == 0) & moved, line.heading * jnp.sign(direction), heading)
-        better = jnp.where(line.gain > gain, line.better, better)
-        return (heading, inert | (alone & line.inert), jnp.maximum(gain, line.gain), better), None
+        # Far out along a runaway direction, an apparent gain is usually rounding error.
+        found = jnp.where(swamped | jnp.any(moved & (heading != 0)), 0.0, line.gain)
+        better = jnp.where(found > gain, line.better, better)
+        return (heading, inert | (alone & line.inert), jnp.maximum(gain, found), better), None
 
     first = (jnp.zeros(z.size), jnp.zeros(z.size, bool), jnp.zeros(()), z)
     return Line(*lax.scan(probe, first, jnp.arange(z.size + 4))[0])

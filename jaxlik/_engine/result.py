@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jaxlik._engine import messages
 from jaxlik._engine.batch import Batch
 from jaxlik._engine.cases import take
-from jaxlik._engine.model import Model
+from jaxlik._engine.model import Model, Values
 from jaxlik._engine.problem import Case, Outcome, Problem
 from jaxlik._engine.status import Status
 
@@ -173,6 +173,23 @@ class Fit:
         units = self._batch.each("units", self._problem.units, self._rows.z)
         with np.errstate(divide="ignore"):
             return self.n_parameters * self._shaped(np.log(units)) - 2 * self.loglik
+
+    @property
+    def data(self) -> Any:
+        """The data as the log-likelihood saw them, with the replicate axis of a batch."""
+        case = self._batch.case
+        return (case if self._many else take(self._problem, case, 0)).data
+
+    def evaluate(self, function: Callable[[Values, Any], Any]) -> Any:
+        """`function(p, data)` where the search ended, for each replicate: fitted values, say.
+
+        A runaway parameter is large there, not infinite. Each function is compiled once.
+        """
+
+        def at(case: Case, z: jax.Array) -> Any:
+            return function(self._problem.values(z, case), case.data)
+
+        return jax.tree.map(self._shaped, self._batch.each(function, at, self._rows.z))
 
     def counts(self) -> dict[str, int]:
         """How many fits ended with each status."""

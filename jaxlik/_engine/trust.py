@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxlik._engine import bounds
 from jaxlik._engine.jaxopt_bridge import IterativeSolver, OptStep
-from jaxlik._engine.newton import LONGEST_OPEN_STEP, ROUNDING, choose
+from jaxlik._engine.newton import LONGEST_OPEN_STEP, ROUNDING, choose, on_plateau
 from jaxlik._engine.status import Reason
 from jaxlik._engine.surface import SINGULAR, Local, Surface, restricted_eigh
 
@@ -128,11 +128,10 @@ class TrustRegion(IterativeSolver):
         saddle = local.eigenvalues[0] < _SADDLE
         idle = jnp.where(close & ~climbing & ~fresh, state.idle + jnp.where(accept, 4, 1), 0)
         plain = (local.decrement < 1e-20) & (fresh | (fall < 0.01)) & (local.eigenvalues[0] > SINGULAR)
-        tail = accept & newton & (fall > 0.25) & (fall < 0.75)
         # Rounding error often grows along a runaway tail: stop before it passes for progress.
-        watch = tail & (local.decrement < 1e-4)
+        watch = on_plateau(trial, local.step, local.decrement, surface.layout.open)
         measured = lax.cond(watch, lambda: surface.noise(trial, local), lambda: jnp.zeros(()))
-        noisy = (measured > 4 * noise) & (local.decrement < 2000 * measured)
+        noisy = (measured > 4 * noise) & (local.decrement < 5000 * measured)
         settled = noisy | plain | (idle >= jnp.where(saddle, 30, 8))
         stalled = ~fresh & ((jnp.abs(predicted) < 1e-14) & ~close & ~accept | ~(radius > 1e-14))
         stalled |= radius > 1e60

@@ -1,0 +1,1 @@
+"""Intervals, tests, the bootstrap, multi-start and the derivative check."""

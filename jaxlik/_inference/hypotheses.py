@@ -1,0 +1,168 @@
+"""Likelihood-ratio, Wald and score tests, for one fit or a batch."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+from jaxlik._engine.covariance import expected_information
+from jaxlik._engine.problem import Case, Outcome, Problem
+from jaxlik._engine.result import Fit
+from jaxlik._engine.status import FitWarning, Status
+from jaxlik._engine.surface import SINGULAR, Surface, restricted_eigh
+from jaxlik._inference.restricted import Quantity, refit
+
+_AT_BOUND = (
+    "The null value or an estimate is on a bound, where the chi-squared reference distribution "
+    "does not hold. For one parameter tested at its bound, the likelihood-ratio p-value is "
+    "twice too large; otherwise use a parametric bootstrap."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class ChiSquared:
+    """A test statistic, its degrees of freedom and its p-value; NaN where there is none."""
+
+    statistic: Any
+    df: Any
+    p: Any
+
+
+def _result(fit: Fit, statistic: np.ndarray, df: Any, at_bound: Any, failure: str) -> ChiSquared:
+    failed = int(np.isnan(statistic).sum())
+    if failed:
+        among = f" for {failed} of {len(statistic)} replicates" if fit._many else ""
+        warnings.warn(f"The test is not available{among}: {failure}.", FitWarning, stacklevel=3)
+    if np.any(at_bound & ~np.isnan(statistic)):
+        warnings.warn(_AT_BOUND, FitWarning, stacklevel=3)
+    df = np.broadcast_to(df, statistic.shape)
+    return ChiSquared(*map(fit._shaped, (statistic, df, stats.chi2.sf(statistic, df))))
+
+
+def _null(fit: Fit, null: Mapping[str, Any]) -> tuple[list[Quantity], np.ndarray, Any]:
+    """The quantities under test, their values by replicate, and whether any is on a bound."""
+    if not isinstance(null, Mapping) or not null:
+        raise ValueError("null must be a dict of values by name, such as {'log_theta': 0}")
+    problem, count = fit._problem, len(fit._rows.z)
+    quantities, columns = [], []
+    for name, value in null.items():
+        shape = problem.shapes.get(name, ())
+        labels = problem.labels[problem.slices[name]] if shape else [name]
+        quantities += [Quantity(fit, label) for label in labels]
+        columns.append(np.broadcast_to(np.asarray(value, float), (count, *shape)).reshape(count, -1))
+    values = np.concatenate(columns, axis=1)
+    for quantity, column in zip(quantities, values.T, strict=True):
+        quantity.check(np.unique(column))
+    ends = np.array([quantity.ends for quantity in quantities])
+    return quantities, values, np.any(values[..., None] == ends, axis=(1, 2))
+
+
+def _restricted(fit: Fit, null: Mapping[str, Any]) -> tuple[Outcome, Any, Any]:
+    """The refit under the null, the degrees of freedom, and whether a bound is involved."""
+    quantities, values, at_bound = _null(fit, null)
+    positions = np.column_stack([q.to_search(v) for q, v in zip(quantities, values.T, strict=True)])
+    full = fit._rows
+    found = refit(fit, np.arange(len(full.z)), quantities, positions, np.nan_to_num(full.z))
+    df = sum(q.kind is not None for q in quantities) + found.rank - full.rank
+    return found, df, at_bound | (found.status == Status.BOUNDARY)
+
+
+def lr_test(fit: Fit, null: Mapping[str, Any] | Fit) -> ChiSquared:
+    """The likelihood-ratio test of `null`: values by name, or the fit of a nested model.
+
+    Two fits may come in either order. That they are nested, use the same data and leave the
+    same constants out of the log-likelihood is the caller's to ensure.
+    """
+    full = fit._rows
+    if isinstance(null, Fit):
+        reduced, df = null._rows, np.atleast_1d(fit.n_parameters - null.n_parameters)
+        if reduced.loglik.shape != full.loglik.shape:
+            raise ValueError("the two fits have different numbers of replicates")
+        if np.median(df) < 0:
+            full, reduced, df = reduced, full, -df
+        if np.all(df == 0):
+            raise ValueError("the two fits have equally many free parameters, so are not nested")
+        at_bound = (reduced.status == Status.BOUNDARY) | _fixed_on_bound(fit) | _fixed_on_bound(null)
+    else:
+        reduced, df, at_bound = _restricted(fit, null)
+    statistic = 2 * (full.loglik - reduced.loglik)
+    valid = (np.maximum(full.status, reduced.status) < Status.NOT_CONVERGED) & (statistic > -1e-5)
+    if np.any(valid & (full.status == Status.UNIDENTIFIED)):
+        text = "The larger model is not identified, so df may be too large."
+        warnings.warn(text, FitWarning, stacklevel=2)
+    failure = "a fit found no maximum, or the restricted fit is the higher one"
+    statistic = np.where(valid, np.maximum(statistic, 0.0), np.nan)
+    return _result(fit, statistic, df, at_bound | (full.status == Status.BOUNDARY), failure)
+
+
+def _fixed_on_bound(fit: Fit) -> bool:
+    """Whether any parameter sits at an end of its domain, as one fixed there does."""
+    kinds = fit.model.params.items()
+    return any(
+        np.any(np.isfinite(end) & (fit.estimate[name] == end))
+        for name, kind in kinds
+        for end in kind._range()
+    )
+
+
+def wald_test(fit: Fit, null: Mapping[str, Any]) -> ChiSquared:
+    """The Wald test that parameters or derived quantities have the values in `null`.
+
+    It uses the fit's own covariance, so it is robust if that is.
+    """
+    quantities, values, at_bound = _null(fit, null)
+    outcome, indices = fit._rows, [quantity.index for quantity in quantities]
+    se = outcome.se[:, indices]
+    valid = np.all(se > 0, axis=1)
+    se = np.where(valid[:, None], se, 1.0)
+    covariance = np.reshape(fit.covariance, (len(se), *fit.covariance.shape[-2:]))
+    correlation = covariance[:, indices][:, :, indices] / se[:, None] / se[:, :, None]
+    correlation[~valid] = np.eye(len(indices))
+    z = np.where(valid[:, None], (outcome.estimate[:, indices] - values) / se, np.nan)
+    inverse = np.linalg.pinv(correlation, rtol=1e-10, hermitian=True)
+    statistic = np.einsum("ri,rij,rj->r", z, inverse, z)
+    df = np.linalg.matrix_rank(correlation, rtol=1e-10, hermitian=True)
+    at_bound = at_bound | (outcome.status == Status.BOUNDARY)
+    return _result(fit, statistic, df, at_bound, "a standard error is not valid; use lr_test")
+
+
+def _score(problem: Problem, kind: str, case: Case, z: jax.Array, tested: jax.Array) -> jax.Array:
+    surface = Surface(problem, case)
+    local = surface.local(z, 1 / surface.size(z))
+    free = local.free | tested
+    _, gradient, hessian = problem.derivatives(case, z)
+    if kind == "expected":
+        hessian = expected_information(problem, case, z)
+    elif surface.constrained:
+        hessian = jax.hessian(surface.lagrangian)(z, local.multipliers)
+    hessian = jnp.where(free[:, None] & free, hessian, 0.0)
+    scale = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
+    scale = jnp.where(scale > 0, scale, 1.0)
+    values, vectors = restricted_eigh(hessian, scale, surface.tangent(z, free, scale)[0])
+    slopes = (jnp.where(free, gradient, 0.0) / scale) @ vectors
+    return jnp.where(values[0] > SINGULAR, jnp.sum(slopes**2 / values), jnp.nan)
+
+
+def score_test(fit: Fit, null: Mapping[str, Any], *, information: str = "observed") -> ChiSquared:
+    """Rao's score test of the values in `null`, from the fit restricted to them.
+
+    With `"observed"` information the statistic depends on the scale of the search (log for
+    `Positive`, logit for `Probability`), and far from the estimate it may not exist.
+    `"expected"` has neither fault, and needs a model with `expected` or `simulate`.
+    """
+    if information not in ("observed", "expected"):
+        raise ValueError(f"information must be 'observed' or 'expected': got {information!r}")
+    found, df, at_bound = _restricted(fit, null)
+    coordinates = [quantity.coordinate for quantity in _null(fit, null)[0]]
+    tested = np.broadcast_to(np.isin(np.arange(found.z.shape[1]), coordinates), found.z.shape)
+    function = functools.partial(_score, fit._problem, information)
+    statistic = fit._batch.each(("score", information), function, found.z, tested)
+    statistic = np.where(found.status <= Status.BOUNDARY, statistic, np.nan)
+    failure = "the restricted fit failed, or the information there is not positive definite"
+    return _result(fit, statistic, df, at_bound, failure)

@@ -1,0 +1,231 @@
+"""Wald and profile-likelihood intervals, and profile curves."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlik._display import STATUS_NAMES, critical_value
+from jaxlik._engine.problem import Outcome
+from jaxlik._engine.result import Fit
+from jaxlik._engine.status import FitWarning, Status
+from jaxlik._inference.restricted import Quantity, refit
+
+_ROUNDS = 200
+_HIGHER = 1e-5
+
+
+class _Search:
+    """Every replicate's two limits, as lanes that step outwards, then close in by false position.
+
+    Distances are from the estimate. `inner` is the furthest point known to be inside the
+    interval, `outer` the nearest known to be outside, and roots are √(2·drop in loglik).
+    """
+
+    def __init__(self, fit: Fit, quantity: Quantity, critical: float) -> None:
+        outcome = fit._rows
+        self.fit, self.quantity, self.critical = fit, quantity, critical
+        self.rows = np.tile(np.arange(len(outcome.z)), 2)
+        self.sign = np.repeat([-1.0, 1.0], len(outcome.z))
+        self.top, self.z = outcome.loglik[self.rows], outcome.z[self.rows]
+        centre, se = (values[self.rows] for values in _centre(fit, quantity))
+        self.centre = centre
+        self.scale = np.where(se > 0, se, 1.0 if quantity.open else 0.1 * np.abs(centre))
+        self.scale = np.where(self.scale > 0, self.scale, 0.1)
+        self.end = np.where(self.sign < 0, *quantity.ends)
+        reach = self.sign * 700.0 if quantity.open else self.end
+        self.room = self.sign * (reach - centre)
+
+        zeros = np.zeros(len(self.rows))
+        self.inner, self.inner_root, self.change = zeros.copy(), zeros.copy(), zeros.copy()
+        self.outer, self.outer_root, self.streak = zeros + np.inf, zeros + np.inf, zeros.copy()
+        self.last, self.last_root = zeros.copy(), zeros.copy()
+        self.guess, self.stride = critical * self.scale, zeros + np.inf
+        self.drift = np.zeros_like(self.z)
+        self.limit = zeros + np.nan
+        self.higher: list[Outcome] = []
+        estimate = outcome.estimate[self.rows, quantity.index]
+        self.open = (outcome.status[self.rows] < Status.NOT_CONVERGED) & ~np.isnan(centre)
+        self.finish(np.flatnonzero(self.open & (estimate == self.end)), self.end)
+
+    def finish(self, lanes: np.ndarray, limits: np.ndarray) -> None:
+        self.limit[lanes], self.open[lanes] = limits[lanes], False
+
+    def declared(self, distance: np.ndarray) -> np.ndarray:
+        return self.quantity.to_declared(self.centre + self.sign * distance)
+
+    def step(self) -> None:
+        lanes = np.flatnonzero(self.open)
+        longest = np.minimum(self.stride, 3.0 if self.quantity.open else np.inf)
+        distance = np.minimum(np.minimum(self.guess, self.inner + longest), self.room)
+        position = self.centre + self.sign * distance
+        if not self.quantity.open:
+            position = np.where(distance == self.room, self.end, position)
+        near = self.z + self.drift * (distance - self.inner)[:, None]
+        found = refit(self.fit, self.rows[lanes], [self.quantity], position[lanes, None], near[lanes])
+
+        drop, status = np.full(len(self.rows), np.nan), np.full(len(self.rows), -1)
+        drop[lanes], status[lanes] = self.top[lanes] - found.loglik, found.status
+        root = np.sqrt(2 * np.maximum(drop, 0))
+        above = drop < -_HIGHER
+        if above.any():
+            self.higher.append(Outcome(*(field[above[lanes]] for field in found)))
+            spoiled = np.isin(self.rows, self.rows[above])
+            self.limit[spoiled], self.open[spoiled] = np.nan, False
+        # An unfinished refit still proves that a point is inside, but not that it is outside.
+        inside = self.open & (root <= self.critical)
+        outside = self.open & (root > self.critical) & (status < Status.NOT_CONVERGED)
+        failed = self.open & ~inside & ~outside
+
+        moved = (found.z - self.z[lanes]) / (distance - self.inner)[lanes, None]
+        regular = (inside & (status <= Status.BOUNDARY))[lanes, None]
+        self.drift[lanes] = np.where(regular, np.nan_to_num(moved), 0.0)
+        self.z[lanes] = np.where(inside[lanes, None], found.z, self.z[lanes])
+        tried = distance - self.inner
+        self.stride = np.where(failed, tried / 4, 2 * self.stride)
+        change = (root**2 - self.inner_root**2) / 2
+        gap = (self.critical**2 - root**2) / 2
+        long = tried > (1.0 if self.quantity.open else self.inner)
+        level = inside & long & (root > 0.01) & (change < self.change) & (change < 1e-4 * gap)
+        level = (level & np.isinf(self.outer)) | (inside & (distance >= self.room))
+        level |= inside & (distance > 1e7 * np.maximum(self.scale, np.abs(self.centre)))
+        self.change = np.where(inside, change, self.change)
+        self.inner = np.where(inside, distance, self.inner)
+        self.inner_root = np.where(inside, root, self.inner_root)
+        self.outer = np.where(outside, distance, self.outer)
+        self.outer_root = np.where(outside, root, self.outer_root)
+        self.aim(distance, root, failed)
+
+        precise = ~failed & (np.abs(root - self.critical) < 1e-6)
+        narrow = self.outer - self.inner < 1e-12 * self.outer
+        self.finish(np.flatnonzero(self.open & (precise | narrow)), self.declared(self.guess))
+        self.finish(np.flatnonzero(self.open & level), self.end)
+        # No admissible point lies further out, so the interval ends at the edge of the region.
+        size = np.maximum(np.abs(position), 1e-3 * np.minimum(self.scale, 1.0))
+        stuck = failed & (tried < 1e-8 * size)
+        edge = np.where(status == Status.NOT_CONVERGED, np.nan, self.declared(self.inner))
+        self.finish(np.flatnonzero(stuck), np.where(np.abs(edge) < 1e-7 * size, 0.0, edge))
+
+    def aim(self, distance: np.ndarray, root: np.ndarray, failed: np.ndarray) -> None:
+        """The next guess: the secant through the last two points, kept within the bracket."""
+        secant = distance + (self.critical - root) * (distance - self.last) / (root - self.last_root)
+        bracketed = np.isfinite(self.outer)
+        self.streak = np.where(bracketed, self.streak + 1, 0)
+        within = (secant >= self.inner) & (secant <= np.where(bracketed, self.outer, 8 * self.inner))
+        within &= (self.streak < 6) | (self.streak % 2 == 0) | (np.abs(root - self.critical) < 1e-4)
+        fallback = np.where(bracketed, (self.inner + self.outer) / 2, 8 * self.inner)
+        self.guess = np.where(failed, self.guess, np.where(within, secant, fallback))
+        self.last = np.where(failed, self.last, distance)
+        self.last_root = np.where(failed, self.last_root, root)
+
+
+def _centre(fit: Fit, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
+    """Where the search begins on its own scale, and the SE there (NaN if there is none)."""
+    outcome, problem, j = fit._rows, fit._problem, quantity.coordinate
+    estimate, se = outcome.estimate[:, quantity.index], outcome.se[:, quantity.index]
+    if quantity.kind:
+        return outcome.z[:, j], np.sqrt(np.abs(outcome.inverse[:, j, j])) + 0 * se
+    if np.isfinite(estimate).all():
+        return estimate, se
+    # An infinite estimate gives no foothold, so begin a hair inside the bounds.
+    layout = problem.layout
+    inside = np.clip(outcome.z, layout.lower + 1e-5, layout.upper - 1e-5)
+    nearby = fit._batch.each("report", lambda case, z: problem.report(z, case), inside)
+    return np.where(np.isinf(estimate), nearby[:, quantity.index], estimate), se
+
+
+def _warn_higher(fit: Fit, found: Outcome, count: int) -> None:
+    best, problem = np.argmax(found.loglik), fit._problem
+    values = zip(problem.labels, found.estimate[best, : problem.parameter_count], strict=False)
+    where = ", ".join(f"{label} = {value:.6g}" for label, value in list(values)[:12])
+    text = f"loglik {found.loglik[best]:.8g} at {where}" if not fit._many else f"in {count} replicates"
+    warnings.warn(
+        f"Profiling found a higher maximum than the fit's ({text}), so the fit is only a local "
+        "one. Refit from there or use jaxlik.multistart.",
+        FitWarning,
+        stacklevel=4,
+    )
+
+
+def _profile_limits(fit: Fit, name: str, critical: float) -> tuple[Any, Any]:
+    with np.errstate(all="ignore"):
+        search = _Search(fit, Quantity(fit, name), critical)
+        for _ in range(_ROUNDS):
+            if not search.open.any():
+                break
+            search.step()
+    lower, upper = search.limit.reshape(2, -1)
+    missing = int(np.sum(np.isnan(lower) | np.isnan(upper)))
+    if search.higher:
+        _warn_higher(fit, search.higher[0], sum(len(found.z) for found in search.higher))
+    elif missing:
+        warnings.warn(
+            f"The profile of {name} could not be traced to its end in {missing} of {len(lower)} "
+            "fits, since the fit or a refit found no maximum. Those limits are NaN.",
+            FitWarning,
+            stacklevel=3,
+        )
+    return fit._shaped(lower), fit._shaped(upper)
+
+
+def confint(fit: Fit, name: str, *, level: float = 0.95, method: str = "profile") -> tuple[Any, Any]:
+    """A confidence interval `(lower, upper)` for a parameter or derived quantity.
+
+    A `"profile"` interval holds every value that a likelihood-ratio test would not reject. It
+    stays valid on a bound and for an infinite estimate, and is open-ended where the likelihood
+    is. It assumes the model is right, whatever the fit's covariance. `"wald"` is the estimate
+    ± z·SE on the declared scale. An array gives arrays, and so does a batch.
+    """
+    critical = critical_value(level)
+    if method not in ("profile", "wald"):
+        raise ValueError(f"method must be 'profile' or 'wald': got {method!r}")
+    problem = fit._problem
+    if problem.shapes.get(name):
+        labels = problem.labels[problem.slices[name]]
+        limits = np.array([confint(fit, label, level=level, method=method) for label in labels])
+        lower, upper = np.moveaxis(limits, 0, -1).reshape(2, *np.shape(fit.estimate[name]))
+        return lower, upper
+    fit._index(name)
+    if method == "profile":
+        return _profile_limits(fit, name, critical)
+    return fit.estimate[name] - critical * fit.se[name], fit.estimate[name] + critical * fit.se[name]
+
+
+def profile(fit: Fit, name: str, values: Any = None) -> pd.DataFrame:
+    """The profile log-likelihood of one quantity, at `values` or across its 99.5% interval.
+
+    The columns are `value`, `loglik`, `statistic` (twice the drop from the maximum) and the
+    refit's `status`; for a batch, `replicate` too.
+    """
+    quantity, outcome = Quantity(fit, name), fit._rows
+    count = len(outcome.z)
+    grid = _default_grid(fit, quantity) if values is None else np.atleast_1d(np.array(values, float))
+    quantity.check(grid)
+    grid = np.broadcast_to(grid, (count, grid.shape[-1]))
+    rows = np.repeat(np.arange(count), grid.shape[1])
+    positions = quantity.to_search(grid).reshape(-1, 1)
+    found = refit(fit, rows, [quantity], positions, outcome.z[rows])
+    statistic = 2 * (outcome.loglik[rows] - found.loglik)
+    above = statistic < -2 * _HIGHER
+    if above.any():
+        _warn_higher(fit, Outcome(*(field[above] for field in found)), len(set(rows[above])))
+    status = pd.Categorical.from_codes(found.status, STATUS_NAMES)
+    columns = {"value": grid.ravel(), "loglik": found.loglik, "statistic": statistic}
+    frame = pd.DataFrame({"replicate": rows, **columns, "status": status})
+    frame.attrs["name"] = name
+    return frame if fit._many else frame.drop(columns="replicate")
+
+
+def _default_grid(fit: Fit, quantity: Quantity) -> np.ndarray:
+    """41 points across the 99.5% interval. An open end is drawn to a distance like the other's."""
+    lower, upper = (np.atleast_1d(end) for end in confint(fit, quantity.name, level=0.995))
+    centre = fit._rows.estimate[:, quantity.index]
+    known = np.stack([lower, centre, upper])
+    if np.isnan(known).any() or np.isinf(known).all(axis=0).any():
+        raise ValueError(f"the profile of {quantity.name} has no natural range: pass values=")
+    finite = np.where(np.isfinite(known), known, np.nan)
+    least, most = np.nanmin(finite, axis=0), np.nanmax(finite, axis=0)
+    span = 5 * np.where(most > least, most - least, np.maximum(np.abs(most), 1.0))
+    lower = np.where(np.isinf(lower), least - span, lower)
+    return np.linspace(lower, np.where(np.isinf(upper), most + span, upper), 41, axis=-1)

@@ -1,0 +1,88 @@
+"""Refits with some reported quantities held at given values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxlik._engine.batch import Batch
+from jaxlik._engine.cases import take
+from jaxlik._engine.parameters import Parameter, Simplex
+from jaxlik._engine.problem import Case, Outcome, problem_for
+from jaxlik._engine.result import Fit
+from jaxlik._engine.stages import fit_batch
+from jaxlik._engine.status import Status
+
+
+class Quantity:
+    """One reported number. If it is a coordinate it can be held; otherwise it is constrained."""
+
+    def __init__(self, fit: Fit, name: str) -> None:
+        problem = fit._problem
+        self.name, self.index = name, fit._index(name)
+        self.kind: Parameter | None = None
+        self.coordinate, self.ends, self.open = -1, (-np.inf, np.inf), False
+        owner, where = next(i for i in problem.slices.items() if self.index < i[1].stop)
+        kind, element = problem.model.params.get(owner), self.index - where.start
+        case = fit._batch.case
+        if kind is not None and owner not in case.fixed:
+            self.ends = tuple(np.broadcast_to(e, kind.start.shape).flat[element] for e in kind._range())
+            if not isinstance(kind, Simplex):
+                self.kind, self.open = kind, kind._open
+                self.coordinate = problem.layout.slices[owner].start + element
+        if owner in case.fixed or (self.kind and case.held[0, self.coordinate]):
+            raise ValueError(f"{name!r} is fixed in this fit")
+
+    def to_search(self, value: Any) -> Any:
+        """From the declared scale to the one on which it is held."""
+        if not (self.kind and self.open):
+            return np.asarray(value, float)
+        with np.errstate(divide="ignore"):
+            return np.clip(self.kind._inverse(np.asarray(value, float), np), -750, 750)
+
+    def to_declared(self, position: np.ndarray) -> np.ndarray:
+        if not self.open:
+            return position
+        with np.errstate(over="ignore"):
+            return np.exp(position) if self.ends[1] == np.inf else 1 / (1 + np.exp(-position))
+
+    def check(self, value: Any) -> None:
+        if not np.all((self.ends[0] <= value) & (value <= self.ends[1]) & np.isfinite(value)):
+            raise ValueError(f"{self.name} must lie in [{self.ends[0]}, {self.ends[1]}]: got {value}")
+
+
+def refit(
+    fit: Fit, rows: np.ndarray, quantities: Sequence[Quantity], positions: np.ndarray, near: Any
+) -> Outcome:
+    """Refit replicates `rows` with `quantities` at `positions` (rows by quantities).
+
+    The search begins at coordinates `near`. Where that is not admissible, as happens beside an
+    edge, it begins nearer and nearer to the model's own start.
+    """
+    problem, case = fit._problem, take(fit._problem, fit._batch.case, rows)
+    held = np.array([q.kind is not None for q in quantities])
+    coordinates = [q.coordinate for q in quantities if q.kind]
+    case = case._replace(held=case.held | np.isin(np.arange(near.shape[1]), coordinates))
+    if not held.all():
+        indices = np.tile([q.index for q in quantities if not q.kind], (len(rows), 1))
+        case = case._replace(pin=(indices, positions[:, ~held]))
+        problem = problem_for(problem.model, case, (*problem.batched, True, True))
+
+    def attempt(part: Case, start: np.ndarray, lanes: Any) -> Outcome:
+        start = np.clip(start, problem.layout.lower, problem.layout.upper)
+        start[:, coordinates] = positions[lanes][:, held]
+        return fit_batch(Batch(problem, part._replace(start=start)))
+
+    outcome = attempt(case, near, slice(None))
+    for share in (0.1, 1.0):
+        lanes = np.flatnonzero(outcome.status >= Status.NOT_CONVERGED)
+        if not lanes.size:
+            break
+        original = Batch(fit._problem, take(fit._problem, fit._batch.case, rows[lanes]))
+        origin = original.each("origin", fit._problem.origin)
+        start = near[lanes] + share * (origin - near[lanes])
+        again = attempt(take(problem, case, lanes), start, lanes)
+        better = (again.status < outcome.status[lanes]) & ~(again.loglik < outcome.loglik[lanes] - 1e-6)
+        for target, values in zip(outcome, again, strict=True):
+            target[lanes[better]] = values[better]
+    return outcome

@@ -1,0 +1,207 @@
+"""From a file's bytes to rows of text cells, each with its line number."""
+
+import codecs
+import collections
+import csv
+import datetime
+import io
+import itertools
+import os
+import re
+import sys
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+MAX_BYTES = 256 << 20
+MAX_CELLS = 30_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Grid(NamedTuple):
+    """The rows that are not blank. `delimiter` is empty for a spreadsheet."""
+
+    rows: list[list[str]]
+    lines: list[int]
+    delimiter: str
+
+
+def load(source: Any) -> tuple[bytes | str, str]:
+    """The content and name of a path, an open file, `-` (standard input) or a bundled table."""
+    if isinstance(source, str) and source == "-":
+        content, name = sys.stdin.buffer.read(MAX_BYTES + 1), "standard input"
+    elif hasattr(source, "read"):
+        content, name = source.read(MAX_BYTES + 1), str(getattr(source, "name", "the file"))
+    elif isinstance(source, str | os.PathLike):
+        from jaxlik import datasets
+
+        path, name = Path(source), os.fspath(source)
+        if not path.is_file() and name in datasets.names():
+            path = datasets.path(name)
+        if not path.exists() or path.is_dir():
+            bundled = ", ".join(datasets.names())
+            raise ValueError(f"{name} is neither a file nor a bundled data set ({bundled})")
+        _check_size(path.stat().st_size, name)
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    else:
+        raise TypeError(f"expected a path, an open file or a data frame: got {type(source).__name__}")
+    _check_size(len(content), name)
+    return content, name
+
+
+def _check_size(size: int, name: str, limit: int = MAX_BYTES) -> None:
+    if size > limit:
+        raise ValueError(f"{name} is larger than the limit of {limit >> 20} MiB")
+
+
+def _check_cells(count: int, name: str) -> None:
+    if count > MAX_CELLS:
+        raise ValueError(f"{name} has more than the limit of {MAX_CELLS:,} cells")
+
+
+def _decode(content: bytes, name: str, encoding: str | None) -> str:
+    encoding = encoding or next((e for mark, e in _MARKS if content.startswith(mark)), None)
+    head = content[:400]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding {encoding!r} is not known") from None
+    except UnicodeError as error:
+        if encoding:
+            raise ValueError(f"{name} is not valid {encoding} text ({error})") from None
+    if b"\0" in content:
+        raise ValueError(f"{name} is not text: save it as CSV or xlsx")
+    encoding = _code_page(content)
+    warnings.warn(
+        f"{name} is not UTF-8 and was read as {encoding}. If its labels look wrong, give the "
+        "encoding (--encoding).",
+        stacklevel=2,
+    )
+    return content.decode(encoding)
+
+
+def _code_page(content: bytes) -> str:
+    """Western European unless whole words are outside ASCII, which a detector can tell apart."""
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):
+        import charset_normalizer
+
+        best = charset_normalizer.from_bytes(content).best()
+        return best.encoding if best else "latin-1"
+    return "cp1252"
+
+
+def _split(text: str, delimiter: str) -> Any:
+    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+
+
+def _delimiter(text: str) -> str:
+    """The one that splits the most rows into one number of cells; a comma may be a decimal mark."""
+
+    def agreement(delimiter: str) -> int:
+        try:
+            widths = [len(row) for row in itertools.islice(_split(text, delimiter), 200)]
+        except csv.Error:
+            return 0
+        return max(collections.Counter(w for w in widths if w > 1).values(), default=0)
+
+    scores = {delimiter: agreement(delimiter) for delimiter in "\t;|,"}
+    best = next(d for d, score in scores.items() if score >= 0.75 * max(scores.values()))
+    return best if scores[best] > 1 or agreement(" ") <= max(scores[best], 1) else " "
+
+
+def _text_grid(text: str, name: str) -> Grid:
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise ValueError(f"{name} is not text: save it as CSV or xlsx")
+    hint = re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text, re.IGNORECASE)
+    text = text[hint.end() :] if hint else text
+    delimiter = hint[1] if hint else _delimiter(text[:200_000])
+    _check_cells(text.count(delimiter) + text.count("\n"), name)
+    reader, grid, line = _split(text, delimiter), Grid([], [], delimiter), 1
+    try:
+        for row in reader:
+            if reader.line_num > line + 20 or (reader.line_num > line and _unclosed(row, delimiter)):
+                raise csv.Error("a quotation mark is not closed")
+            if any(cell.strip() for cell in row):
+                grid.rows.append(row)
+                grid.lines.append(line)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"{name}, line {line}: {error}") from None
+    return grid
+
+
+def _unclosed(row: list[str], delimiter: str) -> bool:
+    """Whether a cell has swallowed what look like whole rows."""
+    return any(part.count(delimiter) >= max(len(row), 2) for c in row for part in c.splitlines()[1:])
+
+
+def cell_text(value: Any) -> str:
+    """A spreadsheet's or data frame's value as it would stand in a CSV file."""
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return "" if value is None else str(value)
+
+
+def _sheet_grids(content: bytes, name: str) -> dict[str, Grid]:
+    import openpyxl
+
+    def book(values: bool) -> Any:
+        return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
+
+    grids, cells = {}, 0
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        _check_size(sum(item.file_size for item in archive.infolist()), f"{name}, unpacked,")
+        formulas = any(
+            re.search(rb"</f>(<v ?/>|<v></v>)?</c>", archive.read(item))
+            for item in archive.namelist()
+            if item.startswith("xl/worksheets/")
+        )
+    for sheet in book(True).worksheets:
+        sheet.reset_dimensions()
+        grid = Grid([], [], "")
+        written = book(False)[sheet.title].iter_rows() if formulas else itertools.repeat(())
+        for line, (row, source) in enumerate(zip(sheet.iter_rows(), written, strict=False), 1):
+            cells += len(row)
+            _check_cells(cells, name)
+            for cell, raw in zip(row, source, strict=False):
+                if raw.data_type == "f" and cell.value is None and cell.data_type == "n":
+                    raise ValueError(
+                        f"{name}, cell {raw.coordinate}: its formula has no saved value. Open the "
+                        "file in a spreadsheet and save it again."
+                    )
+            texts = [cell_text(cell.value) for cell in row]
+            if any(text.strip() for text in texts):
+                grid.rows.append(texts)
+                grid.lines.append(line)
+        grids[sheet.title] = grid
+    return grids
+
+
+def grids(content: bytes | str, name: str, encoding: str | None) -> dict[str, Grid]:
+    """The sheets of a workbook by name, or the one grid of a text file."""
+    if isinstance(content, str):
+        return {"": _text_grid(content, name)}
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{name} is an old or protected Excel file: save it as xlsx or CSV")
+    if not content.startswith(b"PK\x03\x04"):
+        return {"": _text_grid(_decode(content, name, encoding), name)}
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles, never values
+            return _sheet_grids(content, name)
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
+        raise ValueError(f"{name} is not a readable xlsx workbook ({error})") from error

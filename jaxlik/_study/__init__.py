@@ -1,0 +1,1 @@
+"""Simulation studies: scenarios, the runner, summaries and the result store."""

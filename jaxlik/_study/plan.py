@@ -1,0 +1,123 @@
+"""What a study computes, and the computing of one chunk of it, here or on a worker."""
+
+import dataclasses
+import hashlib
+import threading
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlik._engine.cases import prepare
+from jaxlik._engine.data import as_arrays
+from jaxlik._engine.fitting import fit_many
+from jaxlik._engine.model import Model
+from jaxlik._engine.status import FitWarning
+from jaxlik._inference.intervals import confint
+from jaxlik._study.scenario import Scenario
+
+# Arrays by field, with a row per series (a model and one of its targets), a column per replicate.
+Chunk = dict[str, np.ndarray]
+
+_CHUNK_ROWS, _CHUNK_BYTES = 1 << 15, 1 << 25
+
+
+def fields(intervals: str) -> dict[str, Any]:
+    """The stored columns and their types. Wald limits follow from the SE and are not stored."""
+    limits = {"lower": float, "upper": float} if intervals == "profile" else {}
+    numbers = {"iterations": np.int32, "loglik": float, "estimate": float, "se": float}
+    return {"status": np.int8, **numbers, **limits}
+
+
+@dataclasses.dataclass
+class Plan:
+    scenario: Scenario
+    models: Mapping[str, Model]
+    seed: int
+    level: float
+    intervals: str
+    block_size: int | None
+
+    def __post_init__(self) -> None:
+        sample = self.scenario.draw(4, seed=self.seed)
+        self.series = [row for name in self.models for row in self._targets(name, sample)]
+        data, owned = as_arrays(sample)
+        leaves = jax.tree.leaves(data)
+        row_bytes = sum(x[:1].nbytes for x, own in zip(leaves, owned, strict=True) if own)
+        block = self.scenario.block
+        self.chunk_size = block * max(1, min(_CHUNK_ROWS, _CHUNK_BYTES // row_bytes) // block)
+
+    def _targets(self, model: str, sample: Any) -> list[dict[str, Any]]:
+        problem, _ = prepare(self.models[model], sample, many=True)
+        rows = []
+        for name, truth in self.scenario.truth.items():
+            if name in problem.slices:
+                if np.shape(truth) not in ((), problem.shapes[name]):
+                    raise ValueError(
+                        f"truth[{name!r}] has shape {np.shape(truth)}, but in model {model!r} "
+                        f"it has shape {problem.shapes[name]}"
+                    )
+                labels = problem.labels[problem.slices[name]]
+            else:
+                labels = [name] if name in problem.labels else []
+            values = np.broadcast_to(np.ravel(truth), len(labels)).tolist() if labels else []
+            pairs = zip(labels, values, strict=True)
+            rows += [{"model": model, "parameter": k, "truth": float(v)} for k, v in pairs]
+        if not rows:
+            raise ValueError(
+                f"model {model!r} reports none of the scenario's true values "
+                f"({', '.join(self.scenario.truth)}); it has {', '.join(problem.slices)}"
+            )
+        return rows
+
+    def run(self, first: int, count: int) -> Chunk:
+        """Simulate and fit replicates `first` to `first + count`."""
+        datasets = self.scenario.draw(count, seed=self.seed, first=first)
+        shape = (len(self.series), count)
+        chunk = {name: np.empty(shape, kind) for name, kind in fields(self.intervals).items()}
+        for name, model in self.models.items():
+            fits = fit_many(model, datasets, block_size=self.block_size)
+            for i, series in enumerate(self.series):
+                if series["model"] != name:
+                    continue
+                label = series["parameter"]
+                for field in ("status", "iterations", "loglik"):
+                    chunk[field][i] = getattr(fits, field)
+                chunk["estimate"][i], chunk["se"][i] = fits.estimate[label], fits.se[label]
+                if self.intervals == "profile":
+                    with warnings.catch_warnings():
+                        # Missing limits are counted in the summary instead.
+                        warnings.simplefilter("ignore", FitWarning)
+                        chunk["lower"][i], chunk["upper"][i] = confint(fits, label, level=self.level)
+        return chunk
+
+    def fingerprint(self) -> dict[str, Any]:
+        """Functions cannot be compared, so a stored study knows them by what they produce."""
+        sample = as_arrays(self.scenario.draw(self.scenario.block, seed=self.seed))[0]
+        totals = [
+            np.nansum(np.ravel(leaf) * np.cos(np.arange(leaf.size))) for leaf in jax.tree.leaves(sample)
+        ]
+        chunk = self.run(0, 8)
+        usable = ~np.isnan(chunk["se"])
+        fits = {name: np.where(usable, chunk[name], 0.0).sum(axis=1) for name in ("loglik", "se")}
+        return {"data": [float(x) for x in totals], **{k: v.tolist() for k, v in fits.items()}}
+
+
+_received: dict[bytes, Plan] = {}
+_receiving = threading.Lock()
+
+
+def run_remotely(payload: bytes, first: int, count: int) -> Chunk:
+    """A worker's task. The plan, and with it the compiled code, is kept for the next chunk."""
+    import cloudpickle
+
+    key = hashlib.sha256(payload).digest()
+    with _receiving:
+        if key not in _received:
+            while len(_received) >= 4:
+                del _received[next(iter(_received))]
+            _received[key] = cloudpickle.loads(payload)
+        plan = _received[key]
+    return plan.run(first, count)

@@ -1,0 +1,1 @@
+"""Trial designs: boundaries, power and sample size."""

@@ -1,0 +1,1 @@
+"""Published models, each written on the engine as any user would write it."""

@@ -1,0 +1,30 @@
+"""Time to first success when subjects differ in their per-cycle probability.
+
+>>> import jaxlik as jl
+>>> from jaxlik.models import fecundability
+>>> data = fecundability.read("insemination", control="fresh")
+>>> round(jl.fit(fecundability.beta_geometric(), data).estimate["theta"], 4)
+0.4123
+"""
+
+from jaxlik.models.fecundability._beta_geometric import beta_geometric
+from jaxlik.models.fecundability._comparators import mantel_haenszel, pooled
+from jaxlik.models.fecundability._counts import CycleCounts, read
+from jaxlik.models.fecundability._hazard import fitted_rates, goodness_of_fit, homogeneous
+from jaxlik.models.fecundability._moments import moments, valid_moments
+from jaxlik.models.fecundability._scenarios import Population, Trial
+
+__all__ = [
+    "CycleCounts",
+    "Population",
+    "Trial",
+    "beta_geometric",
+    "fitted_rates",
+    "goodness_of_fit",
+    "homogeneous",
+    "mantel_haenszel",
+    "moments",
+    "pooled",
+    "read",
+    "valid_moments",
+]

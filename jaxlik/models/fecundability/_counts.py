@@ -1,0 +1,184 @@
+"""The data of a fecundability trial: numbers at risk and successes by sequence and cycle."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlik._io.reader import open_table
+from jaxlik._io.table import Table
+
+MAX_CYCLES = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """Which treatment each sequence gives in each cycle. It is compiled into the models."""
+
+    rows: tuple[tuple[int, ...], ...]
+
+    @property
+    def treatment(self) -> np.ndarray:
+        return np.array(self.rows)
+
+    @property
+    def two_arms(self) -> bool:
+        return bool(np.ptp(self.treatment))
+
+    @property
+    def experimental(self) -> np.ndarray:
+        """Where the second treatment is given. A lone treatment counts as the control."""
+        return (self.treatment == 1) & self.two_arms
+
+    @property
+    def failures(self) -> tuple[np.ndarray, np.ndarray]:
+        """The earlier, failed cycles on control and on the experimental treatment."""
+        given = self.experimental
+        return np.cumsum(~given, axis=1) - ~given, np.cumsum(given, axis=1) - given
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class CycleCounts:
+    """One trial, or a batch of trials with one design.
+
+    `at_risk` and `successes` have shape (sequences, cycles), after a replicate axis if any, and
+    may be fractional. `treatment` is 0 for control and 1 for experimental, with shape (sequences,
+    cycles); leave it out for one arm. Pad a shorter sequence with 0 at risk. Impossible counts
+    raise an error; in a batch they warn, and that replicate's fit is `NON_FINITE`.
+    """
+
+    at_risk: Any
+    successes: Any
+    _design: Design
+    sequences: tuple[str, ...]
+    arms: tuple[str, ...]
+
+    def __init__(self, at_risk: Any, successes: Any, treatment: Any = None) -> None:
+        traced = any(isinstance(x, jax.core.Tracer) for x in (at_risk, successes))
+        if not traced:
+            at_risk, successes = (np.atleast_2d(np.asarray(x, float)) for x in (at_risk, successes))
+        if at_risk.shape != successes.shape or 0 in at_risk.shape:
+            raise ValueError(
+                f"at_risk has shape {at_risk.shape} and successes {successes.shape}: they must "
+                "have one shape, and not be empty"
+            )
+        given = np.zeros(at_risk.shape[-2:]) if treatment is None else np.atleast_2d(treatment)
+        if given.shape != at_risk.shape[-2:] or not np.isin(given, (0, 1)).all():
+            raise ValueError(f"treatment must be 0s and 1s with shape {at_risk.shape[-2:]}")
+        if not traced:
+            _check(at_risk, successes)
+        design = Design(tuple(map(tuple, given.astype(int).tolist())))
+        sequences = tuple("".join("CE"[t] for t in row) for row in design.rows)
+        self.__dict__.update(at_risk=at_risk, successes=successes, _design=design)
+        self.__dict__.update(sequences=sequences, arms=("control", "experimental"))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(f"cannot assign to {name}")
+
+    @property
+    def treatment(self) -> np.ndarray:
+        return self._design.treatment
+
+    def __getitem__(self, index: Any) -> "CycleCounts":
+        """Some replicates of a batch."""
+        if np.ndim(self.at_risk) < 3:
+            raise TypeError("these counts are one trial, not a batch")
+        return self._with(at_risk=self.at_risk[index], successes=self.successes[index])
+
+    def __repr__(self) -> str:
+        return f"CycleCounts(shape={np.shape(self.at_risk)}, sequences={self.sequences})"
+
+    def _with(self, **changes: Any) -> "CycleCounts":
+        changed = object.__new__(CycleCounts)
+        changed.__dict__.update(self.__dict__, **changes)
+        return changed
+
+    def tree_flatten_with_keys(self) -> Any:
+        names = ("at_risk", "successes")
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
+        return leaves, (self._design, self.sequences, self.arms)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, leaves: Any) -> "CycleCounts":
+        names = ("at_risk", "successes", "_design", "sequences", "arms")
+        return object.__new__(cls)._with(**dict(zip(names, (*leaves, *static), strict=True)))
+
+
+def _check(at_risk: np.ndarray, successes: np.ndarray) -> None:
+    good = (successes >= 0) & (successes <= at_risk) & (at_risk < np.inf)
+    if good.all():
+        return
+    *replicate, sequence, cycle = index = tuple(np.argwhere(~good)[0].tolist())
+    problem = (
+        f"sequence {sequence + 1}, cycle {cycle + 1} has {successes[index]:g} successes of "
+        f"{at_risk[index]:g} at risk; successes must be between 0 and at_risk"
+    )
+    if not replicate:
+        raise ValueError(problem)
+    warnings.warn(f"In replicate {replicate[0]}, {problem}.", stacklevel=3)
+
+
+def _sequences(table: Table, arm: np.ndarray, cycle: np.ndarray, arms: Any, design: Any) -> Any:
+    """Each row's sequence label."""
+    if design not in (None, "alternating", "parallel"):
+        raise ValueError(f"design must be 'alternating' or 'parallel': got {design!r}")
+    names = np.array(arms, object)
+    if "sequence" in table:
+        return table.labels("sequence")
+    if len(arms) == 1 or design == "parallel":
+        return names[arm]
+    if design is None:
+        raise ValueError(
+            f"{table.name} has two treatments and no sequence column, so it does not show who "
+            "switched. Give the design (--design alternating or --design parallel)."
+        )
+    return names[(arm + cycle - 1) % 2] + "-first"
+
+
+def cycle_numbers(table: Table) -> np.ndarray:
+    cycle = table.numbers("cycle", least=1, whole=True)
+    table.require(cycle <= MAX_CYCLES, f"cycle is {{:g}}, past the limit of {MAX_CYCLES}", cycle)
+    return cycle.astype(int)
+
+
+def require_no_gap(table: Table, what: str, group: np.ndarray, cycle: np.ndarray) -> None:
+    """Each group's cycles must run 1, 2, … with none twice."""
+    table.require_unique(f"{what} and cycle", group, cycle)
+    present = set(zip(group, cycle, strict=True))
+    follows = [k == 1 or (g, k - 1) in present for g, k in zip(group, cycle, strict=True)]
+    table.require(follows, f"{what} {{!r}} has cycle {{}} but no cycle {{}}", group, cycle, cycle - 1)
+
+
+def read(source: Any, *, control: Any = None, design: str | None = None) -> CycleCounts:
+    """Read a table with columns `cycle`, `at_risk`, `successes`, and `treatment` for two arms.
+
+    Rows belong to the sequences in a `sequence` column. Without one, a two-arm table needs
+    `design`: `"alternating"` or `"parallel"`.
+    """
+    table = open_table(source, ("sequence", "cycle", "treatment", "at_risk", "successes"))
+    cycle = cycle_numbers(table)
+    at_risk, successes = (table.numbers(name, least=0) for name in ("at_risk", "successes"))
+    table.require(successes <= at_risk, "{:g} successes exceed the {:g} at risk", successes, at_risk)
+    if "treatment" in table or control is not None:
+        arm, arms = table.arms("treatment", control)
+    else:
+        arm, arms = np.zeros(len(table), int), ("all",)
+    sequence = _sequences(table, arm, cycle, arms, design)
+    require_no_gap(table, "sequence", sequence, cycle)
+    if not at_risk.any():
+        raise ValueError(f"{table.name} has nobody at risk")
+
+    names, row = np.unique(sequence.astype(str), return_inverse=True)
+    grids = np.zeros((3, len(names), cycle.max()))
+    grids[:, row, cycle - 1] = at_risk, successes, arm
+    for given, length in zip(grids[2], np.bincount(row), strict=True):
+        switches = np.diff(given[:length]) != 0
+        if design and np.any(switches != (design == "alternating")):
+            raise ValueError(f"the sequence column of {table.name} shows a design that is not {design}")
+        # Padding continues the pattern, so that an alternating design stays one.
+        alternates = switches.all() and (length > 1 or np.any(arm != grids[2, row, 0]))
+        for k in range(length, len(given)):
+            given[k] = 1 - given[k - 1] if alternates else given[k - 1]
+    return CycleCounts(*grids)._with(sequences=tuple(names.tolist()), arms=arms)

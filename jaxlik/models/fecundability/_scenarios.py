@@ -1,0 +1,108 @@
+"""Populations of subjects, and the trials that they give."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv
+
+import jaxlik as jl
+from jaxlik.models.fecundability._counts import MAX_CYCLES, CycleCounts
+
+
+class Population:
+    """Classes of subjects: each one's probability on either treatment, and its share (or equal)."""
+
+    def __init__(self, control: Any, experimental: Any, weights: Any = None) -> None:
+        self.control, self.experimental = (np.atleast_1d(np.array(p, float)) for p in (control, experimental))
+        shares = np.ones(self.control.shape) if weights is None else np.array(weights, float, ndmin=1)
+        if not self.control.shape == self.experimental.shape == shares.shape == (shares.size,):
+            raise ValueError("control, experimental and weights must be lists of one length")
+        for name, values in (("control", self.control), ("experimental", self.experimental)):
+            if not np.all((values >= 0) & (values <= 1)) or not values @ shares > 0:
+                raise ValueError(f"{name} must hold probabilities, not all 0: got {values}")
+        if not np.all((shares >= 0) & np.isfinite(shares)):
+            raise ValueError(f"weights must be 0 or more: got {shares}")
+        self.weights = shares / shares.sum()
+
+    def __repr__(self) -> str:
+        return f"Population({self.control}, {self.experimental}, {self.weights})"
+
+    @property
+    def theta(self) -> float:
+        """The ratio of the mean probabilities."""
+        return float(self.experimental @ self.weights / (self.control @ self.weights))
+
+    @classmethod
+    def ten_level(cls) -> "Population":
+        """Hanley and others' population: ten percentiles of two betas, with each rank kept."""
+        means, variation = np.array([[0.16], [0.32]]), 0.75
+        size = (1 - means) / (means * variation**2) - 1
+        return cls(*betaincinv(means * size, (1 - means) * size, 0.09 * np.arange(1, 11)))
+
+    @classmethod
+    def norman_daya(cls) -> "Population":
+        """Norman and Daya's (2000): 80% at 0.1 and 20% at 0.4, doubled by treatment."""
+        return cls([0.1, 0.4], [0.2, 0.8], [0.8, 0.2])
+
+
+class Trial(jl.Scenario):
+    """A scenario for `jaxlik.study`, whose true `log_theta` is that of the population.
+
+    `sequences` are strings of C and E, of any lengths. `per_sequence` subjects start each (one
+    number, or one per sequence), and after every failed cycle a fraction `dropout` leave.
+    """
+
+    def __init__(
+        self,
+        population: Population | None = None,
+        sequences: Sequence[str] = ("CECEC", "ECECE"),
+        *,
+        per_sequence: Any = 1000,
+        dropout: float = 0.0,
+    ) -> None:
+        population = population or Population.ten_level()
+        sequences = [sequences] if isinstance(sequences, str) else list(sequences)
+        if not sequences or not all(0 < len(s) <= MAX_CYCLES and set(s) <= {"C", "E"} for s in sequences):
+            raise ValueError(f"sequences must be strings of C and E, such as CECEC: got {sequences}")
+        sizes = np.asarray(per_sequence)
+        if sizes.shape not in ((), (len(sequences),)) or not np.all((sizes >= 1) & (sizes % 1 == 0)):
+            raise ValueError(f"per_sequence must be a whole number, 1 or more: got {per_sequence}")
+        if not 0 <= dropout < 1:
+            raise ValueError(f"dropout must be at least 0 and below 1: got {dropout}")
+        self._sizes = np.broadcast_to(sizes, len(sequences)).astype(np.int64)
+        cycles = max(map(len, sequences))
+        padded = [(s + s[-2:] * cycles if s[-2:] in ("CE", "EC") else s)[:cycles] for s in sequences]
+        self._treatment = np.array([[c == "E" for c in s.ljust(cycles, s[-1])] for s in padded])
+
+        # Subjects are independent, so a sequence is one multinomial over how and when they leave.
+        p = np.where(self._treatment[..., None], population.experimental, population.control)
+        waiting = np.cumprod(1 - p, axis=1) @ population.weights
+        last = np.array([len(s) for s in sequences])[:, None] - 1
+        cycle = np.arange(cycles)
+        followed = (1 - dropout) ** cycle * (cycle <= last)
+        succeed = followed * -np.diff(waiting, prepend=1.0)
+        leave = followed * waiting * np.where(cycle == last, 1.0, dropout)
+        self._chances = np.clip(np.concatenate([succeed, leave], axis=1), 0, 1)
+
+        two_arms = self._treatment.any() and not self._treatment.all()
+        mean = (population.experimental if self._treatment.all() else population.control) @ population.weights
+        truth = {"log_theta": np.log(population.theta)} if two_arms else {"p": mean}
+        settings = {"sequences": sequences, "per_sequence": self._sizes.tolist(), "dropout": dropout}
+        super().__init__(self._random, truth, settings=settings)
+
+    def _counts(self, exits: np.ndarray) -> CycleCounts:
+        successes, censored = np.split(exits, 2, axis=-1)
+        at_risk = np.cumsum((successes + censored)[..., ::-1], axis=-1)[..., ::-1]
+        return CycleCounts(at_risk, successes, self._treatment)
+
+    def _random(self, rng: np.random.Generator, size: int) -> CycleCounts:
+        exits = np.zeros((size, *self._chances.shape))
+        for row, (count, chances) in enumerate(zip(self._sizes, self._chances, strict=True)):
+            possible = chances > 0
+            exits[:, row, possible] = rng.multinomial(count, chances[possible], size)
+        return self._counts(exits)
+
+    def expected(self) -> CycleCounts:
+        """The expected counts, which are fractional."""
+        return self._counts(self._sizes[:, None] * self._chances)
