@@ -53,15 +53,22 @@ def block_size(problem: Problem, platform: str) -> int:
 
 @functools.cache
 def compiler_options(platform: str) -> dict[str, Any]:
-    """XLA's older CPU code generator compiles a third faster, and its code runs as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    if platform != "cpu":
-        return {}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+    """Those of our preferred options that this XLA knows; results do not depend on them."""
+    wanted: dict[str, Any] = {
+        # The older code generator compiles a third faster, and its code runs as fast.
+        "xla_cpu_use_fusion_emitters": False,
+        # This pass would remove the barriers of `fusion` before they take effect.
+        "xla_disable_hlo_passes": "cse_barrier_expander",
+    }
+    probe = jax.jit(lambda x: lax.optimization_barrier(x + 1) * x)
+    while wanted and platform == "cpu":
+        try:
+            probe.lower(1.0).compile(wanted)
+        except jax.errors.JaxRuntimeError:
+            del wanted[next(iter(wanted))]
+        else:
+            return wanted
+    return {}
 
 
 def lanes_last(function: Callable[..., Any], problem: Problem) -> Callable[..., Any]:

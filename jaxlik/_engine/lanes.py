@@ -16,14 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlik._engine.program import Operation, Program, trace
+from jaxlik._engine.program import ELEMENTWISE, Operation, Program, trace
 
-_ELEMENTWISE = frozenset(
-    {"abs", "add", "add_any", "and", "atan", "convert_element_type", "cos", "digamma", "div"}
-    | {"eq", "erf", "erfc", "exp", "expm1", "ge", "gt", "integer_pow", "is_finite", "le"}
-    | {"lgamma", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or"}
-    | {"polygamma", "pow", "rsqrt", "select_n", "sign", "sin", "sqrt", "square", "sub", "tanh"}
-)
 _UNROLL = 16
 
 
@@ -69,7 +63,7 @@ def _apply(
         axes = (*range(jnp.ndim(values[i]) - laned[i]), *([len(target)] if laned[i] else []))
         return lax.broadcast_in_dim(values[i], (*target, width), axes)
 
-    if op.name in _ELEMENTWISE:
+    if op.name in ELEMENTWISE:
         return op.bind(*(widen(i, shape) for i in range(len(values))))
     if op.name in ("concatenate", "stack", "split", "unstack"):
         return op.bind(*(widen(i, program.shapes[s]) for i, s in enumerate(op.inputs)))

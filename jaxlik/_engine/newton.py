@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxlik._engine import bounds
+from jaxlik._engine.fusion import economical
 from jaxlik._engine.jaxopt_bridge import IterativeSolver, OptStep
 from jaxlik._engine.lanes import lanewise, total
 from jaxlik._engine.problem import Case, Layout, Outcome, Problem, standard_errors
@@ -78,13 +79,8 @@ def invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         rest = jnp.where(here[:, None] | here[None], 0.0, swept)
         return rest - column[:, None] * (column * reciprocal)[None], jnp.where(here, row, pivots)
 
-    carry = (matrix, floor)
-    if size <= 6:
-        for j in range(size):
-            carry = sweep(j, carry)
-    else:
-        carry = lax.fori_loop(0, size, sweep, carry)
-    return -carry[0], carry[1]
+    swept, pivots = lax.fori_loop(0, size, sweep, (matrix, floor))
+    return -swept, pivots
 
 
 def on_plateau(z: jax.Array, step: jax.Array, decrement: jax.Array, is_open: Any) -> jax.Array:
@@ -107,6 +103,9 @@ class Newton(IterativeSolver):
     progress: Progress
     budget: Any
     patience: Any = 0  # how many running lanes may be left for a later, compacted pass
+
+    def __post_init__(self) -> None:
+        self.update = economical(self.update)  # type: ignore[method-assign]
 
     def init_state(self, z: jax.Array) -> State:
         lanes, zeros = jnp.zeros(z.shape[1]), jnp.zeros_like(z)
@@ -200,13 +199,13 @@ class Block:
 
     def __init__(self, problem: Problem, case: Case) -> None:
         self.problem, self.case, self.width = problem, case, case.start.shape[-1]
-        self.origin = self.vectorise(problem.origin)()
+        self.origin = economical(self.vectorise(problem.origin))()
 
     def vectorise(self, function: Callable[..., Any], *like: Any) -> Callable[..., Any]:
         return lanewise(function, self.case, self.problem.batched, self.width, *like)
 
     def delta_method(self, z: jax.Array, inverse: jax.Array) -> Any:
-        return self.vectorise(self.problem.delta_method, z, inverse)(z, inverse)
+        return economical(self.vectorise(self.problem.delta_method, z, inverse))(z, inverse)
 
     def outcome(self, z: jax.Array, point: Point, report: Any, *verdict: Any) -> Outcome:
         """`report` is the result of `delta_method`; `verdict` is status, reason and iterations."""

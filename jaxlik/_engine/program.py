@@ -8,8 +8,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend import core
 
+ELEMENTWISE = frozenset(
+    {"abs", "add", "add_any", "and", "atan", "convert_element_type", "cos", "digamma", "div"}
+    | {"eq", "erf", "erfc", "exp", "expm1", "ge", "gt", "integer_pow", "is_finite", "le"}
+    | {"lgamma", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or"}
+    | {"polygamma", "pow", "rsqrt", "select_n", "sign", "sin", "sqrt", "square", "sub", "tanh"}
+)
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr"}
 _CUSTOM_CALLS = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
@@ -46,16 +53,26 @@ class Program(NamedTuple):
 def _binder(equation: Any) -> Callable[..., list[Any]]:
     primitive = equation.primitive
 
-    def bind(*operands: Any, **changes: Any) -> list[Any]:
+    def bind(*operands: Any) -> list[Any]:
         params = primitive.get_bind_params(equation.params)
-        result = primitive.bind(*operands, **{**params, **changes})
+        result = primitive.bind(*operands, **params)
         return list(result) if primitive.multiple_results else [result]
 
     return bind
 
 
+def _settings(equation: Any) -> Any:
+    """Equal for two equations that may share one result if their operands are the same."""
+    settings = tuple(equation.params.items())
+    try:
+        hash(settings)
+    except TypeError:
+        return object()
+    return settings
+
+
 def trace(function: Callable[..., Any], *args: Any, differentiable: bool = False) -> Program:
-    """Trace `function`, inline its nested calls and drop what its outputs do not need.
+    """Trace `function`, inline its nested calls, and drop repeated and unneeded operations.
 
     Custom derivative rules are kept only if the replay has to be `differentiable`.
     """
@@ -64,15 +81,20 @@ def trace(function: Callable[..., Any], *args: Any, differentiable: bool = False
     operations: list[Operation] = []
     constants: dict[int, Any] = {}
     shapes: list[tuple[int, ...]] = []
+    seen: dict[Any, list[int]] = {}
 
     def new_slot(variable: Any) -> int:
         shapes.append(tuple(getattr(variable.aval, "shape", ())))
         return len(shapes) - 1
 
     def constant(variable: Any, value: Any) -> int:
-        slot = new_slot(variable)
-        constants[slot] = value
-        return slot
+        key: Any = id(value)
+        if not isinstance(value, jax.Array) and np.ndim(value) == 0:
+            key = (variable.aval, repr(np.asarray(value).item()))
+        if key not in seen:
+            seen[key] = [new_slot(variable)]
+            constants[seen[key][0]] = value
+        return seen[key][0]
 
     def inline(inner: Any, arguments: list[int]) -> list[int]:
         jaxpr = inner.jaxpr
@@ -88,10 +110,12 @@ def trace(function: Callable[..., Any], *args: Any, differentiable: bool = False
             if name in calls:
                 results = inline(equation.params[calls[name]], operands)
             else:
-                results = [new_slot(v) for v in equation.outvars]
-                operations.append(
-                    Operation(name, equation.params, _binder(equation), operands, results)
-                )
+                key = (name, *operands, _settings(equation))
+                if key not in seen:
+                    seen[key] = [new_slot(v) for v in equation.outvars]
+                    bind = _binder(equation)
+                    operations.append(Operation(name, equation.params, bind, operands, seen[key]))
+                results = seen[key]
             slots.update(zip(equation.outvars, results, strict=True))
         return [read(v) for v in jaxpr.outvars]
 

@@ -4,14 +4,17 @@ import dataclasses
 import hashlib
 import threading
 import warnings
+import weakref
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxlik._engine.batch import cores
 from jaxlik._engine.cases import prepare
-from jaxlik._engine.data import as_arrays
+from jaxlik._engine.data import Shared, as_arrays
 from jaxlik._engine.fitting import fit_many
 from jaxlik._engine.model import Model
 from jaxlik._engine.status import FitWarning
@@ -22,6 +25,7 @@ from jaxlik._study.scenario import Scenario
 Chunk = dict[str, np.ndarray]
 
 _CHUNK_ROWS, _CHUNK_BYTES = 1 << 15, 1 << 25
+_compiled: weakref.WeakSet[Model] = weakref.WeakSet()
 
 
 def fields(intervals: str) -> dict[str, Any]:
@@ -72,11 +76,21 @@ class Plan:
             )
         return rows
 
+    def _compile(self, sample: Any) -> None:
+        """Compile the models side by side, the first time this process meets them."""
+        waiting = [model for model in self.models.values() if model not in _compiled]
+        if len(waiting) > 1:
+            few = jax.tree.map(lambda x: x if isinstance(x, Shared) else x[:1], sample)
+            with ThreadPoolExecutor(cores()) as pool:
+                list(pool.map(lambda m: fit_many(m, few, block_size=self.block_size), waiting))
+        _compiled.update(waiting)
+
     def run(self, first: int, count: int) -> Chunk:
         """Simulate and fit replicates `first` to `first + count`."""
         datasets = self.scenario.draw(count, seed=self.seed, first=first)
         shape = (len(self.series), count)
         chunk = {name: np.empty(shape, kind) for name, kind in fields(self.intervals).items()}
+        self._compile(datasets)
         for name, model in self.models.items():
             fits = fit_many(model, datasets, block_size=self.block_size)
             for i, series in enumerate(self.series):

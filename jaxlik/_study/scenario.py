@@ -1,11 +1,13 @@
 """How a study's data arise, and the true values that its estimates are judged against."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxlik._engine.batch import cores
 from jaxlik._engine.data import Shared, as_arrays, replicate_count
 from jaxlik._engine.fitting import whole_number
 from jaxlik._engine.model import Model
@@ -17,7 +19,7 @@ class Scenario:
 
     Args:
         simulate: `simulate(rng, size)`, a batch of `size` data sets drawn with the NumPy
-            generator `rng` and no other randomness.
+            generator `rng` and no other randomness. Several threads may call it at once.
         truth: true values by name. A study reports on those that each model estimates.
         block: replicates per call of `simulate`; lower it for large data sets. Block b is drawn
             whole from the stream (seed, b), so a replicate depends only on the seed and its index.
@@ -63,14 +65,20 @@ class Scenario:
     def draw(self, replicates: int, *, seed: int, first: int = 0) -> Any:
         """Replicates `first`, `first + 1`, … as a batch for `fit_many`."""
         replicates, first = whole_number(replicates, "replicates"), whole_number(first, "first", 0)
-        seed, blocks = whole_number(seed, "seed", 0), []
-        for number in range(first // self.block, (first + replicates - 1) // self.block + 1):
+        seed = whole_number(seed, "seed", 0)
+
+        def block(number: int) -> tuple[Any, list[bool]]:
             rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
             data, owned = as_arrays(self._simulate(rng, self.block), "simulate(rng, size)")
             if (count := replicate_count(data, owned)) != self.block:
                 raise ValueError(f"simulate(rng, {self.block}) returned {count} replicates")
-            leaves, tree = jax.tree.flatten(data)
-            blocks.append(leaves)
+            return data, owned
+
+        head, *rest = range(first // self.block, (first + replicates - 1) // self.block + 1)
+        data, owned = block(head)
+        leaves, tree = jax.tree.flatten(data)
+        with ThreadPoolExecutor(cores()) as pool:
+            blocks = [leaves, *(jax.tree.leaves(data) for data, _ in pool.map(block, rest))]
         skip, joined = first % self.block, []
         for parts, own in zip(zip(*blocks, strict=True), owned, strict=True):
             if not own and not all(np.array_equal(x, parts[0], equal_nan=True) for x in parts[1:]):

@@ -1,0 +1,34 @@
+"""The `jaxlik` command. Modules here import JAX and pandas only once a command runs."""
+
+from typing import Annotated
+
+import typer
+
+import jaxlik
+from jaxlik._cli import fecundability, study
+from jaxlik._cli.shell import command, group
+
+app = group("Maximum likelihood for binary-outcome trials. Each command's --help has an example.")
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"jaxlik {jaxlik.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Holds the options that come before a command."""
+
+
+command(app, "fecundability", fecundability.run)
+app.add_typer(study.app, name="study")
+
+
+def main() -> None:
+    app(prog_name="jaxlik")

@@ -1,0 +1,176 @@
+"""`jaxlik fecundability`."""
+
+import warnings
+from typing import Annotated, Any, Literal
+
+import typer
+
+from jaxlik._cli import shell
+
+ModelName = Literal["all", "homogeneous", "moments", "beta-geometric", "pooled", "mantel-haenszel"]
+Rule = Literal["failure-ratio", "cohlen", "free", "even-cycle"]
+
+
+def run(
+    file: shell.Source,
+    control: shell.Control = None,
+    model: Annotated[ModelName, typer.Option(help="One method, or all side by side.")] = "all",
+    design: Annotated[
+        Literal["alternating", "parallel"] | None,
+        typer.Option(help="Needed for two treatments without a sequence column."),
+    ] = None,
+    order: Annotated[int | None, typer.Option(help="moments: how many [default: 3].")] = None,
+    form: Annotated[
+        Literal["binomial", "multinomial"] | None, typer.Option(help="moments: the likelihood.")
+    ] = None,
+    canonical: Annotated[
+        bool, typer.Option("--canonical", help="moments: only those of a real distribution.")
+    ] = False,
+    rule: Annotated[
+        Rule | None, typer.Option(help="beta-geometric: the cross-over rule [default: failure-ratio].")
+    ] = None,
+    odd_cycles: Annotated[
+        bool, typer.Option("--odd-cycles", help="pooled, mantel-haenszel: use odd cycles only.")
+    ] = False,
+    intervals: shell.Intervals = "wald",
+    level: shell.Level = 0.95,
+    check: shell.Check = False,
+    plot: shell.Plot = None,
+    json: shell.Json = False,
+) -> int:
+    """Time to first success when subjects differ in fertility.
+
+    FILE has columns cycle, at_risk and successes, and for two arms treatment and sequence.
+
+    \b
+    Example:
+      jaxlik fecundability insemination --control fresh
+    """
+    from jaxlik._cli import report
+    from jaxlik.models import fecundability
+
+    shell.use_private_cache()
+    comparator = model in ("pooled", "mantel-haenszel")
+    shell.only_with(model == "moments", "--model moments", order=order, form=form, canonical=canonical)
+    shell.only_with(model == "beta-geometric", "--model beta-geometric", rule=rule)
+    shell.only_with(comparator, "--model pooled or mantel-haenszel", odd_cycles=odd_cycles)
+    profile = intervals == "profile" or None
+    shell.only_with(not comparator, "a likelihood model", check=check, plot=plot, intervals=profile)
+    data = fecundability.read(file, control=control, design=design)
+    if model == "all":
+        return _side_by_side(data, level, intervals, check, plot, json)
+
+    rates = None
+    if comparator:
+        result, table = _comparator(data, model, odd_cycles, level)
+    else:
+        chosen = fecundability.homogeneous()
+        if model == "moments":
+            order = min(3, data.at_risk.shape[1]) if order is None else order
+            chosen = fecundability.moments(order, form=form or "binomial", canonical=canonical)
+        elif model == "beta-geometric":
+            chosen = fecundability.beta_geometric(rule or "failure-ratio")
+        fit, result, table = _likelihood(chosen, data, level, intervals, check)
+        result["fitted"] = rates = fecundability.fitted_rates(fit)
+        if plot:
+            from jaxlik import plots
+
+            report.save(plots.fecundability(fit), plot)
+    report.show(result, json, report.headline(result), table, rates)
+    return report.exit_code(result)
+
+
+def _comparator(data: Any, name: str, odd_cycles: bool, level: float) -> tuple[Any, Any]:
+    import numpy as np
+
+    from jaxlik._cli import report
+    from jaxlik._display import wald_frame
+    from jaxlik.models import fecundability
+
+    method = fecundability.pooled if name == "pooled" else fecundability.mantel_haenszel
+    ratio = method(data, odd_cycles=odd_cycles)
+    table = wald_frame([ratio.log_theta], [ratio.se], ["log_theta"], level)
+    table.loc["theta"] = np.exp(table.loc["log_theta"])
+    table.loc["theta", "se"] = ratio.theta * ratio.se
+    status = "converged" if np.isfinite(ratio.log_theta) else "diverged"
+    status = "unidentified" if np.isnan(ratio.log_theta) else status
+    blank = dict.fromkeys(("message", "loglik", "deviance", "pearson", "df", "p"))
+    return {"status": status, **blank, "estimates": report.by_name(table)}, table
+
+
+def _likelihood(
+    model: Any, data: Any, level: float, intervals: str, check: bool, name: str = ""
+) -> tuple[Any, dict[str, Any], Any]:
+    """The fit, its JSON form and its table. Side by side (`name`), only θ is profiled."""
+    import jaxlik as jl
+    from jaxlik._cli import report
+    from jaxlik.models import fecundability
+
+    fit = jl.fit(model, data)
+    main = [label for label in ("log_theta", "theta") if label in fit.labels]
+    table = report.estimates(fit, level, intervals, main if name and intervals == "profile" else ())
+    result = report.fit_result(fit, table, fecundability.goodness_of_fit(fit))
+    if "moments" in fit.estimate and fit.usable:
+        result["valid_moments"] = fecundability.valid_moments(fit)
+        if not result["valid_moments"] and not name:
+            shell.note("no distribution has the fitted moments; --canonical keeps to those that do")
+    if check:
+        result["check"] = report.checked(fit, name)
+    return fit, result, table
+
+
+def _side_by_side(data: Any, level: float, intervals: str, check: bool, plot: Any, json: bool) -> int:
+    from concurrent.futures import ThreadPoolExecutor
+
+    import numpy as np
+    import pandas as pd
+
+    import jaxlik as jl
+    from jaxlik._cli import report
+    from jaxlik._engine.batch import cores
+    from jaxlik.models import fecundability
+
+    switches, two_arms = np.diff(data.treatment) != 0, len(data.arms) == 2
+    models = {"homogeneous": fecundability.homogeneous()}
+    models |= {f"moments-{k}": fecundability.moments(k) for k in (2, 3, 4) if k <= switches.shape[1] + 1}
+    rules = ["failure-ratio", "cohlen", "free"] + ["even-cycle"] * bool(switches.all())
+    if switches.any():
+        models |= {rule: fecundability.beta_geometric(rule) for rule in rules}
+    elif switches.size:
+        models["beta-geometric"] = fecundability.beta_geometric()
+    # Compiling takes nearly all the time, and it can use every core.
+    batch = data._with(at_risk=data.at_risk[None], successes=data.successes[None])
+    with ThreadPoolExecutor(cores()) as pool:
+        list(pool.map(lambda model: jl.fit_many(model, batch), models.values()))
+
+    results, fits = {}, {}
+    methods = [(name, odd) for odd in (False, True) for name in ("pooled", "mantel-haenszel")]
+    for name, odd in [*(methods if two_arms else []), *((name, False) for name in models)]:
+        label = name + "-odd" * odd
+        with warnings.catch_warnings(record=True) as caught:
+            if name in models:
+                fits[name], results[name], _ = _likelihood(models[name], data, level, intervals, check, name)
+            else:
+                results[label] = _comparator(data, name, odd, level)[0]
+        for warning in caught:
+            shell.note(f"{label}: {warning.message}")
+
+    rows = {}
+    for name, result in results.items():
+        found = result["estimates"]
+        main = found.get("theta") or found.get("p") or found["moments[1]"]
+        se = {"se_log_theta": found["log_theta"]["se"]} if two_arms else {"se": main["se"]}
+        limits = {key: main[key] for key in ("lower", "upper")}
+        row = {"theta" if two_arms else "mean_p": main["estimate"], **limits, **se}
+        rows[name] = {**row, **{key: result[key] for key in ("deviance", "df", "status")}}
+    table = pd.DataFrame.from_dict(rows, "index").rename_axis("method")
+    title = f"{data.arms[-1]} against {data.arms[0]}" if two_arms else "Mean success probability"
+    invalid = [name for name, result in results.items() if result.get("valid_moments") is False]
+    footnote = f"No distribution has the fitted moments of {', '.join(invalid)}." if invalid else None
+    if plot:
+        from jaxlik import plots
+
+        shown = fits.get("failure-ratio") or fits.get("beta-geometric") or fits["homogeneous"]
+        report.save(plots.fecundability(shown), plot)
+    report.show({"methods": results}, json, f"{title}, with {100 * level:g}% limits", table, footnote)
+    return report.exit_code(*results.values())

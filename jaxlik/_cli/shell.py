@@ -1,0 +1,146 @@
+"""What every command shares: its options, its errors and warnings, and the compilation cache."""
+
+import functools
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+Source = Annotated[
+    str,
+    typer.Argument(metavar="FILE", help="A CSV, TSV or xlsx file, - for stdin, or a bundled data set."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
+Level = Annotated[float, typer.Option(help="Confidence level of intervals.")]
+Intervals = Annotated[Literal["wald", "profile"], typer.Option(help="The kind of interval.")]
+Check = Annotated[bool, typer.Option("--check", help="Check derivatives by finite differences.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Save a plot (png, pdf or svg).")]
+Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
+Control = Annotated[str | None, typer.Option(help="The label of the control treatment.")]
+Alpha = Annotated[float, typer.Option(help="Significance level.")]
+
+_READING = {
+    "column": (list[str], "NAME=HEADER", "Use the file's column HEADER as NAME. Repeatable."),
+    "sheet": (str, "NAME", "The sheet of a workbook."),
+    "encoding": (str, "NAME", "The encoding of a text file, such as cp1250."),
+    "decimal": (str, "MARK", "The decimal mark, . or , for numbers that read both ways."),
+}
+
+
+def group(description: str) -> typer.Typer:
+    # Without rich markup, a label such as [red] in a message stays text.
+    return typer.Typer(
+        help=description,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+    )
+
+
+def note(text: Any, kind: str = "Warning") -> None:
+    """One line on stderr, with any control characters of a label spelled out."""
+    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in " ".join(str(text).split()))
+    print(f"{kind}: {line}", file=sys.stderr)
+
+
+def use_private_cache() -> None:
+    """Keep compiled code between runs. Whoever can write there can run code as this user."""
+    import jax
+    import platformdirs
+
+    chosen = os.environ.get("JAXLIK_CACHE_DIR", platformdirs.user_cache_dir("jaxlik"))
+    if not chosen:
+        return
+    folder = Path(chosen)
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        state = folder.stat()
+    except OSError as error:
+        note(f"compiled code is not cached, since {folder} cannot be made: {error.strerror}")
+        return
+    if hasattr(os, "getuid") and (state.st_uid != os.getuid() or state.st_mode & 0o022):
+        note(f"compiled code is not cached, since other users can write to {folder}")
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def _file(source: str, column: list[str] | None, **options: Any) -> Any:
+    from jaxlik._io.reader import File
+
+    pairs = [text.partition("=") for text in column or []]
+    if bad := ["".join(pair) for pair in pairs if not all(pair)]:
+        raise ValueError(f"--column takes NAME=HEADER, such as at_risk=patients: got {bad[0]!r}")
+    return File(source, columns={name.strip(): header.strip() for name, _, header in pairs}, **options)
+
+
+def command(app: typer.Typer, name: str, function: Callable[..., int | None]) -> None:
+    """Register `function`, which returns its exit code.
+
+    If it has a `file` argument, the command gains the options for reading files and the function
+    receives a `File`.
+    """
+    signature = inspect.signature(function)
+    reads = "file" in signature.parameters
+
+    @functools.wraps(function)
+    def run(**options: Any) -> None:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *args, **kwargs: note(message)
+            warnings.simplefilter("default", UserWarning)
+            try:
+                reading = {key: options.pop(key) for key in _READING} if reads else {}
+                if options.get("file") is not None:
+                    options["file"] = _file(options["file"], **reading)
+                if options.get("plot") is not None:
+                    from jaxlik import plots
+
+                    plots._check_target(options["plot"])
+                code = function(**options)
+            except BrokenPipeError:
+                raise
+            except (ValueError, OSError, ImportError) as error:
+                note(error, "Error")
+                code = 2
+        raise typer.Exit(code or 0)
+
+    extra = [
+        inspect.Parameter(
+            key,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=None,
+            annotation=Annotated[kind | None, typer.Option(metavar=metavar, help=text)],
+        )
+        for key, (kind, metavar, text) in _READING.items()
+        if reads
+    ]
+    parameters = [*signature.parameters.values(), *extra]
+    run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    app.command(name)(run)
+
+
+def names(text: str | None) -> list[str]:
+    """A comma-separated list."""
+    return [part.strip() for part in (text or "").split(",") if part.strip()]
+
+
+def values(text: str | None, option: str) -> list[float] | None:
+    """A comma-separated list of numbers."""
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{option} takes numbers separated by commas: got {text!r}") from None
+
+
+def only_with(condition: bool, requirement: str, **given: Any) -> None:
+    """Refuse options that would otherwise be ignored."""
+    for name, value in given.items():
+        if value is not None and value is not False and not condition:
+            raise ValueError(f"--{name.replace('_', '-')} applies only with {requirement}")
