@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import jaxlik
-from jaxlik._cli import fecundability, study
+from jaxlik._cli import fecundability, marginal, study
 from jaxlik._cli.shell import command, group
 
 app = group("Maximum likelihood for binary-outcome trials. Each command's --help has an example.")
@@ -27,6 +27,7 @@ def _options(
 
 
 command(app, "fecundability", fecundability.run)
+command(app, "marginal", marginal.run)
 app.add_typer(study.app, name="study")
 
 

@@ -19,7 +19,6 @@ import numpy as np
 from jax import lax
 
 from jaxlik._engine.problem import Case, Problem
-from jaxlik._engine.program import trace
 
 Rows = slice | np.ndarray
 
@@ -39,15 +38,8 @@ def _power_of_two(limit: float) -> int:
 
 def block_size(problem: Problem, platform: str) -> int:
     """As many replicates as keep the Hessian's intermediate arrays in cache, or in memory."""
-    if "footprint" not in problem.kernels:
-        program = trace(problem.objective, problem.example.start, problem.example)
-        moving = program.downstream(program.inputs[:1])
-        own = [s for s, b in zip(program.inputs[1:], problem.batched, strict=True) if b]
-        width = problem.layout.width
-        sizes = [math.prod(program.shapes[s]) * width for s in moving]
-        problem.kernels["footprint"] = 8 * max(sizes + [math.prod(program.shapes[s]) for s in own])
     most, space = _BLOCK.get(platform, _ACCELERATOR_BLOCK)
-    width = min(most, _power_of_two(space / problem.kernels["footprint"]))
+    width = min(most, _power_of_two(space / problem.footprint))
     return width if width >= 8 else 1
 
 
@@ -175,7 +167,7 @@ class Batch:
         """
         inputs = (self._split(case or self.case, True), own)
         row_bytes = sum(x[:1].nbytes for x in jax.tree.leaves(inputs))
-        row_bytes += 8 * self.problem.layout.width**2
+        row_bytes += 8 * min(self.problem.layout.width, 2 * self.problem.parameter_count) ** 2
         most = _CHUNK_ROWS if width > 1 else 64
         capacity = max(1, min(most, _power_of_two(_CHUNK_BYTES / row_bytes)) // width)
         total = self.size if rows is None else len(rows)

@@ -15,7 +15,6 @@ from jaxlik._engine.data import as_arrays
 from jaxlik._engine.model import Model, Values
 from jaxlik._engine.problem import Case, Outcome, Problem, standard_errors
 
-KINDS = ("observed", "expected", "sandwich", "cluster")
 DRAWS = 4000
 
 
@@ -81,17 +80,19 @@ def cluster_codes(problem: Problem, clusters: Any) -> np.ndarray:
 
 def check(problem: Problem, kind: str, clusters: Any) -> None:
     """Raise before any fitting if the covariance asked for cannot be had."""
-    if kind not in KINDS:
-        raise ValueError(f"covariance must be one of {', '.join(KINDS)}: got {kind!r}")
+    if kind not in problem.covariances:
+        raise ValueError(f"covariance must be one of {', '.join(problem.covariances)}: got {kind!r}")
     if (kind == "cluster") != (clusters is not None):
         raise ValueError("covariance='cluster' and clusters= go together")
-    if kind == "expected" and not (problem.model.expected or problem.model.simulate):
+    if kind == "expected" and not (problem.own_covariance or problem.model.expected or problem.model.simulate):
         raise ValueError("covariance='expected' needs a model with expected= or simulate=")
     if kind in ("sandwich", "cluster") and math.prod(problem.term_shape) < 2:
         raise ValueError(f"covariance={kind!r} needs loglik to return one term per unit, not a sum")
 
 
 def _replace(problem: Problem, kind: str, count: int, case: Case, outcome: Outcome, codes: Any) -> Any:
+    if problem.own_covariance:
+        return problem.own_covariance(kind, case, outcome)
     if kind == "expected":
         inverse = _expected(problem, case, outcome.z, outcome.inverse)
     else:
@@ -103,7 +104,7 @@ def _replace(problem: Problem, kind: str, count: int, case: Case, outcome: Outco
 
 def replace(batch: Batch, outcome: Outcome, kind: str, clusters: Any) -> Outcome:
     """The outcome with the covariance and SEs of another kind."""
-    if kind == "observed":
+    if kind == batch.problem.default_covariance:
         return outcome
     codes, count = None, 0
     if clusters is not None:

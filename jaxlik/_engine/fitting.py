@@ -42,7 +42,7 @@ def _run(
         raise ValueError(f"solver must be 'newton', 'lbfgs' or an optax optimiser: got {solver!r}")
     if solver != "newton" and problem.constraint_count:
         raise ValueError("only solver='newton' handles equality constraints")
-    kind = covariance or ("observed" if clusters is None else "cluster")
+    kind = covariance or (problem.default_covariance if clusters is None else "cluster")
     covariances.check(problem, kind, clusters)
     width = None if block_size is None else whole_number(block_size, "block_size")
     batch = Batch(problem, case, width)

@@ -66,13 +66,8 @@ def information(
     raise ValueError(f"kind must be observed, expected or outer: got {kind!r}")
 
 
-def efficient_score(
-    model: Model, data: Any, at: Values, name: str, *, known: Values | None = None
-) -> tuple[jax.Array, jax.Array]:
-    """The score and observed information for one parameter, adjusted for the others, at `at`.
-
-    `known` maps parameters to booleans that mark the elements to treat as known, not nuisance.
-    """
+def efficient_score(model: Model, data: Any, at: Values, name: str) -> tuple[jax.Array, jax.Array]:
+    """The score and observed information for one parameter, adjusted for the others, at `at`."""
     data = as_arrays(data)[0]
     model = model._for(data)
     vector, unflatten, labels = _flat(model, at)
@@ -80,8 +75,7 @@ def efficient_score(
         raise ValueError(f"{name!r} is not one of {', '.join(labels)}")
     j = labels.index(name)
     _, score, hessian = with_hessian(lambda x: jnp.sum(model.loglik(unflatten(x), data)), vector)
-    marks = _flat(model, {**dict.fromkeys(model.params, False), **(known or {})})[0]
-    nuisance = (marks == 0).at[j].set(False)
+    nuisance = jnp.arange(len(labels)) != j
     block = jnp.where(nuisance[:, None] & nuisance, hessian, jnp.eye(len(labels)))
     cross = jnp.where(nuisance, hessian[j], 0.0)
     slopes = jnp.linalg.solve(block, cross)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 
@@ -48,6 +48,7 @@ class Model:
     labels: Mapping[str, Sequence[str]] | None = None
     adapt: Callable[[Any], "Model | None"] | None = None
     _compiled: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
+    _problem_type: ClassVar[Any] = None
 
     def __post_init__(self) -> None:
         if not callable(self.loglik):

@@ -69,7 +69,7 @@ def _line(surface: Surface, z: jax.Array, local: Local, direction: jax.Array, no
     """`newton`: the direction is Newton's step. `onward`: it is the way the search came."""
 
     def loss(length: jax.Array) -> tuple[jax.Array, jax.Array]:
-        point, feasible = surface.retract(z + length * direction, local.scale)
+        point, feasible = surface.retract(z + length * direction, local)
         inside = jnp.all((point >= surface.layout.lower) & (point <= surface.layout.upper))
         rise = surface.objective(point) - local.value
         return jnp.where(feasible & inside & jnp.isfinite(rise), rise, jnp.nan), point

@@ -1,6 +1,7 @@
 """A model bound to one shape of data: the functions of flat coordinates that solvers work on."""
 
 import functools
+import itertools
 import math
 import threading
 from collections.abc import Callable, Mapping
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik._engine.model import Model, Values
+from jaxlik._engine.program import trace
 from jaxlik._engine.status import Flag, Status
 
 
@@ -104,17 +106,27 @@ def element_labels(model: Model, name: str, shape: tuple[int, ...]) -> list[str]
 
 
 class Problem:
-    """A model, the shapes of its case, and the code compiled for the two."""
+    """A model, the shapes of its case, and the code compiled for the two.
+
+    A subclass for a special structure brings `own_fit` and `own_covariance` in place of the
+    general solvers.
+    """
+
+    hidden: tuple[str, ...] = ()  # parameters that are not reported
+    covariances: tuple[str, ...] = ("observed", "expected", "sandwich", "cluster")
+    default_covariance = "observed"
+    own_fit: Any = None
+    own_covariance: Any = None
 
     def __init__(self, model: Model, example: Case, batched: tuple[bool, ...]) -> None:
         self.model, self.example, self.batched = model, example, batched
         self.layout = Layout(model, tuple(example.fixed))
         self.kernels: dict[Any, Any] = {}
         self.lock = threading.RLock()
-        self.shapes = {name: kind.start.shape for name, kind in model.params.items()}
+        self.shapes = {name: kind.start.shape for name, kind in model.params.items() if name not in self.hidden}
+        self.parameter_count = sum(map(math.prod, self.shapes.values()))
         self.term_shape = jax.eval_shape(self._survey, example.start, example).shape
         self.slices = _slices({name: math.prod(shape) for name, shape in self.shapes.items()})
-        self.parameter_count = self.slices[list(model.params)[-1]].stop
         self.constraint_count = jax.eval_shape(self.constraints, example.start, example).size
 
     def _survey(self, z: jax.Array, case: Case) -> jax.Array:
@@ -137,6 +149,15 @@ class Problem:
         names = self.shapes.items()
         return [text for name, shape in names for text in element_labels(self.model, name, shape)]
 
+    @functools.cached_property
+    def footprint(self) -> int:
+        """The bytes of the largest array that one replicate's Hessian needs."""
+        program = trace(self.objective, self.example.start, self.example)
+        own = itertools.compress(program.inputs[1:], self.batched)
+        moving = program.downstream(program.inputs[:1])
+        sizes = [math.prod(program.shapes[slot]) * self.layout.width for slot in moving]
+        return 8 * max(sizes + [math.prod(program.shapes[slot]) for slot in own])
+
     def values(self, z: jax.Array, case: Case, heading: jax.Array | None = None) -> dict[str, Any]:
         """The parameters on their declared scales, or their limits along `heading`."""
         values = dict(case.fixed)
@@ -154,7 +175,8 @@ class Problem:
     def report(self, z: jax.Array, case: Case, heading: jax.Array | None = None) -> jax.Array:
         """Every reported number, in the order of `labels`."""
         p = self.values(z, case, heading)
-        return flatten([*p.values(), *self._derived(p).values()])
+        p |= self._derived(p)
+        return flatten(p[name] for name in self.shapes)
 
     def terms(self, z: jax.Array, case: Case) -> jax.Array:
         terms = self.model.loglik(self.values(z, case), case.data)
@@ -174,7 +196,7 @@ class Problem:
                 f"{terms.shape}: give one weight per term"
             )
         weights = jnp.expand_dims(case.weights, range(case.weights.ndim, terms.ndim))
-        return jnp.where(weights == 0, 0.0, jnp.where(weights > 0, weights, jnp.nan) * terms)
+        return jnp.where(weights == 0, 0.0, jnp.where(weights >= 0, weights, jnp.nan) * terms)
 
     def objective(self, z: jax.Array, case: Case) -> jax.Array:
         """Minus the log-likelihood."""
@@ -241,5 +263,5 @@ def problem_for(model: Model, case: Case, batched: tuple[bool, ...]) -> Problem:
     key = (tree, shapes, batched)
     if key not in model._compiled:
         example = tree.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
-        model._compiled.setdefault(key, Problem(model, example, batched))
+        model._compiled.setdefault(key, (model._problem_type or Problem)(model, example, batched))
     return model._compiled[key]

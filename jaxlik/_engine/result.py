@@ -70,8 +70,9 @@ class Fit:
     _covariance_kind: str
 
     def __init__(
-        self, problem: Problem, outcome: Outcome, case: Case | None, kind: str = "observed"
+        self, problem: Problem, outcome: Outcome, case: Case | None, kind: str | None = None
     ) -> None:
+        kind = kind or problem.default_covariance
         for array in outcome:
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False

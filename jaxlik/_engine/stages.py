@@ -77,6 +77,8 @@ def _newton_passes(batch: Batch, budget: int) -> Outcome:
 def fit_batch(batch: Batch, solver: Any = "newton", budget: int = BUDGET) -> Outcome:
     """Fit every replicate of a batch."""
     problem = batch.problem
+    if problem.own_fit:
+        return batch.run("own", one_by_one(problem.own_fit, problem), batch.narrow, common=(budget,))
     careful = one_by_one(functools.partial(careful_fit, problem), problem)
     budgets, rows, outcome = np.broadcast_to(budget, batch.size), None, None
     if problem.constraint_count:
@@ -100,6 +102,8 @@ def fit_batch(batch: Batch, solver: Any = "newton", budget: int = BUDGET) -> Out
 
 def fit_traced(problem: Problem, case: Case, budget: int = BUDGET) -> Outcome:
     """The same stages for one replicate, as pure JAX."""
+    if problem.own_fit:
+        return problem.own_fit(case, budget)
     if problem.constraint_count:
         return careful_fit(problem, case, case.start, 0, budget)
     leaves, tree = jax.tree.flatten(case)

@@ -76,30 +76,30 @@ class Surface:
         _, _, values, right = _decompose(jax.jacfwd(self.constraints)(z), free / scale)
         return projector - right.T @ right, jnp.sum(values < jnp.inf)
 
-    def _multipliers(self, z: jax.Array, metric: jax.Array) -> jax.Array:
-        """Least-squares multipliers over the coordinates that the bounds leave free."""
+    def _multipliers(self, z: jax.Array, metric: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The coordinates that a bound stops, and least-squares multipliers over the rest."""
         gradient, jacobian = jax.grad(self.objective)(z), jax.jacfwd(self.constraints)(z)
         inward = bounds.side(z, *self.ends)
 
         def refine(_: Any, carry: Any) -> Any:
-            units = metric * (carry[0] & ~self.case.held)
+            units = metric * (~carry[0] & ~self.case.held)
             rows, left, values, right = _decompose(jacobian, units)
             found = -rows * (left @ (right @ jnp.where(units > 0, gradient * units, 0.0) / values))
-            return ~(inward * (gradient + found @ jacobian) > 0), found
+            rounding = 1e-10 * (jnp.abs(gradient) + jnp.abs(found) @ jnp.abs(jacobian))
+            return inward * (gradient + found @ jacobian) > rounding, found
 
-        first = (inward == 0, jnp.zeros(len(jacobian)))
-        return lax.fori_loop(0, 4 if self.layout.bounded else 1, refine, first)[1]
+        first = (inward != 0, jnp.zeros(len(jacobian)))
+        return lax.fori_loop(0, 4 if self.layout.bounded else 1, refine, first)
 
     def local(self, z: jax.Array, scale: jax.Array) -> Local:
         """The quadratic model at `z`; `scale` is that of the previous point."""
         if self.constrained:
-            multipliers = self._multipliers(z, 1 / scale)
+            active, multipliers = self._multipliers(z, 1 / scale)
             value, gradient, hessian = with_hessian(lambda x: self.lagrangian(x, multipliers), z)
         else:
-            multipliers = jnp.zeros(0)
+            multipliers, inward = jnp.zeros(0), bounds.side(z, *self.ends)
             value, gradient, hessian = self.problem.derivatives(self.case, z)
-        curvature = jnp.diag(hessian)
-        active, gradient = bounds.active_set(bounds.side(z, *self.ends), gradient, curvature)
+            active, gradient = bounds.active_set(inward, gradient, jnp.diag(hessian))
         free = ~active & ~self.case.held
         gradient = jnp.where(free, gradient, 0.0)
         hessian = jnp.where(free[:, None] & free, (hessian + hessian.T) / 2, 0.0)
@@ -131,33 +131,32 @@ class Surface:
 
         return jnp.max(jnp.nan_to_num(lax.map(error, moves), posinf=0.0))
 
-    def retract(self, z: jax.Array, scale: jax.Array, *, release: Any = False) -> tuple[Any, Any]:
+    def retract(self, z: jax.Array, local: Local, turns: Any = 25) -> tuple[Any, Any]:
         """A nearby point on the constraints, by damped Gauss-Newton, and whether one was found.
 
-        Coordinates on a bound stay there unless `release`. The path keeps the objective finite.
+        Only the coordinates that are free in `local` move. The path keeps the objective finite.
         """
         if not self.constrained:
             return z, jnp.array(True)
 
         def correct(carry: Any) -> Any:
-            x, damping, turns, _, _ = carry
+            x, damping, done, _, _ = carry
             residual, jacobian = self.constraints(x), jax.jacfwd(self.constraints)(x)
             reach = jnp.abs(jnp.nan_to_num(jacobian, posinf=0, neginf=0)) @ self.size(x)
             error = jnp.max(jnp.where(residual == 0, 0.0, jnp.abs(residual) / reach))
             inward = bounds.side(x, *self.ends)
             pull = jnp.where(reach > 0, residual / reach**2, 0.0) @ jacobian
-            free = ~self.case.held & ((inward == 0) | (release & (inward * pull < 0)))
-            rows, left, values, right = _decompose(jacobian, free / scale)
-            move = -((rows * residual) @ left / (values + damping / values)) @ right * free / scale
+            free = local.free & ~self.case.held & ((inward == 0) | (inward * pull < 0))
+            rows, left, values, right = _decompose(jacobian, free / local.scale)
+            move = -((rows * residual) @ left / (values + damping / values)) @ right * free / local.scale
             longest = jnp.max(jnp.abs(move) * self.layout.open)
-            trial = jnp.clip(x + move * jnp.minimum(1.0, 4.0 / longest), *self.ends)
+            trial = bounds.land(x, move * jnp.minimum(1.0, 4.0 / longest), *self.ends, local.scale**2)
             better = jnp.sum((rows * self.constraints(trial)) ** 2) < jnp.sum((rows * residual) ** 2)
             better &= jnp.isfinite(self.objective(trial))
             going = jnp.where(error < 1e-10, better & (error > 1e-15), damping < 1e8)
             damping = jnp.where(better, jnp.where(damping > 1e-3, damping / 8, 0), 4 * damping + 0.1)
-            return jnp.where(better, trial, x), damping, turns + 1, error < 1e-10, going
+            return jnp.where(better, trial, x), damping, done + 1, error < 1e-10, going
 
-        turns = jnp.where(release, 200, 25)
         first = (z, 0.0, 0, False, True)
         z, _, _, feasible, _ = lax.while_loop(lambda c: c[-1] & (c[2] < turns), correct, first)
         return z, feasible

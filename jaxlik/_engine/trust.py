@@ -96,7 +96,8 @@ class TrustRegion(IterativeSolver):
             step *= jnp.where((hit < 1) & (hit > 1e-3), hit, 1.0)
         trial = bounds.land(z, step, *surface.ends, jnp.diag(old.hessian))
         move = trial - z
-        trial, feasible = surface.retract(trial, old.scale, release=fresh)
+        landed = (bounds.side(trial, *surface.ends) != 0) & (move != 0)
+        trial, feasible = surface.retract(trial, old._replace(free=old.free & ~landed), jnp.where(fresh, 200, 25))
         new = surface.local(trial, old.scale)
 
         finite = jnp.isfinite(new.value) & feasible

@@ -14,9 +14,11 @@ from jaxlik._engine.cases import prepare, take
 from jaxlik._engine.messages import listed, offenders
 from jaxlik._engine.model import Model
 from jaxlik._engine.parameters import Simplex
-from jaxlik._engine.problem import Case, Problem
+from jaxlik._engine.problem import Case, Problem, element_labels, with_hessian
+from jaxlik._engine.surface import spread
 
 _STEPS = 2.0 ** -np.arange(3, 43)
+_MOST = 1000
 _EPS = np.finfo(float).eps
 
 
@@ -81,7 +83,7 @@ def _differences(problem: Problem, evaluate: Any, z: np.ndarray, j: int) -> tupl
 def _coordinate_labels(problem: Problem) -> list[str]:
     labels = []
     for name, kind in problem.layout.kinds.items():
-        own = np.array(problem.labels[problem.slices[name]], object).reshape(kind.start.shape)
+        own = np.array(element_labels(problem.model, name, kind.start.shape), object).reshape(kind.start.shape)
         labels += list((own[..., 1:] if isinstance(kind, Simplex) else own).ravel())
     return labels
 
@@ -97,13 +99,23 @@ def check_derivatives(
     problem, batched = prepare(model, data, many=False, start=at)
     case: Case = take(problem, batched, 0)
 
+    def objective(z: jax.Array, case: Case) -> jax.Array:
+        """Any constraints come in with arbitrary multipliers, so that they are checked too."""
+        multipliers = spread(problem.constraint_count)
+        return problem.objective(z, case) + multipliers @ problem.constraints(z, case)
+
     def both(z: jax.Array, case: Case) -> jax.Array:
-        value, gradient = jax.value_and_grad(problem.objective)(z, case)
+        value, gradient = jax.value_and_grad(objective)(z, case)
         return -jnp.concatenate([value[None], gradient])
 
+    def exact(case: Case, z: jax.Array) -> Any:
+        return with_hessian(lambda point: objective(point, case), z)
+
+    if problem.layout.width > _MOST:
+        raise ValueError(f"the check is limited to {_MOST} parameters: this has {problem.layout.width}")
     if "check" not in problem.kernels:
         along = jax.jit(lambda points, case: jax.lax.map(lambda z: both(z, case), points))
-        problem.kernels["check"] = jax.jit(problem.origin), jax.jit(problem.derivatives), along
+        problem.kernels["check"] = jax.jit(problem.origin), jax.jit(exact), along
     origin, derivatives, along = problem.kernels["check"]
     z = np.asarray(origin(case))
     value, gradient, hessian = (-np.asarray(x) for x in derivatives(case, z))

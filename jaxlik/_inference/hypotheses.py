@@ -158,6 +158,8 @@ def score_test(fit: Fit, null: Mapping[str, Any], *, information: str = "observe
     """
     if information not in ("observed", "expected"):
         raise ValueError(f"information must be 'observed' or 'expected': got {information!r}")
+    if fit._problem.own_fit:
+        raise ValueError("the score test is not available for marginal models: use lr_test")
     found, df, at_bound = _restricted(fit, null)
     coordinates = [quantity.coordinate for quantity in _null(fit, null)[0]]
     tested = np.broadcast_to(np.isin(np.arange(found.z.shape[1]), coordinates), found.z.shape)

@@ -28,8 +28,8 @@ class _Search:
         self.fit, self.quantity, self.critical = fit, quantity, critical
         self.rows = np.tile(np.arange(len(outcome.z)), 2)
         self.sign = np.repeat([-1.0, 1.0], len(outcome.z))
-        self.top, self.z = outcome.loglik[self.rows], outcome.z[self.rows]
-        centre, se = (values[self.rows] for values in _centre(fit, quantity))
+        self.top = outcome.loglik[self.rows]
+        self.z, centre, se = (values[self.rows] for values in _centre(fit, quantity))
         self.centre = centre
         self.scale = np.where(se > 0, se, 1.0 if quantity.open else 0.1 * np.abs(centre))
         self.scale = np.where(self.scale > 0, self.scale, 0.1)
@@ -46,6 +46,7 @@ class _Search:
         self.limit = zeros + np.nan
         self.higher: list[Outcome] = []
         estimate = outcome.estimate[self.rows, quantity.index]
+        self.infinite = np.isinf(estimate)
         self.open = (outcome.status[self.rows] < Status.NOT_CONVERGED) & ~np.isnan(centre)
         self.finish(np.flatnonzero(self.open & (estimate == self.end)), self.end)
 
@@ -104,7 +105,8 @@ class _Search:
         # No admissible point lies further out, so the interval ends at the edge of the region.
         size = np.maximum(np.abs(position), 1e-3 * np.minimum(self.scale, 1.0))
         stuck = failed & (tried < 1e-8 * size)
-        edge = np.where(status == Status.NOT_CONVERGED, np.nan, self.declared(self.inner))
+        unproven = (status == Status.NOT_CONVERGED) | (self.infinite & (self.inner_root < 0.01))
+        edge = np.where(unproven, np.nan, self.declared(self.inner))
         self.finish(np.flatnonzero(stuck), np.where(np.abs(edge) < 1e-7 * size, 0.0, edge))
 
     def aim(self, distance: np.ndarray, root: np.ndarray, failed: np.ndarray) -> None:
@@ -120,19 +122,20 @@ class _Search:
         self.last_root = np.where(failed, self.last_root, root)
 
 
-def _centre(fit: Fit, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
-    """Where the search begins on its own scale, and the SE there (NaN if there is none)."""
+def _centre(fit: Fit, quantity: Quantity) -> tuple[np.ndarray, ...]:
+    """Where the search begins, in coordinates and on its own scale, and the SE there (NaN if there is none)."""
     outcome, problem, j = fit._rows, fit._problem, quantity.coordinate
     estimate, se = outcome.estimate[:, quantity.index], outcome.se[:, quantity.index]
     if quantity.kind:
-        return outcome.z[:, j], np.sqrt(np.abs(outcome.inverse[:, j, j])) + 0 * se
-    if np.isfinite(estimate).all():
-        return estimate, se
-    # An infinite estimate gives no foothold, so begin a hair inside the bounds.
-    layout = problem.layout
-    inside = np.clip(outcome.z, layout.lower + 1e-5, layout.upper - 1e-5)
-    nearby = fit._batch.each("report", lambda case, z: problem.report(z, case), inside)
-    return np.where(np.isinf(estimate), nearby[:, quantity.index], estimate), se
+        return outcome.z, outcome.z[:, j], np.sqrt(np.abs(outcome.inverse[:, j, j])) + 0 * se
+    # An infinite estimate gives no foothold, so begin a little way back from the edge.
+    layout, infinite = problem.layout, np.isinf(estimate)
+    ends = np.where(layout.open, [[-15.0], [15.0]], [layout.lower + 1e-6, layout.upper - 1e-6])
+    z = np.where(infinite[:, None], np.clip(outcome.z, *ends), outcome.z)
+    if infinite.any():
+        nearby = fit._batch.each("report", lambda case, z: problem.report(z, case), z)
+        estimate = np.where(infinite, nearby[:, quantity.index], estimate)
+    return z, quantity.to_search(estimate), se / np.hypot(1, estimate)
 
 
 def _warn_higher(fit: Fit, found: Outcome, count: int) -> None:

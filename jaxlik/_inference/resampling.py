@@ -78,8 +78,14 @@ class Bootstrap(Displayed):
         return f"{len(self.fits):,} bootstrap refits: {tally(self.fits.counts())}", self.summary(), ""
 
 
+def _parameters(p: Any, data: Any) -> Any:
+    return p
+
+
 def _reweighting(fit: Fit, case: Case, clusters: Any, seed: int) -> Callable[[np.ndarray], Any]:
     shape = fit._problem.term_shape
+    if fit._problem.own_fit:
+        raise ValueError("the cells of a table are not its units: use method='parametric'")
     if not shape or shape[0] < 2:
         raise ValueError("resampling needs loglik to return one term per unit, not a sum")
     weights = np.ones(shape[0]) if case.weights is None else case.weights
@@ -93,15 +99,17 @@ def _reweighting(fit: Fit, case: Case, clusters: Any, seed: int) -> Callable[[np
 
 
 def bootstrap(
-    fit: Fit, *, replicates: int = 1000, seed: int, method: str = "resample", clusters: Any = None
+    fit: Fit, *, replicates: int = 1000, seed: int, method: str | None = None, clusters: Any = None
 ) -> Bootstrap:
     """Refit `replicates` bootstrap samples as a batch. Warns if any refit finds no maximum.
 
     `"resample"` draws the log-likelihood's terms (its first axis), or whole `clusters`, with
     replacement, as frequency weights on the one data set. `"parametric"` draws new data from the
-    model's `simulate` at the estimate.
+    model's `simulate` at the estimate, and is the default for an unweighted model that has one.
     """
     replicates, seed = whole_number(replicates, "replicates", 2), whole_number(seed, "seed", 0)
+    plain = clusters is None and fit._batch.case.weights is None
+    method = method or ("parametric" if fit.model.simulate and plain else "resample")
     if method not in ("resample", "parametric"):
         raise ValueError(f"method must be 'resample' or 'parametric': got {method!r}")
     if fit._many or not fit.usable:
@@ -110,7 +118,7 @@ def bootstrap(
     if method == "parametric":
         if clusters is not None or case.weights is not None:
             raise ValueError("a parametric bootstrap takes neither clusters nor a weighted fit")
-        p = {name: np.asarray(fit.estimate[name]) for name in model.params}
+        p = fit.evaluate(_parameters)
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(case.data))
     else:
         reweight, size = _reweighting(fit, case, clusters, seed), 8 * np.prod(fit._problem.term_shape)

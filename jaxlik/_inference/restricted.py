@@ -21,7 +21,7 @@ class Quantity:
         problem = fit._problem
         self.name, self.index = name, fit._index(name)
         self.kind: Parameter | None = None
-        self.coordinate, self.ends, self.open = -1, (-np.inf, np.inf), False
+        self.coordinate, self.ends, self.open = -1, (-np.inf, np.inf), True
         owner, where = next(i for i in problem.slices.items() if self.index < i[1].stop)
         kind, element = problem.model.params.get(owner), self.index - where.start
         case = fit._batch.case
@@ -34,13 +34,17 @@ class Quantity:
             raise ValueError(f"{name!r} is fixed in this fit")
 
     def to_search(self, value: Any) -> Any:
-        """From the declared scale to the one on which it is held."""
-        if not (self.kind and self.open):
+        """From the declared scale to the search's: asinh if constrained, to span any magnitude."""
+        if not self.kind:
+            return np.arcsinh(value)
+        if not self.open:
             return np.asarray(value, float)
         with np.errstate(divide="ignore"):
             return np.clip(self.kind._inverse(np.asarray(value, float), np), -750, 750)
 
     def to_declared(self, position: np.ndarray) -> np.ndarray:
+        if not self.kind:
+            return np.sinh(position)
         if not self.open:
             return position
         with np.errstate(over="ignore"):
@@ -65,7 +69,7 @@ def refit(
     case = case._replace(held=case.held | np.isin(np.arange(near.shape[1]), coordinates))
     if not held.all():
         indices = np.tile([q.index for q in quantities if not q.kind], (len(rows), 1))
-        case = case._replace(pin=(indices, positions[:, ~held]))
+        case = case._replace(pin=(indices, np.sinh(positions[:, ~held])))
         problem = problem_for(problem.model, case, (*problem.batched, True, True))
 
     def attempt(part: Case, start: np.ndarray, lanes: Any) -> Outcome:

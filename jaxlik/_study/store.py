@@ -25,6 +25,8 @@ from jaxlik._study.results import long_frame
 FORMAT, VERSION = "jaxlik-study", 1
 MANIFEST, LOCK = "manifest.json", ".lock"
 _PART = re.compile(r"part-(\d+)-(\d+)-([0-9a-f]{16})\.csv")
+# pandas reads floats exactly by default from version 3.1.
+_EXACT = {} if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1) else {"float_precision": "round_trip"}
 _COMPARED = ("seed", "level", "intervals", "block", "settings", "series")
 
 
@@ -136,7 +138,7 @@ class Parts:
             io.BytesIO(content),
             usecols=list(kinds),
             dtype={**kinds, "status": pd.CategoricalDtype(STATUS_NAMES)},
-            float_precision="round_trip",
+            **_EXACT,
         )
         frame["status"] = frame["status"].cat.codes
         return {name: frame[name].to_numpy(kind).reshape(-1, count) for name, kind in kinds.items()}

@@ -94,7 +94,7 @@ def test_bootstrap_errors_agree_with_their_large_sample_limits():
     fit = jl.fit(PROBIT, DATA)
     for options, kind in [
         ({"method": "parametric"}, {"covariance": "expected"}),
-        ({}, {"covariance": "sandwich"}),
+        ({"method": "resample"}, {"covariance": "sandwich"}),
         ({"clusters": GROUPS}, {"clusters": GROUPS}),
     ]:
         summary = jl.bootstrap(fit, replicates=1500, seed=1, **options).summary()
