@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlik._checks import whole_number
 from jaxlik._engine import covariance as covariances
 from jaxlik._engine.batch import Batch
 from jaxlik._engine.cases import prepare, take
@@ -16,16 +17,6 @@ from jaxlik._engine.problem import Case, Outcome, Problem
 from jaxlik._engine.result import Fit
 from jaxlik._engine.stages import BUDGET, fit_batch, fit_traced
 from jaxlik._engine.status import FitWarning, Status
-
-
-def whole_number(value: Any, name: str, least: int = 1) -> int:
-    """`value` as an int, or an error that names the argument."""
-    integral = isinstance(value, int | np.integer) or (
-        isinstance(value, float) and value.is_integer()
-    )
-    if isinstance(value, bool) or not integral or value < least:
-        raise ValueError(f"{name} must be a whole number, {least} or more: got {value!r}")
-    return int(value)
 
 
 def _run(

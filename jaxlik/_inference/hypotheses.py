@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
+from jaxlik._checks import one_of
 from jaxlik._engine.covariance import expected_information
 from jaxlik._engine.problem import Case, Outcome, Problem
 from jaxlik._engine.result import Fit
@@ -156,8 +157,7 @@ def score_test(fit: Fit, null: Mapping[str, Any], *, information: str = "observe
     `Positive`, logit for `Probability`), and far from the estimate it may not exist.
     `"expected"` has neither fault, and needs a model with `expected` or `simulate`.
     """
-    if information not in ("observed", "expected"):
-        raise ValueError(f"information must be 'observed' or 'expected': got {information!r}")
+    one_of(information, "information", ("observed", "expected"))
     if fit._problem.own_fit:
         raise ValueError("the score test is not available for marginal models: use lr_test")
     found, df, at_bound = _restricted(fit, null)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxlik._checks import one_of
 from jaxlik._display import STATUS_NAMES, critical_value
 from jaxlik._engine.problem import Outcome
 from jaxlik._engine.result import Fit
@@ -181,8 +182,7 @@ def confint(fit: Fit, name: str, *, level: float = 0.95, method: str = "profile"
     ± z·SE on the declared scale. An array gives arrays, and so does a batch.
     """
     critical = critical_value(level)
-    if method not in ("profile", "wald"):
-        raise ValueError(f"method must be 'profile' or 'wald': got {method!r}")
+    one_of(method, "method", ("profile", "wald"))
     problem = fit._problem
     if problem.shapes.get(name):
         labels = problem.labels[problem.slices[name]]

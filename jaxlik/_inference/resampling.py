@@ -9,12 +9,14 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxlik._checks import one_of
 from jaxlik._display import Displayed, critical_value, tally
 from jaxlik._engine.batch import Batch
 from jaxlik._engine.cases import prepare, take
 from jaxlik._engine.covariance import cluster_codes
 from jaxlik._engine.data import Shared, as_arrays
-from jaxlik._engine.fitting import fit_many, whole_number
+from jaxlik._checks import whole_number
+from jaxlik._engine.fitting import fit_many
 from jaxlik._engine.model import Model
 from jaxlik._engine.problem import Case, Outcome, problem_for
 from jaxlik._engine.result import Fit
@@ -110,8 +112,7 @@ def bootstrap(
     replicates, seed = whole_number(replicates, "replicates", 2), whole_number(seed, "seed", 0)
     plain = clusters is None and fit._batch.case.weights is None
     method = method or ("parametric" if fit.model.simulate and plain else "resample")
-    if method not in ("resample", "parametric"):
-        raise ValueError(f"method must be 'resample' or 'parametric': got {method!r}")
+    one_of(method, "method", ("resample", "parametric"))
     if fit._many or not fit.usable:
         raise ValueError("bootstrap needs a single fit that is CONVERGED or on a BOUNDARY")
     model, case = fit.model, take(fit._problem, fit._batch.case, 0)

@@ -181,6 +181,23 @@ class Table:
             return self.binary(name, missing=missing)
         return self.labels(name, missing=missing)
 
+    def weights(self, rows: Sequence[Any], *, whole: bool = True, besides: Sequence[str] = ()) -> np.ndarray:
+        """How many subjects each row stands for: its `count`, or else 1.
+
+        Counts under another name would be ignored without a word, so if `rows` (the columns that
+        describe a row) never repeat and such a column is there, the file is refused.
+        """
+        others = [header for header in self.headers if key(header) not in map(key, besides)]
+        if "count" in map(key, others):
+            return self.numbers("count", least=0, whole=whole)
+        suspects = [h for h in others if key(h) in ("n", "freq", "frequency", "counts", "number", "patients")]
+        if suspects and not pd.DataFrame(dict(enumerate(rows))).duplicated().any():
+            raise ValueError(
+                f"{self.name} never repeats a row and has a column {suspects[0]!r}. If that holds "
+                f"the counts, say so (--column count={suspects[0]}); if not, remove it."
+            )
+        return np.ones(len(self))
+
     def frame(self, names: Iterable[str], *, missing: bool = False) -> pd.DataFrame:
         return pd.DataFrame({n: self.typed(n, missing=missing) for n in names}, range(len(self)))
 

@@ -13,8 +13,9 @@ from typing import Any
 import filelock
 
 import jaxlik
+from jaxlik._checks import one_of
 from jaxlik._display import critical_value
-from jaxlik._engine.fitting import whole_number
+from jaxlik._checks import whole_number
 from jaxlik._engine.model import Model
 from jaxlik._study import store
 from jaxlik._study.plan import Chunk, Plan, run_remotely
@@ -131,8 +132,7 @@ def study(
         raise TypeError(f"scenario must be a jaxlik.Scenario: got {type(scenario).__name__}")
     if not isinstance(models, Mapping) or not models or not all(isinstance(n, str) for n in models):
         raise ValueError("models must be a dict of at least one model by name")
-    if intervals not in ("wald", "profile"):
-        raise ValueError(f"intervals must be 'wald' or 'profile': got {intervals!r}")
+    one_of(intervals, "intervals", ("wald", "profile"))
     critical_value(level)
     replicates, seed = whole_number(replicates, "replicates"), whole_number(seed, "seed", 0)
     pool = None if executor is None else _pool(executor)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlik._engine.batch import cores
 from jaxlik._engine.data import Shared, as_arrays, replicate_count
-from jaxlik._engine.fitting import whole_number
+from jaxlik._checks import whole_number
 from jaxlik._engine.model import Model
 from jaxlik._engine.simulation import simulated
 

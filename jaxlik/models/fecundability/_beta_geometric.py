@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlik as jl
+from jaxlik._checks import one_of
 from jaxlik.models.fecundability._counts import CycleCounts, Design
 from jaxlik.models.fecundability._hazard import Values, for_any_design, hazard_model, rate
 
@@ -123,6 +124,5 @@ def beta_geometric(rule: str = "failure-ratio") -> jl.Model:
     (`"failure-ratio"`, `"cohlen"`), leaves it `"free"`, or replaces it by an `"even-cycle"` term.
     One arm has `p` and `delta`, with `alpha` and `beta` derived.
     """
-    if rule not in RULES:
-        raise ValueError(f"rule must be one of {', '.join(RULES)}: got {rule!r}")
+    one_of(rule, "rule", RULES)
     return _model(rule)

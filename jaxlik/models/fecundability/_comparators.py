@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxlik as jl
+from jaxlik._checks import one_of
 from jaxlik._engine.result import plain
 from jaxlik.models.fecundability._counts import CycleCounts
 from jaxlik.models.fecundability._hazard import design_of
@@ -55,8 +56,7 @@ def mantel_haenszel(
     data: CycleCounts, *, odd_cycles: bool = False, se: str = "greenland-robins"
 ) -> Ratio:
     """The Mantel-Haenszel ratio over cycles. `se` is `"greenland-robins"` or `"test-based"`."""
-    if se not in ("greenland-robins", "test-based"):
-        raise ValueError(f"se must be 'greenland-robins' or 'test-based': got {se!r}")
+    one_of(se, "se", ("greenland-robins", "test-based"))
     s1, n1, s0, n0 = _by_cycle(data, odd_cycles)
     s, n = s1 + s0, np.where(n1 * n0 > 0, n1 + n0, np.inf)
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import comb
 
 import jaxlik as jl
-from jaxlik._engine.fitting import whole_number
+from jaxlik._checks import one_of
+from jaxlik._checks import whole_number
 from jaxlik.models.fecundability._counts import CycleCounts, Design
 from jaxlik.models.fecundability._hazard import Values, for_any_design, hazard_model, rate
 
@@ -179,8 +180,7 @@ def moments(order: int, *, form: str = "binomial", canonical: bool = False) -> j
     same maximum as the `"binomial"` but needs closed cohorts. With `canonical`, the parameters are
     canonical moments in [0, 1], so that the fitted moments are those of a real distribution.
     """
-    if form not in ("binomial", "multinomial"):
-        raise ValueError(f"form must be 'binomial' or 'multinomial': got {form!r}")
+    one_of(form, "form", ("binomial", "multinomial"))
     return _model(whole_number(order, "order"), form, bool(canonical))
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import linalg
 
 import jaxlik as jl
+from jaxlik._checks import one_of
 from jaxlik._engine.cell_system import Structure
 from jaxlik._engine.cells import CELLS, cell_model, general_structure
 from jaxlik._io.formulas import design_matrix, full_rank
@@ -186,10 +187,9 @@ def model(
     """
     odds_ratios = odds_ratios or ("global" if link == "cumulative" else "local")
     effects = effects or ("separate" if link == "baseline" else "common")
-    choices = {"link": LINKS, "odds_ratios": ("local", "global"), "effects": ("common", "separate")}
-    for (name, allowed), value in zip(choices.items(), (link, odds_ratios, effects), strict=True):
-        if value not in allowed:
-            raise ValueError(f"{name} must be one of {', '.join(allowed)}: got {value!r}")
+    one_of(link, "link", LINKS)
+    one_of(odds_ratios, "odds_ratios", ("local", "global"))
+    one_of(effects, "effects", ("common", "separate"))
     if not isinstance(table, Profiles):
         raise TypeError(f"table must come from marginal.read: got {type(table).__name__}")
     layout = table._layout

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxlik._io.crossover import spelled_out
 from jaxlik._io.reader import open_table
 from jaxlik._io.table import Table, key
 
@@ -162,17 +163,6 @@ def _check_size(groups: int, categories: int, periods: int) -> None:
         )
 
 
-def _spelled_out(table: Table, row: int, label: str, periods: int) -> tuple[str, ...]:
-    for parts in (re.split(r"\s*[-,/>→|;\s]+\s*", label), list(label)):
-        if len(parts) == periods and all(part.strip("-,/>→|; ") for part in parts):
-            return tuple(parts)
-    table.fail(
-        row,
-        f"sequence {label!r} does not spell out {periods} treatments, as ABC or drug-placebo-drug "
-        "do. For a plain grouping, use --by.",
-    )
-
-
 def read(
     source: Any,
     *,
@@ -205,19 +195,17 @@ def read(
     if not responses or len({key(name) for name in used}) < len(used):
         raise ValueError(f"name each column once, with at least one response: got {', '.join(used)}")
     table = open_table(source, [*used, "count"])
-    counted = "count" in table and "count" not in map(key, used)
-    weights = table.numbers("count", least=0) if counted else np.ones(len(table))
     codes, levels, ordered = _codes(table, responses, categories)
     keys, rows, given = table.frame(by), np.arange(len(table)), None
     if sequence or treatment:
         if "sequence" in by:
             raise ValueError("a --by column cannot be called sequence as well")
         keys.insert(0, "sequence", table.labels(sequence) if sequence else "")
+    described = [*codes.T, *(column for _, column in keys.items())]
+    weights = table.weights(described, whole=False, besides=used)
     if subject and period:
         codes, keys, rows, responses, given = _widen(table, codes, keys.assign(**{" count": weights}), subject, period, treatment)
         weights = keys.pop(" count").to_numpy()
-    elif not counted:
-        _refuse_unnamed_counts(table, codes, keys, used)
     if given is not None:
         keys["sequence"] = ["-".join(each) for each in given]
 
@@ -240,7 +228,7 @@ def read(
     if "sequence" in keys and (sequence or treatment):
         places = [tuples.index(group) for group in groups]
         treatments = tuple(
-            _spelled_out(table, rows[i], tuples[i][0], len(responses)) if given is None else tuple(given[i])
+            spelled_out(table, rows[i], tuples[i][0], len(responses)) if given is None else tuple(given[i])
             for i in places
         )
     patterns = tuple(sorted({tuple(seen) for seen in (codes[incomplete] >= 0).tolist()}))
@@ -249,17 +237,6 @@ def read(
         raise ValueError(f"the patterns of missing responses exceed the limit of {MAX_CELLS:,} cells")
     number = {group: i for i, group in enumerate(groups)}
     return _tabulate(layout, np.array([number.get(t, -1) for t in tuples]), codes, weights)
-
-
-def _refuse_unnamed_counts(table: Table, codes: np.ndarray, keys: pd.DataFrame, used: list[str]) -> None:
-    """A table of profiles read as one subject per row would give wrong numbers quietly."""
-    names = ("n", "freq", "frequency", "counts", "weight", "number")
-    suspects = [h for h in table.headers if key(h) in names and key(h) not in map(key, used)]
-    if suspects and not pd.concat([keys, pd.DataFrame(codes)], axis=1).duplicated().any():
-        raise ValueError(
-            f"{table.name} lists each profile once and has a column {suspects[0]!r}. If that "
-            f"holds the counts, say so (--column count={suspects[0]}); if not, remove it."
-        )
 
 
 def _tabulate(layout: Layout, group: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> Profiles:

@@ -1,0 +1,1 @@
+"""Published tables, long studies and benchmarks. Run each as `python -m experiments.NAME`."""

@@ -1,0 +1,64 @@
+"""Cross-over trials: sequences spelled out in a label, and binary responses by treatment."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlik._io.reader import open_table
+from jaxlik._io.table import Table
+
+
+def spelled_out(table: Table, row: int, label: str, periods: int) -> tuple[str, ...]:
+    """The treatments in a label such as ABC or drug-placebo."""
+    for parts in (re.split(r"\s*[-,/>→|;\s]+\s*", label), list(label)):
+        if len(parts) == periods and all(part.strip("-,/>→|; ") for part in parts):
+            return tuple(parts)
+    table.fail(row, f"sequence {label!r} does not spell out {periods} treatments, as ABC or drug-placebo-drug do")
+
+
+def _wide(table: Table, responses: Sequence[str]) -> tuple[Any, ...]:
+    labels = table.labels("sequence")
+    _, first, sequence = np.unique(labels.astype(str), return_index=True, return_inverse=True)
+    given = [spelled_out(table, row, labels[row], len(responses)) for row in first]
+    names = sorted(given[0])
+    for row, treatments in zip(first, given, strict=True):
+        if sorted(set(treatments)) != names:
+            table.fail(row, f"sequence {labels[row]!r} does not give every treatment once")
+    by_period = np.column_stack([table.binary(name, missing=True) for name in responses])
+    outcomes = np.take_along_axis(by_period, np.argsort(given, axis=1)[sequence], axis=1)
+    return names, outcomes, sequence, table.weights([sequence, *by_period.T])
+
+
+def _long(table: Table) -> tuple[Any, ...]:
+    who, given = table.labels("subject"), table.labels("treatment")
+    label = table.labels("sequence") if "sequence" in table else np.full(len(table), "")
+    # Subjects may be numbered afresh within each sequence.
+    row = pd.factorize(pd.MultiIndex.from_arrays([label, who]))[0]
+    table.require_unique("subject and treatment", row, given)
+    names, column = np.unique(given.astype(str), return_inverse=True)
+    outcomes, order = np.full((2, row.max() + 1, len(names)), np.nan)
+    outcomes[row, column] = table.binary("response", missing=True)
+    if "sequence" in table:
+        order[row] = pd.factorize(label)[0][:, None]
+    else:
+        order[row, column] = period = table.numbers("period")
+        table.require_unique("subject and period", row, period)
+        complete = ~np.isnan(order).any(axis=1)[row]
+        table.require(complete, "subject {!r} lacks a treatment, so add a sequence column", who)
+    sequence = np.unique(order, axis=0, return_inverse=True)[1].ravel()
+    return names.tolist(), outcomes, sequence, np.ones(len(outcomes))
+
+
+def read_crossover(source: Any, responses: Sequence[str] | None) -> tuple[Any, ...]:
+    """Treatment names, responses by subject and treatment, each one's sequence, and weights."""
+    expected = ("subject", "sequence", "period", "treatment", "response", "y1", "y2", "count")
+    table = open_table(source, (*expected, *(responses or ())))
+    numbered = list(itertools.takewhile(table.__contains__, (f"y{k}" for k in itertools.count(1))))
+    found = _wide(table, responses or numbered) if responses or numbered else _long(table)
+    if len(found[0]) < 2:
+        raise ValueError(f"{table.name} needs at least two treatments")
+    return found

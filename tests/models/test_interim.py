@@ -1,0 +1,91 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxlik as jl
+from experiments import interim_simulation
+from experiments.tables import published
+from jaxlik.models import interim
+from tests.support import close, quiet
+
+STROKE = interim.read("stroke", control="placebo")
+OVERRUN = interim.read("stroke_overrun", control="placebo")
+SCALES = {"log_odds_ratio": "log-odds", "probability_difference": "difference"}
+METHODS = [(test, scale) for test in ("score", "wald") for scale in SCALES.values()]
+
+
+def both(readings, test, scale):
+    found = [quiet(interim.statistics, readings, test=test, scale=scale, method=m) for m in ("autodiff", "explicit")]
+    np.testing.assert_array_equal(found[0].reason, found[1].reason)
+    np.testing.assert_allclose([found[0].z, found[0].v], [found[1].z, found[1].v], rtol=1e-6, atol=1e-6)
+    return found[0]
+
+
+def test_the_forty_published_statistics():
+    table = published("stroke_statistics")
+    assert len(table) == 40
+    for (test, parameter, data), rows in table.groupby(["test", "parameter", "data"]):
+        readings = OVERRUN if data == "overrun" else STROKE
+        found = interim.statistics(readings, test=test, scale=SCALES[parameter], intermediate=data != "final_only")
+        close(np.c_[found.z, found.v], rows[["z", "v"]], atol=6e-4)
+
+
+@pytest.mark.parametrize(("test", "scale"), METHODS)
+def test_the_explicit_forms_equal_autodiff_on_sparse_tables(test, scale):
+    readings = interim.Trial(0.15, 0.3, agreement=0.85).draw(400, seed=1, completers=10, pending=15)
+    found = both(readings, test, scale)
+    assert 0.5 < found.computable.mean() < 1
+    np.testing.assert_array_equal(np.isnan(found.z), found.reason != "")
+    assert jl.check_derivatives(interim.model(scale), STROKE[0])
+
+
+def test_the_empty_cell_rules():
+    rule_d = interim.Readings(experimental=(3, 2, 1, 9, 10, 25), control=(0, 4, 0, 11, 9, 26))
+    rule_c = interim.Readings(experimental=(0, 0, 4, 11, 5, 30), control=(3, 2, 1, 9, 9, 26))
+    values = [(0.22491, 1.58579), (1.19420, 45.04021), (0.22589, 1.60114), (1.18656, 44.49618)]
+    cases = [(rule_c, *pair) for pair in zip(METHODS, values, strict=True)]
+    cases += [(rule_d, METHODS[0], (3.15817, 0.64694)), (rule_d, METHODS[1], (53.37110, 53.96835))]
+    for readings, method, expected in cases:
+        found = both(readings, *method)
+        close((found.z, found.v), expected, atol=1e-4)
+    with pytest.warns(jl.FitWarning, match="overstates"):
+        interim.statistics(rule_d)
+    wald = interim.statistics(rule_d, test="wald")
+    assert not wald.computable and np.isnan(wald.z) and "each arm" in wald.reason
+
+
+def test_perfect_agreement_equals_complete_data():
+    partial = interim.Readings(experimental=(6, 0, 0, 9, 14, 21), control=(3, 0, 0, 12, 8, 27))
+    complete = interim.Readings(experimental=(20, 0, 0, 30, 0, 0), control=(11, 0, 0, 39, 0, 0))
+    for method in METHODS:
+        first, second = both(partial, *method), both(complete, *method)
+        close((first.z, first.v), (second.z, second.v), rtol=1e-9)
+    close((both(partial, *METHODS[0]).z, both(partial, *METHODS[0]).v), (4.5, 5.3475), atol=1e-9)
+
+
+def test_strata_add_and_patients_equal_counts():
+    frame = jl.datasets.load("stroke")
+    patients = frame.loc[frame.index.repeat(frame["count"])].drop(columns="count")
+    np.testing.assert_array_equal(interim.read(patients, control="placebo").control, STROKE.control)
+    stratified = interim.read(frame.rename(columns={"look": "stratum"}), control="placebo")
+    apart, together = interim.statistics(STROKE), interim.statistics(stratified)
+    close([together.z[0], together.v[0]], [apart.z.sum(), apart.v.sum()], rtol=1e-10)
+    extra = pd.DataFrame([{"stratum": 9, "treatment": "placebo", "intermediate": "success", "final": "success", "count": 1}])
+    blocked = interim.read(pd.concat([frame.rename(columns={"look": "stratum"}), extra]), control="placebo")
+    assert "stratum '9'" in interim.statistics(blocked).reason[0]
+
+
+def test_impossible_counts_are_refused():
+    frame = jl.datasets.load("stroke")
+    with pytest.raises(ValueError, match=r"fall from 9 at look 1 to 2 at look 2"):
+        interim.read(frame.assign(count=frame["count"].mask(frame.index == 14, 2)), control="placebo")
+    with pytest.raises(ValueError, match="row 0: there is a final result"):
+        interim.read(frame.assign(intermediate=frame["intermediate"].mask(frame.index == 0)), control="placebo")
+    with pytest.raises(ValueError, match=r"control\[2\]"):
+        interim.Readings(control=(1, 1, -1, 1, 1, 1), experimental=(1,) * 6)
+
+
+def test_a_sample_of_the_published_simulation_cells():
+    cells = published("interim_simulation").groupby("table").sample(6, random_state=1)
+    ours = interim_simulation.recompute(cells)
+    assert (np.abs(ours - cells["recomputed"]) <= cells["tolerance"]).all()
