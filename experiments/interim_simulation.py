@@ -26,11 +26,17 @@ def measures(cell: pd.Series) -> dict[str, float]:
         readings = trial.draw(REPLICATES, seed=1, completers=done, pending=cell.n_per_arm - done)
         found = compute(readings, cell.test, scale, intermediate, "explicit")
         reject, computable = np.mean(found.z / np.sqrt(found.v) >= 1.96), found.computable.mean()
-        return {"reject": reject, "reject_given_computable": reject / computable, "not_computable": 1 - computable}
+        return {
+            "reject": reject,
+            "reject_given_computable": reject / computable,
+            "not_computable": 1 - computable,
+        }
     planned = published("sequential_boundaries").set_index("p_control")["p_experimental_unrounded"]
     effect = interim.effect(cell.p_control, planned[cell.p_control].iloc[0], scale)
     looks = trial.looks(test=cell.test, scale=scale, intermediate=intermediate)
-    summary = sequential.simulate(getattr(sequential, cell.design)(effect), looks, replicates=REPLICATES, seed=1).summary()
+    summary = sequential.simulate(
+        getattr(sequential, cell.design)(effect), looks, replicates=REPLICATES, seed=1
+    ).summary()
     return {"reject": summary["rejection_rate"], "mean_randomized": summary["mean_subjects"]}
 
 
@@ -44,7 +50,9 @@ def recompute(cells: pd.DataFrame) -> pd.Series:
 def main() -> None:
     began, cells = time.perf_counter(), published("interim_simulation")
     cells["ours"] = recompute(cells)
-    print(f"\n{len(cells)} cells at {REPLICATES:,} replicates in {time.perf_counter() - began:.0f} s")
+    print(
+        f"\n{len(cells)} cells at {REPLICATES:,} replicates in {time.perf_counter() - began:.0f} s"
+    )
     for target in ("recomputed", "printed"):
         outside = cells[~(np.abs(cells["ours"] - cells[target]) <= cells["tolerance"])]
         print(f"{len(outside)} outside tolerance of the {target} value")

@@ -12,4 +12,7 @@ def published(name: str) -> pd.DataFrame:
 
 def show(title: str, rows, columns=None) -> None:
     table = pd.DataFrame(rows, columns=columns)
-    print(f"\n{title}\n{table.to_string(index=False, float_format='{:.5g}'.format, na_rep='')}", flush=True)
+    print(
+        f"\n{title}\n{table.to_string(index=False, float_format='{:.5g}'.format, na_rep='')}",
+        flush=True,
+    )

@@ -12,10 +12,10 @@ from jaxlik import _x64
 _x64.enable()
 
 if TYPE_CHECKING:
-    from jaxlik import logprob
+    from jaxlik import logprob, quadrature
     from jaxlik._engine.data import Shared
     from jaxlik._engine.fitting import fit, fit_many, solve
-    from jaxlik._engine.information import efficient_score, information
+    from jaxlik._engine.information import efficient_score, information, stacked_covariance
     from jaxlik._engine.model import Model
     from jaxlik._engine.parameters import Positive, Probability, Real, Simplex
     from jaxlik._engine.result import Fit
@@ -30,10 +30,56 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_HOMES = {'_engine.data': ['Shared'], '_engine.fitting': ['fit', 'fit_many', 'solve'], '_engine.information': ['efficient_score', 'information'], '_engine.model': ['Model'], '_engine.parameters': ['Positive', 'Probability', 'Real', 'Simplex'], '_engine.result': ['Fit'], '_engine.status': ['FitWarning', 'Status'], '_inference.derivatives': ['check_derivatives'], '_inference.hypotheses': ['lr_test', 'score_test', 'wald_test'], '_inference.intervals': ['confint', 'profile'], '_inference.resampling': ['bootstrap', 'multistart'], '_io.reader': ['File', 'read_table'], '_study.runner': ['load_study', 'study'], '_study.scenario': ['Scenario']}
-_MODULES = ('datasets', 'designs', 'logprob', 'models', 'plots')
+_HOMES = {
+    "_engine.data": ["Shared"],
+    "_engine.fitting": ["fit", "fit_many", "solve"],
+    "_engine.information": ["efficient_score", "information", "stacked_covariance"],
+    "_engine.model": ["Model"],
+    "_engine.parameters": ["Positive", "Probability", "Real", "Simplex"],
+    "_engine.result": ["Fit"],
+    "_engine.status": ["FitWarning", "Status"],
+    "_inference.derivatives": ["check_derivatives"],
+    "_inference.hypotheses": ["lr_test", "score_test", "wald_test"],
+    "_inference.intervals": ["confint", "profile"],
+    "_inference.resampling": ["bootstrap", "multistart"],
+    "_io.reader": ["File", "read_table"],
+    "_study.runner": ["load_study", "study"],
+    "_study.scenario": ["Scenario"],
+}
+_MODULES = ("datasets", "designs", "logprob", "models", "plots", "quadrature")
 
-__all__ = ['File', 'Fit', 'FitWarning', 'Model', 'Positive', 'Probability', 'Real', 'Scenario', 'Shared', 'Simplex', 'Status', 'bootstrap', 'check_derivatives', 'confint', 'efficient_score', 'fit', 'fit_many', 'information', 'load_study', 'logprob', 'lr_test', 'multistart', 'profile', 'read_table', 'score_test', 'solve', 'study', 'wald_test']
+__all__ = [
+    "File",
+    "Fit",
+    "FitWarning",
+    "Model",
+    "Positive",
+    "Probability",
+    "Real",
+    "Scenario",
+    "Shared",
+    "Simplex",
+    "Status",
+    "bootstrap",
+    "check_derivatives",
+    "confint",
+    "efficient_score",
+    "fit",
+    "fit_many",
+    "information",
+    "load_study",
+    "logprob",
+    "lr_test",
+    "multistart",
+    "profile",
+    "quadrature",
+    "read_table",
+    "score_test",
+    "solve",
+    "stacked_covariance",
+    "study",
+    "wald_test",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -10,7 +10,9 @@ import numpy as np
 
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     """`value` as an int."""
-    integral = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
+    integral = isinstance(value, int | np.integer) or (
+        isinstance(value, float) and value.is_integer()
+    )
     if isinstance(value, bool) or not integral or value < least:
         raise ValueError(f"{name} must be a whole number, {least} or more: got {value}")
     return int(value)

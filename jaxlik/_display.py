@@ -26,7 +26,12 @@ def wald_frame(estimate: Any, se: Any, labels: Any, level: float = 0.95) -> pd.D
     """Estimates with their Wald intervals, one row per label."""
     estimate, se = np.asarray(estimate, float), np.asarray(se, float)
     margin = critical_value(level) * se
-    columns = {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
+    columns = {
+        "estimate": estimate,
+        "se": se,
+        "lower": estimate - margin,
+        "upper": estimate + margin,
+    }
     return pd.DataFrame(columns, index=pd.Index(labels, name="name"))
 
 
@@ -39,7 +44,9 @@ def frame_text(frame: pd.DataFrame, *, index: bool = True, rows: int | None = 60
     """A table as aligned plain text."""
     safe = frame.map(lambda v: printable(v) if isinstance(v, str) else v)
     safe = safe.rename(index=printable, columns=printable)
-    return safe.to_string(float_format="{:.6g}".format, index=index, index_names=False, max_rows=rows)
+    return safe.to_string(
+        float_format="{:.6g}".format, index=index, index_names=False, max_rows=rows
+    )
 
 
 def as_text(title: str, frame: pd.DataFrame, note: str = "") -> str:

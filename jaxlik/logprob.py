@@ -12,7 +12,14 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-__all__ = ["beta_binomial", "binomial", "binomial_logit", "multinomial", "poisson"]
+__all__ = [
+    "beta_binomial",
+    "binomial",
+    "binomial_logit",
+    "multinomial",
+    "negative_binomial",
+    "poisson",
+]
 
 
 def _floats(*values: ArrayLike) -> list[jax.Array]:
@@ -25,7 +32,9 @@ def _xlog(count: jax.Array, value: jax.Array) -> jax.Array:
     return count * jnp.log(jnp.where(count == 0, 1.0, value))
 
 
-def _xlog_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+def _xlog_jvp(
+    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, ...]:
     (count, value), (d_count, d_value) = primals, tangents
     result = _xlog(count, value)
     slope = jnp.zeros_like(result)
@@ -178,3 +187,15 @@ def beta_binomial(
     kernel = rising[0] + rising[1] - rising[2]
     inside = (p >= 0) & (p <= 1) & (rho >= 0) & (rho < 1)
     return jnp.where(inside, kernel, -jnp.inf) + _choose(s, n, constant)
+
+
+def negative_binomial(
+    count: ArrayLike, mean: ArrayLike, dispersion: ArrayLike, *, constant: bool = True
+) -> jax.Array:
+    """Negative binomial with variance mean + dispersion·mean². At dispersion 0 it is the Poisson."""
+    y, mean, dispersion = _floats(count, mean, dispersion)
+    ways = _log_rising(*jnp.broadcast_arrays(1.0, dispersion, y))
+    ways -= jnp.where(y >= 0, gammaln(y + 1) if constant else 0.0, jnp.nan)
+    excess = dispersion * mean
+    kernel = _xlog(y, mean) - mean * (1 + y * dispersion) * _log1p_ratio(excess)
+    return jnp.where((mean >= 0) & (dispersion >= 0), kernel, -jnp.inf) + ways

@@ -17,9 +17,23 @@ def test_values_match_scipy(s, f, p, rho):
     n, size = s + f, 1 / rho - 1
     close(logprob.binomial(s, n, p), stats.binom.logpmf(s, n, p), atol=1e-10)
     close(logprob.binomial_logit(s, n, special.logit(p)), stats.binom.logpmf(s, n, p), atol=1e-10)
-    close(logprob.multinomial(np.array([s, f]), np.array([p, 1 - p])), stats.binom.logpmf(s, n, p), atol=1e-10)
+    close(
+        logprob.multinomial(np.array([s, f]), np.array([p, 1 - p])),
+        stats.binom.logpmf(s, n, p),
+        atol=1e-10,
+    )
     close(logprob.poisson(s, 50 * p), stats.poisson.logpmf(s, 50 * p), atol=1e-10)
-    close(BETA_BINOMIAL(s, n, p, rho), stats.betabinom.logpmf(s, n, p * size, (1 - p) * size), atol=1e-9)
+    close(
+        logprob.negative_binomial(s, 50 * p, rho),
+        stats.nbinom.logpmf(s, 1 / rho, 1 / (1 + 50 * p * rho)),
+        atol=1e-9,
+    )
+    close(logprob.negative_binomial(s, 50 * p, 0), stats.poisson.logpmf(s, 50 * p), atol=1e-9)
+    close(
+        BETA_BINOMIAL(s, n, p, rho),
+        stats.betabinom.logpmf(s, n, p * size, (1 - p) * size),
+        atol=1e-9,
+    )
 
 
 def test_beta_binomial_derivatives_at_ties_zero_dispersion_and_the_series_switch():
@@ -31,7 +45,9 @@ def test_beta_binomial_derivatives_at_ties_zero_dispersion_and_the_series_switch
     def ours(x):
         return logprob.beta_binomial(3, 10, x[0], x[1], constant=False)
 
-    points = np.array([[p, rho] for p in (0.5, 0.03) for rho in (0, 1e-9, 1e-3, 0.0098, 0.01, 0.02, 0.9)])
+    points = np.array(
+        [[p, rho] for p in (0.5, 0.03) for rho in (0, 1e-9, 1e-3, 0.0098, 0.01, 0.02, 0.9)]
+    )
     for transform in (lambda f: f, jax.grad, jax.hessian):
         values = [jax.jit(jax.vmap(transform(f)))(points) for f in (ours, product)]
         close(*values, rtol=1e-8, atol=1e-8)

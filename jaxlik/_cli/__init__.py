@@ -5,7 +5,16 @@ from typing import Annotated
 import typer
 
 import jaxlik
-from jaxlik._cli import fecundability, marginal, study
+from jaxlik._cli import (
+    causal,
+    fecundability,
+    marginal,
+    meta,
+    sequential,
+    stepped_wedge,
+    study,
+    williams,
+)
 from jaxlik._cli.shell import command, group
 
 app = group("Maximum likelihood for binary-outcome trials. Each command's --help has an example.")
@@ -28,6 +37,12 @@ def _options(
 
 command(app, "fecundability", fecundability.run)
 command(app, "marginal", marginal.run)
+command(app, "interim", sequential.interim)
+command(app, "sequential", sequential.boundaries)
+command(app, "williams", williams.run)
+command(app, "stepped-wedge", stepped_wedge.run)
+command(app, "meta", meta.run)
+command(app, "causal", causal.run)
 app.add_typer(study.app, name="study")
 
 

@@ -7,7 +7,17 @@ import typer
 
 from jaxlik._cli import shell
 
-ModelName = Literal["all", "homogeneous", "moments", "beta-geometric", "pooled", "mantel-haenszel"]
+ModelName = Literal[
+    "all",
+    "homogeneous",
+    "moments",
+    "beta-geometric",
+    "pooled",
+    "mantel-haenszel",
+    "logit-normal",
+    "beta-ratio",
+    "mixture",
+]
 Rule = Literal["failure-ratio", "cohlen", "free", "even-cycle"]
 
 
@@ -27,11 +37,18 @@ def run(
         bool, typer.Option("--canonical", help="moments: only those of a real distribution.")
     ] = False,
     rule: Annotated[
-        Rule | None, typer.Option(help="beta-geometric: the cross-over rule [default: failure-ratio].")
+        Rule | None,
+        typer.Option(help="beta-geometric: the cross-over rule [default: failure-ratio]."),
     ] = None,
     odd_cycles: Annotated[
         bool, typer.Option("--odd-cycles", help="pooled, mantel-haenszel: use odd cycles only.")
     ] = False,
+    covariates: Annotated[str | None, typer.Option(help="Subject-level models: a formula.")] = None,
+    sterile: Annotated[
+        bool, typer.Option("--sterile", help="Subject-level models: some never succeed.")
+    ] = False,
+    classes: Annotated[int | None, typer.Option(help="mixture: how many [default: 2].")] = None,
+    nodes: shell.Nodes = None,
     intervals: shell.Intervals = "wald",
     level: shell.Level = 0.95,
     check: shell.Check = False,
@@ -40,7 +57,8 @@ def run(
 ) -> int:
     """Time to first success when subjects differ in fertility.
 
-    FILE has columns cycle, at_risk and successes, and for two arms treatment and sequence.
+    FILE has columns cycle, at_risk and successes, and for two arms treatment and sequence; or a
+    row per subject and cycle, with columns subject, cycle, treatment and success.
 
     \b
     Example:
@@ -51,12 +69,20 @@ def run(
 
     shell.use_private_cache()
     comparator = model in ("pooled", "mantel-haenszel")
-    shell.only_with(model == "moments", "--model moments", order=order, form=form, canonical=canonical)
+    shell.only_with(
+        model == "moments", "--model moments", order=order, form=form, canonical=canonical
+    )
     shell.only_with(model == "beta-geometric", "--model beta-geometric", rule=rule)
     shell.only_with(comparator, "--model pooled or mantel-haenszel", odd_cycles=odd_cycles)
     profile = intervals == "profile" or None
     shell.only_with(not comparator, "a likelihood model", check=check, plot=plot, intervals=profile)
-    data = fecundability.read(file, control=control, design=design)
+    subject_level = model in ("logit-normal", "beta-ratio", "mixture")
+    shell.only_with(
+        subject_level, "a subject-level --model", covariates=covariates, sterile=sterile
+    )
+    shell.only_with(model == "mixture", "--model mixture", classes=classes)
+    shell.only_with(model == "logit-normal", "--model logit-normal", nodes=nodes)
+    data = _read(file, control, design, covariates, subject_level)
     if model == "all":
         return _side_by_side(data, level, intervals, check, plot, json)
 
@@ -70,14 +96,43 @@ def run(
             chosen = fecundability.moments(order, form=form or "binomial", canonical=canonical)
         elif model == "beta-geometric":
             chosen = fecundability.beta_geometric(rule or "failure-ratio")
+        elif model == "logit-normal":
+            chosen = fecundability.logit_normal(
+                sterile=sterile, nodes=25 if nodes is None else nodes
+            )
+        elif model == "beta-ratio":
+            chosen = fecundability.beta_ratio(sterile=sterile)
+        elif model == "mixture":
+            chosen = fecundability.mixture(2 if classes is None else classes, sterile=sterile)
         fit, result, table = _likelihood(chosen, data, level, intervals, check)
-        result["fitted"] = rates = fecundability.fitted_rates(fit)
-        if plot:
-            from jaxlik import plots
-
-            report.save(plots.fecundability(fit), plot)
+        result |= report.checks(fit, False, nodes=model == "logit-normal")
+        if isinstance(data, fecundability.CycleCounts):
+            result["fitted"] = rates = fecundability.fitted_rates(fit)
+            report.draw(plot, "fecundability", fit)
+        else:
+            report.draw(
+                plot,
+                "forest",
+                table.filter(regex=r"^(log_|beta)", axis=0) if len(data.arms) > 1 else table,
+            )
     report.show(result, json, report.headline(result), table, rates)
     return report.exit_code(result)
+
+
+def _read(file: Any, control: Any, design: Any, covariates: Any, subject_level: bool) -> Any:
+    """Subjects if the file has them and the model takes them; otherwise a cycle table."""
+    from jaxlik._io.reader import open_table
+    from jaxlik.models import fecundability
+
+    table = open_table(
+        file, ("subject", "sequence", "cycle", "treatment", "at_risk", "success", "successes")
+    )
+    if "at_risk" in table or not ("subject" in table or "success" in table):
+        shell.only_with(False, "a row per subject and cycle", covariates=covariates)
+        return fecundability.read(table, control=control, design=design)
+    shell.only_with(False, "a table of counts", design=design)
+    subjects = fecundability.read_subjects(table, control=control, covariates=covariates)
+    return subjects if subject_level else subjects.to_counts()
 
 
 def _comparator(data: Any, name: str, odd_cycles: bool, level: float) -> tuple[Any, Any]:
@@ -109,17 +164,18 @@ def _likelihood(
     fit = jl.fit(model, data)
     main = [label for label in ("log_theta", "theta") if label in fit.labels]
     table = report.estimates(fit, level, intervals, main if name and intervals == "profile" else ())
-    result = report.fit_result(fit, table, fecundability.goodness_of_fit(fit))
+    tabled = isinstance(data, fecundability.CycleCounts)
+    result = report.fit_result(fit, table, fecundability.goodness_of_fit(fit) if tabled else None)
     if "moments" in fit.estimate and fit.usable:
         result["valid_moments"] = fecundability.valid_moments(fit)
         if not result["valid_moments"] and not name:
             shell.note("no distribution has the fitted moments; --canonical keeps to those that do")
-    if check:
-        result["check"] = report.checked(fit, name)
-    return fit, result, table
+    return fit, result | report.checks(fit, check, name=name), table
 
 
-def _side_by_side(data: Any, level: float, intervals: str, check: bool, plot: Any, json: bool) -> int:
+def _side_by_side(
+    data: Any, level: float, intervals: str, check: bool, plot: Any, json: bool
+) -> int:
     from concurrent.futures import ThreadPoolExecutor
 
     import numpy as np
@@ -132,7 +188,9 @@ def _side_by_side(data: Any, level: float, intervals: str, check: bool, plot: An
 
     switches, two_arms = np.diff(data.treatment) != 0, len(data.arms) == 2
     models = {"homogeneous": fecundability.homogeneous()}
-    models |= {f"moments-{k}": fecundability.moments(k) for k in (2, 3, 4) if k <= switches.shape[1] + 1}
+    models |= {
+        f"moments-{k}": fecundability.moments(k) for k in (2, 3, 4) if k <= switches.shape[1] + 1
+    }
     rules = ["failure-ratio", "cohlen", "free"] + ["even-cycle"] * bool(switches.all())
     if switches.any():
         models |= {rule: fecundability.beta_geometric(rule) for rule in rules}
@@ -149,7 +207,9 @@ def _side_by_side(data: Any, level: float, intervals: str, check: bool, plot: An
         label = name + "-odd" * odd
         with warnings.catch_warnings(record=True) as caught:
             if name in models:
-                fits[name], results[name], _ = _likelihood(models[name], data, level, intervals, check, name)
+                fits[name], results[name], _ = _likelihood(
+                    models[name], data, level, intervals, check, name
+                )
             else:
                 results[label] = _comparator(data, name, odd, level)[0]
         for warning in caught:
@@ -166,11 +226,15 @@ def _side_by_side(data: Any, level: float, intervals: str, check: bool, plot: An
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("method")
     title = f"{data.arms[-1]} against {data.arms[0]}" if two_arms else "Mean success probability"
     invalid = [name for name, result in results.items() if result.get("valid_moments") is False]
-    footnote = f"No distribution has the fitted moments of {', '.join(invalid)}." if invalid else None
-    if plot:
-        from jaxlik import plots
-
-        shown = fits.get("failure-ratio") or fits.get("beta-geometric") or fits["homogeneous"]
-        report.save(plots.fecundability(shown), plot)
-    report.show({"methods": results}, json, f"{title}, with {100 * level:g}% limits", table, footnote)
+    footnote = (
+        f"No distribution has the fitted moments of {', '.join(invalid)}." if invalid else None
+    )
+    report.draw(
+        plot,
+        "fecundability",
+        fits.get("failure-ratio") or fits.get("beta-geometric") or fits["homogeneous"],
+    )
+    report.show(
+        {"methods": results}, json, f"{title}, with {100 * level:g}% limits", table, footnote
+    )
     return report.exit_code(*results.values())

@@ -13,20 +13,26 @@ def run(
     file: shell.Source,
     responses: Annotated[str, typer.Option(help="The response columns, in order of time.")],
     logits: Annotated[str, typer.Option(help="Formula for the marginal logits, or saturated.")],
-    association: Annotated[str, typer.Option(help="Formula for pairwise log odds ratios.")] = "saturated",
-    higher: Annotated[str, typer.Option(help="Higher-order terms: 0, 1 or saturated.")] = "saturated",
+    association: Annotated[
+        str, typer.Option(help="Formula for pairwise log odds ratios.")
+    ] = "saturated",
+    higher: Annotated[
+        str, typer.Option(help="Higher-order terms: 0, 1 or saturated.")
+    ] = "saturated",
     sequence: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="The column of sequences, such as ABC.")
     ] = None,
     by: Annotated[str | None, typer.Option(help="Further columns that define groups.")] = None,
     link: Annotated[
-        Literal["baseline", "adjacent", "continuation", "cumulative"], typer.Option(help="The logits.")
+        Literal["baseline", "adjacent", "continuation", "cumulative"],
+        typer.Option(help="The logits."),
     ] = "baseline",
     odds_ratios: Annotated[
         Literal["local", "global"] | None, typer.Option(help="[default: global if cumulative]")
     ] = None,
     effects: Annotated[
-        Literal["common", "separate"] | None, typer.Option(help="Across cuts [default: separate if baseline].")
+        Literal["common", "separate"] | None,
+        typer.Option(help="Across cuts [default: separate if baseline]."),
     ] = None,
     categories: Annotated[str | None, typer.Option(help="The responses, in order.")] = None,
     subject: _Column = None,
@@ -37,9 +43,12 @@ def run(
         typer.Option(help="The information [default: expected, unless responses are missing]."),
     ] = None,
     contrast: Annotated[
-        list[str] | None, typer.Option(metavar='"A - B"', help="A difference of two coefficients. Repeatable.")
+        list[str] | None,
+        typer.Option(metavar='"A - B"', help="A difference of two coefficients. Repeatable."),
     ] = None,
-    add: Annotated[float, typer.Option(help="Add this to every count. It changes the answer.")] = 0.0,
+    add: Annotated[
+        float, typer.Option(help="Add this to every count. It changes the answer.")
+    ] = 0.0,
     tables: Annotated[bool, typer.Option("--tables", help="Add fitted margins and cells.")] = False,
     intervals: shell.Intervals = "wald",
     level: shell.Level = 0.95,
@@ -87,12 +96,8 @@ def run(
     if tables:
         result |= {"margins": marginal.fitted_margins(fit), "cells": marginal.fitted_table(fit)}
         shown += [result["margins"], result["cells"]]
-    if check:
-        result["check"] = report.checked(fit)
-    if plot:
-        from jaxlik import plots
-
-        report.save(plots.forest(estimates), plot)
+    result |= report.checks(fit, check)
+    report.draw(plot, "forest", estimates)
     report.show(result, json, *shown)
     return report.exit_code(result)
 
@@ -104,9 +109,16 @@ def _contrasts(fit: Any, texts: list[str], level: float) -> Any:
 
     rows = []
     for text in dict.fromkeys(texts):
-        pairs = [(a, b) for a in fit.labels for b in fit.labels if text.strip() == f"{a} - {b}" and a != b]
+        pairs = [
+            (a, b)
+            for a in fit.labels
+            for b in fit.labels
+            if text.strip() == f"{a} - {b}" and a != b
+        ]
         if not pairs:
-            raise ValueError(f'--contrast takes "A - B" with A and B among {", ".join(fit.labels)}: got {text!r}')
+            raise ValueError(
+                f'--contrast takes "A - B" with A and B among {", ".join(fit.labels)}: got {text!r}'
+            )
         row = marginal.contrast(fit, dict(zip(pairs[0], (1, -1), strict=True)), level=level)
         rows.append(row.set_axis(pd.Index([text], name="contrast")))
     return pd.concat(rows)

@@ -1,5 +1,7 @@
 """Results as the command line prints them."""
 
+import contextlib
+import dataclasses
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxlik as jl
-from jaxlik._cli.shell import note
+from jaxlik._cli.shell import note, use_private_cache
 from jaxlik._display import frame_text, printable
 from jaxlik._io.export import json_text
 
@@ -29,7 +31,9 @@ def show(result: Mapping[str, Any], as_json: bool, *text: str | pd.DataFrame | N
     print("\n\n".join(blocks).encode(encoding, "backslashreplace").decode(encoding))
 
 
-def estimates(fit: jl.Fit, level: float, intervals: str, labels: Sequence[str] = ()) -> pd.DataFrame:
+def estimates(
+    fit: jl.Fit, level: float, intervals: str, labels: Sequence[str] = ()
+) -> pd.DataFrame:
     """A ratio whose logarithm is reported too takes its limits from the log scale."""
     frame = fit.to_frame(level).loc[list(labels or fit.labels)]
     ratios = [label for label in frame.index if f"log_{label}" in frame.index]
@@ -37,7 +41,9 @@ def estimates(fit: jl.Fit, level: float, intervals: str, labels: Sequence[str] =
         frame.loc[label, ["lower", "upper"]] = jl.confint(fit, label, level=level)
     for label in ratios:
         with np.errstate(over="ignore"):
-            frame.loc[label, ["lower", "upper"]] = np.exp(frame.loc[f"log_{label}", ["lower", "upper"]])
+            frame.loc[label, ["lower", "upper"]] = np.exp(
+                frame.loc[f"log_{label}", ["lower", "upper"]]
+            )
     return frame
 
 
@@ -62,11 +68,24 @@ def headline(result: Mapping[str, Any]) -> str:
     return "   ".join([result["status"].upper(), *numbers])
 
 
-def checked(fit: jl.Fit, name: str = "") -> dict[str, Any]:
-    """Check derivatives at the start, and say on stderr how that went."""
-    check = jl.check_derivatives(fit.model, fit.data)
-    note(check.message, f"Derivatives{name and ' of '}{name}")
-    return {"ok": check.ok, "parameters": by_name(check.table)}
+def checks(
+    fit: jl.Fit, derivatives: bool, *, nodes: bool = False, name: str = ""
+) -> dict[str, Any]:
+    """The JSON form of the checks asked for. What they find goes to stderr too."""
+    found: dict[str, Any] = {}
+    if derivatives:
+        check = jl.check_derivatives(fit.model, fit.data)
+        note(check.message, f"Derivatives{name and ' of '}{name}")
+        found["check"] = {"ok": check.ok, "parameters": by_name(check.table)}
+    if nodes and fit.usable:
+        finer = jl.quadrature.check_nodes(fit)
+        found["quadrature"] = dataclasses.asdict(finer)
+        if not finer:
+            note(
+                f"doubling the quadrature nodes moves the log-likelihood by {finer.loglik_change:.2g} "
+                f"and an estimate by {finer.estimate_change:.2g} SE: raise --nodes"
+            )
+    return found
 
 
 def exit_code(*results: Mapping[str, Any]) -> int:
@@ -75,5 +94,34 @@ def exit_code(*results: Mapping[str, Any]) -> int:
     return int(not usable or not all(r.get("check", {"ok": True})["ok"] for r in results))
 
 
-def save(figure: Any, target: Any) -> None:
-    figure.savefig(target, dpi=150)
+def draw(target: Any, kind: str, *args: Any, **options: Any) -> None:
+    """Save the plot `kind` of `jaxlik.plots`, if one was asked for."""
+    if target:
+        getattr(jl.plots, kind)(*args, **options).savefig(target, dpi=150)
+
+
+def _client(scheduler: str | None) -> Any:
+    if scheduler is None:
+        return contextlib.nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError(
+            '--scheduler needs Dask: in the jaxlik source, pip install ".[cluster]"'
+        ) from None
+    return Client(scheduler)
+
+
+def run_study(
+    scenario: jl.Scenario, models: Mapping[str, jl.Model], options: Mapping[str, Any]
+) -> int:
+    """Run and print a study with the options that every `jaxlik study` command has."""
+    use_private_cache()
+    keys = ("replicates", "seed", "level", "intervals", "out", "block_size")
+    with _client(options["scheduler"]) as client:
+        study = jl.study(scenario, models, executor=client, **{key: options[key] for key in keys})
+    summary = study.summary()
+    draw(options["plot"], "study", study)
+    result = {"replicates": study.replicates, "seed": study.seed, "summary": summary}
+    show(result, options["json"], *(() if options["json"] else study._parts()))
+    return int(not summary["used"].any())

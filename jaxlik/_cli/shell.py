@@ -13,7 +13,12 @@ import typer
 
 Source = Annotated[
     str,
-    typer.Argument(metavar="FILE", help="A CSV, TSV or xlsx file, - for stdin, or a bundled data set."),
+    typer.Argument(
+        metavar="FILE", help="A CSV, TSV or xlsx file, - for stdin, or a bundled data set."
+    ),
+]
+OptionalSource = Annotated[
+    str | None, typer.Argument(metavar="[FILE]", help="A CSV, TSV or xlsx file, or - for stdin.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Level = Annotated[float, typer.Option(help="Confidence level of intervals.")]
@@ -22,7 +27,22 @@ Check = Annotated[bool, typer.Option("--check", help="Check derivatives by finit
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Save a plot (png, pdf or svg).")]
 Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
 Control = Annotated[str | None, typer.Option(help="The label of the control treatment.")]
+Replicates = Annotated[int, typer.Option(help="How many data sets to simulate.")]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Keep results here; run again to resume.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+]
+BlockSize = Annotated[int | None, typer.Option(help="Replicates solved in step.")]
+Nodes = Annotated[int | None, typer.Option(help="The number of quadrature nodes.")]
 Alpha = Annotated[float, typer.Option(help="Significance level.")]
+
+
+def numbers(text: str) -> Any:
+    """An option that takes one number, or several separated by commas."""
+    return typer.Option(metavar="X[,X...]", help=text)
+
 
 _READING = {
     "column": (list[str], "NAME=HEADER", "Use the file's column HEADER as NAME. Repeatable."),
@@ -77,7 +97,9 @@ def _file(source: str, column: list[str] | None, **options: Any) -> Any:
     pairs = [text.partition("=") for text in column or []]
     if bad := ["".join(pair) for pair in pairs if not all(pair)]:
         raise ValueError(f"--column takes NAME=HEADER, such as at_risk=patients: got {bad[0]!r}")
-    return File(source, columns={name.strip(): header.strip() for name, _, header in pairs}, **options)
+    return File(
+        source, columns={name.strip(): header.strip() for name, _, header in pairs}, **options
+    )
 
 
 def command(app: typer.Typer, name: str, function: Callable[..., int | None]) -> None:
@@ -139,8 +161,22 @@ def values(text: str | None, option: str) -> list[float] | None:
         raise ValueError(f"{option} takes numbers separated by commas: got {text!r}") from None
 
 
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def lists(options: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+    """Those of the options `keys` that were given, as lists of numbers."""
+    return {key: values(options[key], flag(key)) for key in keys if options[key] is not None}
+
+
+def need(given: dict[str, Any], *keys: str) -> None:
+    if missing := [key for key in keys if key not in given]:
+        raise ValueError(f"{flag(missing[0])} is needed here; see --help")
+
+
 def only_with(condition: bool, requirement: str, **given: Any) -> None:
     """Refuse options that would otherwise be ignored."""
     for name, value in given.items():
         if value is not None and value is not False and not condition:
-            raise ValueError(f"--{name.replace('_', '-')} applies only with {requirement}")
+            raise ValueError(f"{flag(name)} applies only with {requirement}")

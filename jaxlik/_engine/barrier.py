@@ -118,7 +118,9 @@ def barrier_block(problem: Problem, case: Case, before: Outcome, budget: Any) ->
     # As the weight falls, a variance that an edge determines falls with it. One that grows
     # belongs to a flat or runaway direction, which is for the careful solver to explain.
     estimate, variance, flag = block.delta_method(z, point.inverse)
-    ratio = jnp.where(on_edge & (variance > 0), variance / block.delta_method(z, state.earlier)[1], 1)
+    ratio = jnp.where(
+        on_edge & (variance > 0), variance / block.delta_method(z, state.earlier)[1], 1
+    )
     flag = jnp.where(ratio < 0.2, Flag.AT_BOUND, flag)
     beyond = block.vectorise(lambda one, x: problem.objective(x, one), z)(z + 3 * state.drift)
     real = ~on_edge | (~jnp.isfinite(beyond) & ~jnp.any(ratio > 2, axis=0))

@@ -71,7 +71,9 @@ def lanes_last(function: Callable[..., Any], problem: Problem) -> Callable[..., 
             return jnp.moveaxis(array, 0, -1)
 
         leaves, tree = jax.tree.flatten(case)
-        case = tree.unflatten(last(x) if b else x for x, b in zip(leaves, problem.batched, strict=True))
+        case = tree.unflatten(
+            last(x) if b else x for x, b in zip(leaves, problem.batched, strict=True)
+        )
         result = function(case, *jax.tree.map(last, own), *common)
         return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), result)
 
@@ -108,7 +110,9 @@ def chunk_function(problem: Problem, block: Callable[..., Any]) -> Callable[...,
             return block(case, own, common)
 
         def fill(i: Any, results: Any) -> Any:
-            return jax.tree.map(lambda x, r: lax.dynamic_update_index_in_dim(x, r, i, 0), results, run(i))
+            return jax.tree.map(
+                lambda x, r: lax.dynamic_update_index_in_dim(x, r, i, 0), results, run(i)
+            )
 
         capacity = len(stacked[0][0])
         shapes = jax.eval_shape(run, 0)
@@ -198,7 +202,9 @@ class Batch:
                     results[0] = jax.tree.map(
                         lambda x: np.zeros((self.size, *x.shape[2:]), x.dtype), found
                     )
-            for target, part in zip(jax.tree.leaves(results[0]), jax.tree.leaves(found), strict=True):
+            for target, part in zip(
+                jax.tree.leaves(results[0]), jax.tree.leaves(found), strict=True
+            ):
                 target[take] = np.asarray(part).reshape(capacity * width, *part.shape[2:])[:count]
 
         if total:

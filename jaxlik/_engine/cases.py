@@ -93,7 +93,9 @@ def prepare(
             z = kind._inverse(xp.broadcast_to(value, (*lead, *kind.start.shape)), xp)
         # The logarithm of a value fixed on the edge of its domain, kept finite for the solver.
         columns.append(xp.clip(z, -750, 750) if kind._open else z)
-    coordinates = xp.concatenate([c.reshape(*lead, c.size // (count if varies else 1)) for c in columns], -1)
+    coordinates = xp.concatenate(
+        [c.reshape(*lead, c.size // (count if varies else 1)) for c in columns], -1
+    )
 
     case = Case(data, weights, whole, coordinates, held)
     per_replicate = [whole[name].ndim > model.params[name].start.ndim for name in sorted(whole)]
@@ -103,7 +105,9 @@ def prepare(
         leaves = [x[None] if b else x for x, b in zip(leaves, batched, strict=True)]
     case = tree.unflatten(leaves)
     shape = (count or 1, layout.width)
-    case = case._replace(start=xp.broadcast_to(case.start, shape), held=np.broadcast_to(held, shape))
+    case = case._replace(
+        start=xp.broadcast_to(case.start, shape), held=np.broadcast_to(held, shape)
+    )
     try:
         problem = problem_for(model, case, batched)
     except KeyError as error:
@@ -122,7 +126,14 @@ def _parameters_only(model: Model, start: Any) -> Any:
     return {} if start is None else start
 
 
-def _count(model: Model, data: Any, owned: list[bool], weights: Any, weights_owned: list[bool], *values: Any) -> int:
+def _count(
+    model: Model,
+    data: Any,
+    owned: list[bool],
+    weights: Any,
+    weights_owned: list[bool],
+    *values: Any,
+) -> int:
     """The number of replicates, from the data, else the weights, else the starts or fixed values."""
     count = replicate_count(data, owned)
     if weights is not None and weights_owned[0]:

@@ -78,7 +78,18 @@ class CellNewton(IterativeSolver):
         dual = (self.counts + self.first_pseudo) / point.cells
         zero, no = jnp.zeros((), int), jnp.array(False)
         penalties = jnp.zeros_like(point.multipliers)
-        return State(jnp.ones(()), dual, penalties, pseudo, point.beta, no, zero, zero, no, jnp.array(jnp.inf, float))
+        return State(
+            jnp.ones(()),
+            dual,
+            penalties,
+            pseudo,
+            point.beta,
+            no,
+            zero,
+            zero,
+            no,
+            jnp.array(jnp.inf, float),
+        )
 
     def system(self, point: Iterate, dual: jax.Array, exact: Any) -> System:
         structure = self.structure
@@ -116,7 +127,9 @@ class CellNewton(IterativeSolver):
         violation = jnp.sum(penalties * jnp.abs(residual))
 
         def merit(x: jax.Array, beta: jax.Array) -> jax.Array:
-            loglik = jnp.sum(counts * jnp.log(x)) + jnp.sum(self.partial * jnp.log(x @ structure.margins.T))
+            loglik = jnp.sum(counts * jnp.log(x)) + jnp.sum(
+                self.partial * jnp.log(x @ structure.margins.T)
+            )
             return jnp.sum(penalties * jnp.abs(structure.residual(x, beta))) - loglik
 
         def inside(value: jax.Array, change: jax.Array) -> jax.Array:
@@ -128,7 +141,11 @@ class CellNewton(IterativeSolver):
         stretch = jnp.max(jnp.abs(moved / sums))
         close = (size < 1e-2) & (stretch < 0.03)
         sound = jnp.isfinite(size) & (curvature > -1e-3 * size) & (close | (slope < 0))
-        length = lax.cond(close | ~sound, lambda: longest, lambda: self._search(point, step, longest, merit, slope))
+        length = lax.cond(
+            close | ~sound,
+            lambda: longest,
+            lambda: self._search(point, step, longest, merit, slope),
+        )
         length = jnp.where(sound, length, 0.0)
         taken = length > 0
 

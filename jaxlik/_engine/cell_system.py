@@ -123,7 +123,9 @@ class System:
         responses, cells = self._responses(gradient)
         pull = jnp.einsum("gqp,gq->p", self.design, multipliers)
         target = residual - responses[..., 0] - self.ridge * self.design @ pull
-        solved = _solve(self._schur(responses), jnp.concatenate([target[..., None], self.design], -1))
+        solved = _solve(
+            self._schur(responses), jnp.concatenate([target[..., None], self.design], -1)
+        )
         rhs = jnp.einsum("gqp,gq->p", self.design, solved[..., 0]) + pull
         beta = _solve(self._joined(solved[..., 1:]), rhs[:, None])[:, 0] if rhs.size else rhs
         change = solved[..., 0] - solved[..., 1:] @ beta

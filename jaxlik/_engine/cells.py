@@ -38,13 +38,23 @@ class CellProblem(Problem):
     def footprint(self) -> int:
         structure = self.model.structure
         margins, cells = structure.margins.shape
-        return 8 * len(structure.design) * max(margins, cells) * (min(margins, cells) + len(structure.contrasts))
+        return (
+            8
+            * len(structure.design)
+            * max(margins, cells)
+            * (min(margins, cells) + len(structure.contrasts))
+        )
 
     def _solver(self, case: Case, budget: Any = 0) -> CellNewton:
         if case.weights is not None:
-            raise ValueError("a table of counts takes no weights; for a bootstrap use method='parametric'")
+            raise ValueError(
+                "a table of counts takes no weights; for a bootstrap use method='parametric'"
+            )
         slices = self.layout.slices
-        free = [~case.held[slices[name]] if name in slices else np.zeros(1, bool) for name in self.shapes]
+        free = [
+            ~case.held[slices[name]] if name in slices else np.zeros(1, bool)
+            for name in self.shapes
+        ]
         counts, partial = self.model.observed(case.data)
         return CellNewton(self.model.structure, counts, partial, flatten(free) > 0, budget)
 
@@ -55,7 +65,9 @@ class CellProblem(Problem):
 
     def _point(self, case: Case, outcome: Outcome) -> Iterate:
         cells = self.values(outcome.z, case)[CELLS]
-        return Iterate(cells, self.report(outcome.z, case), outcome.multipliers.reshape(len(cells), -1))
+        return Iterate(
+            cells, self.report(outcome.z, case), outcome.multipliers.reshape(len(cells), -1)
+        )
 
     def _system(self, solver: CellNewton, point: Iterate, kind: str) -> System:
         if kind == "observed":
@@ -75,7 +87,9 @@ class CellProblem(Problem):
         """The variance of observed minus fitted counts."""
         solver, point = self._solver(case), self._point(case, outcome)
         sizes = solver.sizes()
-        return sizes**2 * self._system(solver, point, "expected").explained() - sizes * point.cells**2
+        return (
+            sizes**2 * self._system(solver, point, "expected").explained() - sizes * point.cells**2
+        )
 
     def covariance(self, case: Case, z: jax.Array, inverse: jax.Array) -> jax.Array:
         spread = np.eye(self.parameter_count)[self._kept]
@@ -101,12 +115,20 @@ class CellProblem(Problem):
         variance = jnp.diag(covariance)
         vague = ~(variance * unit**2 < 1e-5 / solver.last_pseudo)
         infinite = vague & (jnp.abs(drift) > 0.05)
-        flag = jnp.select([~solver.free, infinite, vague], [Flag.FIXED, Flag.INFINITE, Flag.UNDETERMINED], Flag.REGULAR)
+        flag = jnp.select(
+            [~solver.free, infinite, vague],
+            [Flag.FIXED, Flag.INFINITE, Flag.UNDETERMINED],
+            Flag.REGULAR,
+        )
 
-        valid = jnp.all(solver.counts >= 0) & jnp.all(solver.partial >= 0) & jnp.all(solver.sizes() > 0)
+        valid = (
+            jnp.all(solver.counts >= 0) & jnp.all(solver.partial >= 0) & jnp.all(solver.sizes() > 0)
+        )
         valid &= jnp.isfinite(jnp.sum(solver.sizes()))
         runaway = jnp.any(flag == Flag.INFINITE)
-        saddle = state.converged & ~jnp.any(vague) & ~solver.system(point, state.dual, True).is_maximum()
+        saddle = (
+            state.converged & ~jnp.any(vague) & ~solver.system(point, state.dual, True).is_maximum()
+        )
         blocked = (state.closest > 1e-2) & (state.failures > 0)
         blocked &= ~(structure.admits_uniform & solver.free.all())
         cases = {
@@ -153,21 +175,28 @@ class CellModel(Model):
 
 
 def cell_model(
-    structure: Structure, names: list[str], observed: Callable[[Any], tuple[Any, Any]], **options: Any
+    structure: Structure,
+    names: list[str],
+    observed: Callable[[Any], tuple[Any, Any]],
+    **options: Any,
 ) -> CellModel:
     """The model in full, so that it means what any other constrained model would."""
 
     def loglik(p: Values, data: Any) -> jax.Array:
         counts, partial = observed(data)
         complete = logprob.multinomial(counts, p[CELLS], constant=False)
-        return complete + logprob.multinomial(partial, p[CELLS] @ structure.margins.T, constant=False)
+        return complete + logprob.multinomial(
+            partial, p[CELLS] @ structure.margins.T, constant=False
+        )
 
     def constraints(p: Values) -> jax.Array:
         return structure.residual(p[CELLS], flatten(p[name] for name in names))
 
     uniform = np.tile(structure.uniform, (len(structure.design), 1))
     params = {**{name: Real(0.0) for name in names}, CELLS: Real(uniform, lower=0)}
-    return CellModel(loglik, params, constraints=constraints, structure=structure, observed=observed, **options)
+    return CellModel(
+        loglik, params, constraints=constraints, structure=structure, observed=observed, **options
+    )
 
 
 def independent_columns(matrix: np.ndarray) -> np.ndarray:
@@ -203,4 +232,6 @@ def general_structure(a: np.ndarray, c: np.ndarray, x: np.ndarray, totals: np.nd
     deficient = not independent_columns(jacobian[kept].T).all()
     kept, c = kept[len(totals) :], np.pad(c, ((0, 0), (0, len(totals))))
     implied = None if kept.all() else (c[~kept], x[~kept])
-    return Structure(np.vstack([a, totals]), c[kept], x[None, kept], len(totals), deficient, implied)
+    return Structure(
+        np.vstack([a, totals]), c[kept], x[None, kept], len(totals), deficient, implied
+    )

@@ -72,7 +72,9 @@ def cluster_codes(problem: Problem, clusters: Any) -> np.ndarray:
     missing = [i for i, label in enumerate(labels.flat) if str(label) in ("nan", "None", "<NA>")]
     if missing and labels.dtype.kind not in "US":
         raise ValueError(f"clusters[{missing[0]}] is missing")
-    codes = np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)[1]
+    codes = np.unique(
+        labels.astype(str) if labels.dtype == object else labels, return_inverse=True
+    )[1]
     if codes.max() < 1:
         raise ValueError("clusters must name at least two clusters")
     return np.repeat(codes.ravel(), math.prod(shape[labels.ndim :]))
@@ -81,16 +83,22 @@ def cluster_codes(problem: Problem, clusters: Any) -> np.ndarray:
 def check(problem: Problem, kind: str, clusters: Any) -> None:
     """Raise before any fitting if the covariance asked for cannot be had."""
     if kind not in problem.covariances:
-        raise ValueError(f"covariance must be one of {', '.join(problem.covariances)}: got {kind!r}")
+        raise ValueError(
+            f"covariance must be one of {', '.join(problem.covariances)}: got {kind!r}"
+        )
     if (kind == "cluster") != (clusters is not None):
         raise ValueError("covariance='cluster' and clusters= go together")
-    if kind == "expected" and not (problem.own_covariance or problem.model.expected or problem.model.simulate):
+    if kind == "expected" and not (
+        problem.own_covariance or problem.model.expected or problem.model.simulate
+    ):
         raise ValueError("covariance='expected' needs a model with expected= or simulate=")
     if kind in ("sandwich", "cluster") and math.prod(problem.term_shape) < 2:
         raise ValueError(f"covariance={kind!r} needs loglik to return one term per unit, not a sum")
 
 
-def _replace(problem: Problem, kind: str, count: int, case: Case, outcome: Outcome, codes: Any) -> Any:
+def _replace(
+    problem: Problem, kind: str, count: int, case: Case, outcome: Outcome, codes: Any
+) -> Any:
     if problem.own_covariance:
         return problem.own_covariance(kind, case, outcome)
     if kind == "expected":

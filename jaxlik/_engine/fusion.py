@@ -16,7 +16,9 @@ from jax import lax
 
 from jaxlik._engine.program import ELEMENTWISE, Program, trace
 
-_VIEWS = frozenset({"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose", "split", "unstack"})
+_VIEWS = frozenset(
+    {"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose", "split", "unstack"}
+)
 _LAUNCH = 128  # what starting one more loop costs, in operations on single numbers
 
 
@@ -38,7 +40,9 @@ def _shared(program: Program) -> set[int]:
         size, loops = math.prod(program.shapes[out]), readers[out]
         if op.name in _VIEWS:
             view = (op.name, program.shapes[out], op.params.get("start_indices"))
-            loops = {(k, view, i): n for i, s in enumerate(op.outputs) for k, n in readers[s].items()}
+            loops = {
+                (k, view, i): n for i, s in enumerate(op.outputs) for k, n in readers[s].items()
+            }
         elif op.name not in ELEMENTWISE:
             # Joins and reductions compile to scalar loops, so their operands are kept out of them.
             loops = {out: 4 * max(math.prod(program.shapes[s]) for s in op.inputs or [out])}
@@ -59,9 +63,14 @@ def economical(function: Callable[..., Any]) -> Callable[..., Any]:
         program = trace(function, *args)
         traced = [s for s, value in program.constants.items() if isinstance(value, jax.core.Tracer)]
         stored = _shared(program) & program.downstream([*program.inputs, *traced])
-        slots = {**program.constants, **dict(zip(program.inputs, jax.tree.leaves(args), strict=True))}
+        slots = {
+            **program.constants,
+            **dict(zip(program.inputs, jax.tree.leaves(args), strict=True)),
+        }
         for op in program.operations:
-            for slot, value in zip(op.outputs, op.bind(*(slots[s] for s in op.inputs)), strict=True):
+            for slot, value in zip(
+                op.outputs, op.bind(*(slots[s] for s in op.inputs)), strict=True
+            ):
                 slots[slot] = lax.optimization_barrier(value) if slot in stored else value
         return program.output_tree.unflatten(slots[slot] for slot in program.outputs)
 

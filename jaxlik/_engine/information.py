@@ -1,16 +1,20 @@
-"""Information and efficient scores at any point, on the declared scale. Pure JAX."""
+"""Information, efficient scores and sandwich covariances at any point, on the declared scale."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxlik import _x64
 from jaxlik._engine.covariance import expected_hessian
 from jaxlik._engine.data import as_arrays
 from jaxlik._engine.model import Model, Values
 from jaxlik._engine.problem import element_labels, flatten, with_hessian
+
+_ROWS = 2048
 
 
 def _flat(model: Model, at: Values) -> tuple[jax.Array, Callable[[jax.Array], Values], list[str]]:
@@ -54,7 +58,9 @@ def information(
     weight = jnp.ravel(jnp.ones(shape) if weights is None else jnp.asarray(weights, float))
 
     def observed(data: Any) -> jax.Array:
-        return -with_hessian(lambda x: jnp.where(weight == 0, 0.0, terms(x, data)) @ weight, vector)[2]
+        return -with_hessian(
+            lambda x: jnp.where(weight == 0, 0.0, terms(x, data)) @ weight, vector
+        )[2]
 
     if kind == "observed":
         return observed(data)
@@ -80,3 +86,43 @@ def efficient_score(model: Model, data: Any, at: Values, name: str) -> tuple[jax
     cross = jnp.where(nuisance, hessian[j], 0.0)
     slopes = jnp.linalg.solve(block, cross)
     return score[j] - slopes @ jnp.where(nuisance, score, 0.0), slopes @ cross - hessian[j, j]
+
+
+def stacked_covariance(
+    equations: Callable[[Values, Any], Values], estimate: Values, data: Any
+) -> dict[str, np.ndarray]:
+    """The sandwich covariance of each block of estimates that solve stacked estimating equations.
+
+    `equations(p, row)` returns, for one row of `data`, an array shaped like each of `p`'s; at
+    `estimate` they sum to 0 over the rows. Later stages then account for the estimation of
+    earlier ones. Rows are taken a few thousand at a time, so memory does not grow with them.
+    """
+    _x64.require()
+    data, names = as_arrays(data)[0], sorted(estimate)
+    vector, unflatten = ravel_pytree({name: jnp.asarray(estimate[name], float) for name in names})
+
+    @jax.jit
+    def sums(x: jax.Array, rows: Any, counted: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def terms(x: jax.Array) -> jax.Array:
+            values = jax.vmap(lambda row: ravel_pytree(dict(equations(unflatten(x), row)))[0])(rows)
+            return values * counted[:, None]
+
+        # Reverse mode keeps each pass at the size of the rows, whatever the number of equations.
+        values, pull = jax.vjp(lambda point: terms(point).sum(0), x)
+        return jax.lax.map(lambda unit: pull(unit)[0], jnp.eye(len(values))), terms(x).T @ terms(x)
+
+    count = len(jax.tree.leaves(data)[0])
+    size, (bread, meat) = min(count, _ROWS), np.zeros((2, vector.size, vector.size))
+    for first in range(0, count, size):
+        rows = np.arange(first, first + size)
+        parts = sums(vector, jax.tree.map(lambda x, rows=rows: x[rows % count], data), rows < count)
+        bread, meat = bread + np.asarray(parts[0]), meat + np.asarray(parts[1])
+    scale = np.sqrt(np.abs(np.diag(bread)))
+    scale = np.outer(*[np.where(scale > 0, scale, 1.0)] * 2)
+    inverse = np.linalg.pinv(bread / scale, rtol=1e-14) / scale
+    covariance, places = inverse @ meat @ inverse.T, unflatten(jnp.arange(vector.size) * 1.0)
+    index = {name: np.asarray(places[name], int) for name in names}
+    return {
+        name: covariance[np.ix_(i.ravel(), i.ravel())].reshape(i.shape * 2)
+        for name, i in index.items()
+    }

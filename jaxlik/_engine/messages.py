@@ -37,7 +37,9 @@ def explain(problem: Problem, outcome: Outcome) -> str:
 
     def say(text: str, *flags: int, values: bool = False) -> None:
         found = np.flatnonzero(np.isin(outcome.flag[: problem.parameter_count], flags))
-        names = [problem.labels[i] + (f" = {outcome.estimate[i]:.6g}" if values else "") for i in found]
+        names = [
+            problem.labels[i] + (f" = {outcome.estimate[i]:.6g}" if values else "") for i in found
+        ]
         if names:
             parts.append(text.format(listed(names)))
 

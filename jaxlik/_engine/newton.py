@@ -183,14 +183,17 @@ class Newton(IterativeSolver):
             jnp.where(accept, 1.0, self.shorter(z, old, fraction)),
             progress.iterations + 1,
             progress.backoffs + ~finite,
-            progress.rough + (accept & jnp.any(new.pivots < -1e-7 * jnp.abs(new.curvature), axis=0)),
+            progress.rough
+            + (accept & jnp.any(new.pivots < -1e-7 * jnp.abs(new.curvature), axis=0)),
         )
         progress = choose(state.running & ~fresh, stepped, progress)
         spent = progress.iterations >= jnp.minimum(self.budget, _STEPS)
         spent |= (progress.backoffs >= _BACKOFFS) | (progress.rough >= ROUGH) | (fresh & ~finite)
         running = state.running & ~certified & ~irregular & ~spent
         waiting = jnp.sum(running, dtype=float) - self.patience * ~jnp.any(fresh)
-        state = State(waiting, choose(accept, new, old), progress, running, state.certified | certified)
+        state = State(
+            waiting, choose(accept, new, old), progress, running, state.certified | certified
+        )
         return OptStep(jnp.where(accept, trial, z), state)
 
 

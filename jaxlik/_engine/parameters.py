@@ -12,7 +12,9 @@ def _numbers(value: ArrayLike, what: str) -> np.ndarray:
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{what} must be a number or an array of numbers: got {value!r}") from error
+        raise ValueError(
+            f"{what} must be a number or an array of numbers: got {value!r}"
+        ) from error
     array.flags.writeable = False
     return array
 

@@ -65,7 +65,15 @@ def undetermined(surface: Surface, z: jax.Array, local: Local, slopes: jax.Array
     return movable & (singular | ((variances > 0) & changes))
 
 
-def _line(surface: Surface, z: jax.Array, local: Local, direction: jax.Array, noise: Any, newton: Any, onward: Any) -> Line:
+def _line(
+    surface: Surface,
+    z: jax.Array,
+    local: Local,
+    direction: jax.Array,
+    noise: Any,
+    newton: Any,
+    onward: Any,
+) -> Line:
     """`newton`: the direction is Newton's step. `onward`: it is the way the search came."""
 
     def loss(length: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -111,7 +119,9 @@ def runaways(
     """Probe the `doubtful` coordinates alone and together. `heading`, `inert`: per coordinate."""
     travel = z - origin
     travel = jnp.where(jnp.abs(travel) > 1e-3 * jnp.abs(z), travel, jnp.where(z == 0, 1.0, z))
-    reach = jnp.where(surface.layout.open, jnp.maximum(jnp.abs(travel), jnp.abs(z)), jnp.abs(travel))
+    reach = jnp.where(
+        surface.layout.open, jnp.maximum(jnp.abs(travel), jnp.abs(z)), jnp.abs(travel)
+    )
     rounding, measured = 8 * ROUNDING * jnp.abs(local.value), surface.noise(z, local)
     noise, swamped = rounding + 3 * measured, measured > 1e-8 + rounding
     weak = local.eigenvectors * (local.eigenvalues < 1e-5)
@@ -123,7 +133,12 @@ def runaways(
         heading, inert, gain, better = carry
         alone = jnp.arange(z.size) == i
         joint = jnp.stack(
-            [local.step, project(weak @ weak.T, travel), travel, local.eigenvectors[:, 0] / local.scale]
+            [
+                local.step,
+                project(weak @ weak.T, travel),
+                travel,
+                local.eigenvectors[:, 0] / local.scale,
+            ]
         )[jnp.maximum(i - z.size, 0)]
         unexplained = jnp.any(doubtful & ~inert & (heading == 0))
         among = jnp.where(i < z.size, alone & doubtful, doubtful & ~inert & unexplained)
@@ -134,7 +149,9 @@ def runaways(
         skipped = Line(jnp.zeros(()), jnp.array(False), jnp.zeros(()), z)
         traits = (noise, i == z.size, (direction / reach) @ (travel / reach) > 0)
         line = lax.cond(
-            longest > 0, lambda: _line(surface, z, local, direction / longest, *traits), lambda: skipped
+            longest > 0,
+            lambda: _line(surface, z, local, direction / longest, *traits),
+            lambda: skipped,
         )
         moved = jnp.abs(direction) > 1e-3 * longest * reach
         heading = jnp.where((heading == 0) & moved, line.heading * jnp.sign(direction), heading)

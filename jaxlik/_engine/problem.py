@@ -123,7 +123,9 @@ class Problem:
         self.layout = Layout(model, tuple(example.fixed))
         self.kernels: dict[Any, Any] = {}
         self.lock = threading.RLock()
-        self.shapes = {name: kind.start.shape for name, kind in model.params.items() if name not in self.hidden}
+        self.shapes = {
+            name: kind.start.shape for name, kind in model.params.items() if name not in self.hidden
+        }
         self.parameter_count = sum(map(math.prod, self.shapes.values()))
         self.term_shape = jax.eval_shape(self._survey, example.start, example).shape
         self.slices = _slices({name: math.prod(shape) for name, shape in self.shapes.items()})
@@ -163,7 +165,9 @@ class Problem:
         values = dict(case.fixed)
         for name, kind in self.layout.kinds.items():
             at = self.layout.slices[name]
-            values[name] = kind._forward(z[at]) if heading is None else kind._limit(z[at], heading[at])
+            values[name] = (
+                kind._forward(z[at]) if heading is None else kind._limit(z[at], heading[at])
+            )
         return {name: values[name] for name in self.model.params}
 
     def _derived(self, p: Values) -> Values:

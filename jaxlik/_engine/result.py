@@ -53,7 +53,9 @@ class Named(Mapping[str, Any]):
 
 
 jax.tree_util.register_pytree_node(
-    Named, lambda named: ((named._flat,), named._problem), lambda problem, flat: Named(problem, *flat)
+    Named,
+    lambda named: ((named._flat,), named._problem),
+    lambda problem, flat: Named(problem, *flat),
 )
 
 
@@ -264,5 +266,7 @@ class Fit:
 
 
 jax.tree_util.register_pytree_node(
-    Fit, lambda fit: (fit._outcome, fit._problem), lambda problem, x: Fit(problem, Outcome(*x), None)
+    Fit,
+    lambda fit: (fit._outcome, fit._problem),
+    lambda problem, x: Fit(problem, Outcome(*x), None),
 )

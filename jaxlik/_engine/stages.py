@@ -78,7 +78,9 @@ def fit_batch(batch: Batch, solver: Any = "newton", budget: int = BUDGET) -> Out
     """Fit every replicate of a batch."""
     problem = batch.problem
     if problem.own_fit:
-        return batch.run("own", one_by_one(problem.own_fit, problem), batch.narrow, common=(budget,))
+        return batch.run(
+            "own", one_by_one(problem.own_fit, problem), batch.narrow, common=(budget,)
+        )
     careful = one_by_one(functools.partial(careful_fit, problem), problem)
     budgets, rows, outcome = np.broadcast_to(budget, batch.size), None, None
     if problem.constraint_count:
@@ -91,7 +93,13 @@ def fit_batch(batch: Batch, solver: Any = "newton", budget: int = BUDGET) -> Out
         barrier = lanes_last(functools.partial(barrier_block, problem), problem)
         rows = np.flatnonzero(_at_edge(outcome))
         batch.run(
-            "barrier", barrier, batch.width, own=(outcome,), common=(budget,), rows=rows, into=outcome
+            "barrier",
+            barrier,
+            batch.width,
+            own=(outcome,),
+            common=(budget,),
+            rows=rows,
+            into=outcome,
         )
         rows = np.flatnonzero(outcome.status == Status.NOT_CONVERGED)
         if not rows.size:
@@ -107,16 +115,22 @@ def fit_traced(problem: Problem, case: Case, budget: int = BUDGET) -> Outcome:
     if problem.constraint_count:
         return careful_fit(problem, case, case.start, 0, budget)
     leaves, tree = jax.tree.flatten(case)
-    lane = tree.unflatten(x[..., None] if b else x for x, b in zip(leaves, problem.batched, strict=True))
+    lane = tree.unflatten(
+        x[..., None] if b else x for x, b in zip(leaves, problem.batched, strict=True)
+    )
     fresh = Progress(jnp.ones(1), *jnp.zeros((3, 1)))
     block, _ = newton_block(problem, lane, fresh, budget, 0)
     # Under the caller's vmap both branches run, so the one not wanted gets no steps to take.
     wanted = _at_edge(block)[0]
-    block = lax.cond(wanted, lambda: barrier_block(problem, lane, block, budget * wanted), lambda: block)
+    block = lax.cond(
+        wanted, lambda: barrier_block(problem, lane, block, budget * wanted), lambda: block
+    )
     outcome = jax.tree.map(lambda x: x[..., 0], block)
     unsettled = outcome.status == Status.NOT_CONVERGED
     return lax.cond(
         unsettled,
-        lambda: careful_fit(problem, case, _resume(outcome, jnp), outcome.iterations, budget * unsettled),
+        lambda: careful_fit(
+            problem, case, _resume(outcome, jnp), outcome.iterations, budget * unsettled
+        ),
         lambda: outcome,
     )

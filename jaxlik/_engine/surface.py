@@ -148,13 +148,24 @@ class Surface:
             pull = jnp.where(reach > 0, residual / reach**2, 0.0) @ jacobian
             free = local.free & ~self.case.held & ((inward == 0) | (inward * pull < 0))
             rows, left, values, right = _decompose(jacobian, free / local.scale)
-            move = -((rows * residual) @ left / (values + damping / values)) @ right * free / local.scale
+            move = (
+                -((rows * residual) @ left / (values + damping / values))
+                @ right
+                * free
+                / local.scale
+            )
             longest = jnp.max(jnp.abs(move) * self.layout.open)
-            trial = bounds.land(x, move * jnp.minimum(1.0, 4.0 / longest), *self.ends, local.scale**2)
-            better = jnp.sum((rows * self.constraints(trial)) ** 2) < jnp.sum((rows * residual) ** 2)
+            trial = bounds.land(
+                x, move * jnp.minimum(1.0, 4.0 / longest), *self.ends, local.scale**2
+            )
+            better = jnp.sum((rows * self.constraints(trial)) ** 2) < jnp.sum(
+                (rows * residual) ** 2
+            )
             better &= jnp.isfinite(self.objective(trial))
             going = jnp.where(error < 1e-10, better & (error > 1e-15), damping < 1e8)
-            damping = jnp.where(better, jnp.where(damping > 1e-3, damping / 8, 0), 4 * damping + 0.1)
+            damping = jnp.where(
+                better, jnp.where(damping > 1e-3, damping / 8, 0), 4 * damping + 0.1
+            )
             return jnp.where(better, trial, x), damping, done + 1, error < 1e-10, going
 
         first = (z, 0.0, 0, False, True)

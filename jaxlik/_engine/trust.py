@@ -68,7 +68,9 @@ class TrustRegion(IterativeSolver):
         own = jnp.where(self.surface.layout.open | (z == 0), 1.0, 1 / jnp.abs(z))
         metric = jnp.where(self.relative, own, 0.0)
         zero = jnp.zeros((), int)
-        return State(jnp.ones(()), local, metric, inf, zero - 1, zero, inf, zero, 0.0 * zero, zero == 0, zero)
+        return State(
+            jnp.ones(()), local, metric, inf, zero - 1, zero, inf, zero, 0.0 * zero, zero == 0, zero
+        )
 
     def _step(self, z: jax.Array, state: State) -> tuple[jax.Array, jax.Array]:
         """The step within the radius, and whether it is Newton's own."""
@@ -97,7 +99,9 @@ class TrustRegion(IterativeSolver):
         trial = bounds.land(z, step, *surface.ends, jnp.diag(old.hessian))
         move = trial - z
         landed = (bounds.side(trial, *surface.ends) != 0) & (move != 0)
-        trial, feasible = surface.retract(trial, old._replace(free=old.free & ~landed), jnp.where(fresh, 200, 25))
+        trial, feasible = surface.retract(
+            trial, old._replace(free=old.free & ~landed), jnp.where(fresh, 200, 25)
+        )
         new = surface.local(trial, old.scale)
 
         finite = jnp.isfinite(new.value) & feasible
@@ -128,7 +132,9 @@ class TrustRegion(IterativeSolver):
         close = local.decrement < 1e-10
         saddle = local.eigenvalues[0] < _SADDLE
         idle = jnp.where(close & ~climbing & ~fresh, state.idle + jnp.where(accept, 4, 1), 0)
-        plain = (local.decrement < 1e-20) & (fresh | (fall < 0.01)) & (local.eigenvalues[0] > SINGULAR)
+        plain = (
+            (local.decrement < 1e-20) & (fresh | (fall < 0.01)) & (local.eigenvalues[0] > SINGULAR)
+        )
         # Rounding error often grows along a runaway tail: stop before it passes for progress.
         watch = on_plateau(trial, local.step, local.decrement, surface.layout.open)
         measured = lax.cond(watch, lambda: surface.noise(trial, local), lambda: jnp.zeros(()))

@@ -45,7 +45,9 @@ def _judge(surface: Surface, z: jax.Array, origin: jax.Array, state: State) -> t
     resting = on_bound & local.free & (jnp.diag(inverse) > 0)
     both = resting[:, None] & resting
     inverse -= inverse @ jnp.linalg.pinv(jnp.where(both, inverse, 0.0), hermitian=True) @ inverse
-    inverse = jnp.where(on_bound[:, None] | on_bound | ~local.free | ~local.free[:, None], 0, inverse)
+    inverse = jnp.where(
+        on_bound[:, None] | on_bound | ~local.free | ~local.free[:, None], 0, inverse
+    )
     estimate, variance, flag = problem.delta_method(case, z, inverse)
     if surface.constrained:
         loose = jnp.sum(jnp.where(local.free & ~on_bound, jacobian / local.scale, 0.0) ** 2, axis=1)
@@ -54,8 +56,10 @@ def _judge(surface: Surface, z: jax.Array, origin: jax.Array, state: State) -> t
         variance = jnp.where(determined, 0.0, variance)
 
     limit = problem.report(z, case, heading)
-    flagged |= (unbounded | (np.arange(len(flag)) < count)) & ~(limit == estimate) & (
-        jnp.isinf(limit) | (limit == 0) | (limit == 1)
+    flagged |= (
+        (unbounded | (np.arange(len(flag)) < count))
+        & ~(limit == estimate)
+        & (jnp.isinf(limit) | (limit == 0) | (limit == 1))
     )
     runs = flagged & ~(jnp.abs(limit - estimate) <= 1e-15 * jnp.abs(estimate))
     runs |= flagged & (jnp.abs(jacobian) @ jnp.abs(heading) > 0) & ((limit == 0) | (limit == 1))
@@ -63,7 +67,9 @@ def _judge(surface: Surface, z: jax.Array, origin: jax.Array, state: State) -> t
     flag = jnp.where(flagged, jnp.where(inert, Flag.INERT, Flag.UNDETERMINED), flag)
     flag = jnp.where(runs, jnp.where(jnp.isfinite(limit), Flag.AT_BOUND, Flag.INFINITE), flag)
     # Rounding can end a runaway search early, before the other estimates have settled.
-    flag = jnp.where((flag == Flag.REGULAR) & (unbounded | ~reached & (left > 1e-4)), Flag.UNSETTLED, flag)
+    flag = jnp.where(
+        (flag == Flag.REGULAR) & (unbounded | ~reached & (left > 1e-4)), Flag.UNSETTLED, flag
+    )
     estimate = jnp.where(runs, limit, estimate)
 
     def any_parameter(code: int) -> jax.Array:
@@ -75,7 +81,8 @@ def _judge(surface: Surface, z: jax.Array, origin: jax.Array, state: State) -> t
         Status.NON_FINITE: ~jnp.isfinite(local.value),
         Status.NOT_CONVERGED: ~settled & ~unbounded,
         Status.DIVERGED: unbounded | any_parameter(Flag.INFINITE),
-        Status.UNIDENTIFIED: any_parameter(Flag.UNDETERMINED) | (any_parameter(Flag.INERT) & ~boundary),
+        Status.UNIDENTIFIED: any_parameter(Flag.UNDETERMINED)
+        | (any_parameter(Flag.INERT) & ~boundary),
         Status.BOUNDARY: boundary,
     }
     status = jnp.select(list(cases.values()), [int(s) for s in cases], int(Status.CONVERGED))
@@ -85,7 +92,9 @@ def _judge(surface: Surface, z: jax.Array, origin: jax.Array, state: State) -> t
 
     strides = jnp.abs(local.step * local.scale)
     moving = jnp.abs(jacobian) @ (strides >= strides.max() / 3) > 0
-    flag = jnp.where(status == Status.NOT_CONVERGED, jnp.where(moving, Flag.MOVING, Flag.UNSETTLED), flag)
+    flag = jnp.where(
+        status == Status.NOT_CONVERGED, jnp.where(moving, Flag.MOVING, Flag.UNSETTLED), flag
+    )
     failed = status >= Status.NON_FINITE
     outcome = Outcome(
         z,
@@ -104,7 +113,9 @@ def _judge(surface: Surface, z: jax.Array, origin: jax.Array, state: State) -> t
     return outcome.typed(), jnp.where(saddle, line.better, jnp.nan)
 
 
-def careful_fit(problem: Problem, case: Case, resume: jax.Array, spent: Any, budget: Any) -> Outcome:
+def careful_fit(
+    problem: Problem, case: Case, resume: jax.Array, spent: Any, budget: Any
+) -> Outcome:
     """Search on from `resume` (NaN for the start), then judge the end point.
 
     A doubtful end, or one reached over rough ground, is not taken on trust. The search goes on from any higher point that the probes
@@ -122,7 +133,7 @@ def careful_fit(problem: Problem, case: Case, resume: jax.Array, spent: Any, bud
         used += state.iterations
         gain = outcome.loglik - best.loglik
         wins = gain > jnp.where(outcome.status > best.status, 1e-4, 1e-6)
-        wins |= ((gain > -1e-6) & (outcome.status < best.status))
+        wins |= (gain > -1e-6) & (outcome.status < best.status)
         wins |= (turns == 0) | (jnp.isnan(best.loglik) & ~jnp.isnan(outcome.loglik))
         best = choose(wins, outcome, best)._replace(iterations=used.astype("int32"))
 
@@ -132,7 +143,9 @@ def careful_fit(problem: Problem, case: Case, resume: jax.Array, spent: Any, bud
         restarts += ~climb
         # A start where the constraints have no slope gives no way towards them.
         lost = best.status == Status.INFEASIBLE
-        shifted = origin + (-2.0) ** restarts / 4 * spread(z.size) * surface.size(origin) * ~case.held
+        shifted = (
+            origin + (-2.0) ** restarts / 4 * spread(z.size) * surface.size(origin) * ~case.held
+        )
         start = jnp.where(climb, higher, jnp.where(lost, jnp.clip(shifted, *surface.ends), origin))
         again = doubtful & (climb | lost | (restarts == 1)) & (best.status != Status.NON_FINITE)
         return best, start, restarts, turns + 1, used, again & (used < budget)

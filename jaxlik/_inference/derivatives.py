@@ -37,7 +37,9 @@ class DerivativeCheck(Displayed):
         if self.ok:
             return "The gradient and Hessian agree with finite differences."
         bad = self.table[~self.table["ok"]]
-        found = [f"{problem} for {listed(list(rows.index))}" for problem, rows in bad.groupby("problem")]
+        found = [
+            f"{problem} for {listed(list(rows.index))}" for problem, rows in bad.groupby("problem")
+        ]
         return (
             f"Found {'; '.join(found)}. Usual causes: `where` around a branch that is not finite "
             "(mask its input too), betaln at equal arguments (use gammaln), or a kink."
@@ -83,7 +85,9 @@ def _differences(problem: Problem, evaluate: Any, z: np.ndarray, j: int) -> tupl
 def _coordinate_labels(problem: Problem) -> list[str]:
     labels = []
     for name, kind in problem.layout.kinds.items():
-        own = np.array(element_labels(problem.model, name, kind.start.shape), object).reshape(kind.start.shape)
+        own = np.array(element_labels(problem.model, name, kind.start.shape), object).reshape(
+            kind.start.shape
+        )
         labels += list((own[..., 1:] if isinstance(kind, Simplex) else own).ravel())
     return labels
 
@@ -112,7 +116,9 @@ def check_derivatives(
         return with_hessian(lambda point: objective(point, case), z)
 
     if problem.layout.width > _MOST:
-        raise ValueError(f"the check is limited to {_MOST} parameters: this has {problem.layout.width}")
+        raise ValueError(
+            f"the check is limited to {_MOST} parameters: this has {problem.layout.width}"
+        )
     if "check" not in problem.kernels:
         along = jax.jit(lambda points, case: jax.lax.map(lambda z: both(z, case), points))
         problem.kernels["check"] = jax.jit(problem.origin), jax.jit(exact), along

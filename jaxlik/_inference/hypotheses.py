@@ -56,7 +56,9 @@ def _null(fit: Fit, null: Mapping[str, Any]) -> tuple[list[Quantity], np.ndarray
         shape = problem.shapes.get(name, ())
         labels = problem.labels[problem.slices[name]] if shape else [name]
         quantities += [Quantity(fit, label) for label in labels]
-        columns.append(np.broadcast_to(np.asarray(value, float), (count, *shape)).reshape(count, -1))
+        columns.append(
+            np.broadcast_to(np.asarray(value, float), (count, *shape)).reshape(count, -1)
+        )
     values = np.concatenate(columns, axis=1)
     for quantity, column in zip(quantities, values.T, strict=True):
         quantity.check(np.unique(column))
@@ -89,7 +91,9 @@ def lr_test(fit: Fit, null: Mapping[str, Any] | Fit) -> ChiSquared:
             full, reduced, df = reduced, full, -df
         if np.all(df == 0):
             raise ValueError("the two fits have equally many free parameters, so are not nested")
-        at_bound = (reduced.status == Status.BOUNDARY) | _fixed_on_bound(fit) | _fixed_on_bound(null)
+        at_bound = (
+            (reduced.status == Status.BOUNDARY) | _fixed_on_bound(fit) | _fixed_on_bound(null)
+        )
     else:
         reduced, df, at_bound = _restricted(fit, null)
     statistic = 2 * (full.loglik - reduced.loglik)

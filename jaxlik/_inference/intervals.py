@@ -65,7 +65,9 @@ class _Search:
         if not self.quantity.open:
             position = np.where(distance == self.room, self.end, position)
         near = self.z + self.drift * (distance - self.inner)[:, None]
-        found = refit(self.fit, self.rows[lanes], [self.quantity], position[lanes, None], near[lanes])
+        found = refit(
+            self.fit, self.rows[lanes], [self.quantity], position[lanes, None], near[lanes]
+        )
 
         drop, status = np.full(len(self.rows), np.nan), np.full(len(self.rows), -1)
         drop[lanes], status[lanes] = self.top[lanes] - found.loglik, found.status
@@ -112,10 +114,14 @@ class _Search:
 
     def aim(self, distance: np.ndarray, root: np.ndarray, failed: np.ndarray) -> None:
         """The next guess: the secant through the last two points, kept within the bracket."""
-        secant = distance + (self.critical - root) * (distance - self.last) / (root - self.last_root)
+        secant = distance + (self.critical - root) * (distance - self.last) / (
+            root - self.last_root
+        )
         bracketed = np.isfinite(self.outer)
         self.streak = np.where(bracketed, self.streak + 1, 0)
-        within = (secant >= self.inner) & (secant <= np.where(bracketed, self.outer, 8 * self.inner))
+        within = (secant >= self.inner) & (
+            secant <= np.where(bracketed, self.outer, 8 * self.inner)
+        )
         within &= (self.streak < 6) | (self.streak % 2 == 0) | (np.abs(root - self.critical) < 1e-4)
         fallback = np.where(bracketed, (self.inner + self.outer) / 2, 8 * self.inner)
         self.guess = np.where(failed, self.guess, np.where(within, secant, fallback))
@@ -143,7 +149,9 @@ def _warn_higher(fit: Fit, found: Outcome, count: int) -> None:
     best, problem = np.argmax(found.loglik), fit._problem
     values = zip(problem.labels, found.estimate[best, : problem.parameter_count], strict=False)
     where = ", ".join(f"{label} = {value:.6g}" for label, value in list(values)[:12])
-    text = f"loglik {found.loglik[best]:.8g} at {where}" if not fit._many else f"in {count} replicates"
+    text = (
+        f"loglik {found.loglik[best]:.8g} at {where}" if not fit._many else f"in {count} replicates"
+    )
     warnings.warn(
         f"Profiling found a higher maximum than the fit's ({text}), so the fit is only a local "
         "one. Refit from there or use jaxlik.multistart.",
@@ -173,7 +181,9 @@ def _profile_limits(fit: Fit, name: str, critical: float) -> tuple[Any, Any]:
     return fit._shaped(lower), fit._shaped(upper)
 
 
-def confint(fit: Fit, name: str, *, level: float = 0.95, method: str = "profile") -> tuple[Any, Any]:
+def confint(
+    fit: Fit, name: str, *, level: float = 0.95, method: str = "profile"
+) -> tuple[Any, Any]:
     """A confidence interval `(lower, upper)` for a parameter or derived quantity.
 
     A `"profile"` interval holds every value that a likelihood-ratio test would not reject. It
@@ -192,7 +202,9 @@ def confint(fit: Fit, name: str, *, level: float = 0.95, method: str = "profile"
     fit._index(name)
     if method == "profile":
         return _profile_limits(fit, name, critical)
-    return fit.estimate[name] - critical * fit.se[name], fit.estimate[name] + critical * fit.se[name]
+    return fit.estimate[name] - critical * fit.se[name], fit.estimate[name] + critical * fit.se[
+        name
+    ]
 
 
 def profile(fit: Fit, name: str, values: Any = None) -> pd.DataFrame:
@@ -203,7 +215,9 @@ def profile(fit: Fit, name: str, values: Any = None) -> pd.DataFrame:
     """
     quantity, outcome = Quantity(fit, name), fit._rows
     count = len(outcome.z)
-    grid = _default_grid(fit, quantity) if values is None else np.atleast_1d(np.array(values, float))
+    grid = (
+        _default_grid(fit, quantity) if values is None else np.atleast_1d(np.array(values, float))
+    )
     quantity.check(grid)
     grid = np.broadcast_to(grid, (count, grid.shape[-1]))
     rows = np.repeat(np.arange(count), grid.shape[1])

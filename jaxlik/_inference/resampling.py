@@ -9,13 +9,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxlik._checks import one_of
+from jaxlik._checks import one_of, whole_number
 from jaxlik._display import Displayed, critical_value, tally
 from jaxlik._engine.batch import Batch
 from jaxlik._engine.cases import prepare, take
 from jaxlik._engine.covariance import cluster_codes
 from jaxlik._engine.data import Shared, as_arrays
-from jaxlik._checks import whole_number
 from jaxlik._engine.fitting import fit_many
 from jaxlik._engine.model import Model
 from jaxlik._engine.problem import Case, Outcome, problem_for
@@ -77,7 +76,11 @@ class Bootstrap(Displayed):
         return pd.DataFrame(rows, pd.Index(self.fit.labels, name="name"), columns)
 
     def _parts(self) -> tuple[str, pd.DataFrame, str]:
-        return f"{len(self.fits):,} bootstrap refits: {tally(self.fits.counts())}", self.summary(), ""
+        return (
+            f"{len(self.fits):,} bootstrap refits: {tally(self.fits.counts())}",
+            self.summary(),
+            "",
+        )
 
 
 def _parameters(p: Any, data: Any) -> Any:
@@ -122,7 +125,10 @@ def bootstrap(
         p = fit.evaluate(_parameters)
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(case.data))
     else:
-        reweight, size = _reweighting(fit, case, clusters, seed), 8 * np.prod(fit._problem.term_shape)
+        reweight, size = (
+            _reweighting(fit, case, clusters, seed),
+            8 * np.prod(fit._problem.term_shape),
+        )
     warm = fit.status == Status.CONVERGED and (method == "resample" or model.start is None)
     start = fit._outcome.z if warm else case.start
 

@@ -26,7 +26,9 @@ class Quantity:
         kind, element = problem.model.params.get(owner), self.index - where.start
         case = fit._batch.case
         if kind is not None and owner not in case.fixed:
-            self.ends = tuple(np.broadcast_to(e, kind.start.shape).flat[element] for e in kind._range())
+            self.ends = tuple(
+                np.broadcast_to(e, kind.start.shape).flat[element] for e in kind._range()
+            )
             if not isinstance(kind, Simplex):
                 self.kind, self.open = kind, kind._open
                 self.coordinate = problem.layout.slices[owner].start + element
@@ -52,7 +54,9 @@ class Quantity:
 
     def check(self, value: Any) -> None:
         if not np.all((self.ends[0] <= value) & (value <= self.ends[1]) & np.isfinite(value)):
-            raise ValueError(f"{self.name} must lie in [{self.ends[0]}, {self.ends[1]}]: got {value}")
+            raise ValueError(
+                f"{self.name} must lie in [{self.ends[0]}, {self.ends[1]}]: got {value}"
+            )
 
 
 def refit(
@@ -86,7 +90,9 @@ def refit(
         origin = original.each("origin", fit._problem.origin)
         start = near[lanes] + share * (origin - near[lanes])
         again = attempt(take(problem, case, lanes), start, lanes)
-        better = (again.status < outcome.status[lanes]) & ~(again.loglik < outcome.loglik[lanes] - 1e-6)
+        better = (again.status < outcome.status[lanes]) & ~(
+            again.loglik < outcome.loglik[lanes] - 1e-6
+        )
         for target, values in zip(outcome, again, strict=True):
             target[lanes[better]] = values[better]
     return outcome

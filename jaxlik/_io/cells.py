@@ -53,7 +53,9 @@ def load(source: Any) -> tuple[bytes | str, str]:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
     else:
-        raise TypeError(f"expected a path, an open file or a data frame: got {type(source).__name__}")
+        raise TypeError(
+            f"expected a path, an open file or a data frame: got {type(source).__name__}"
+        )
     _check_size(len(content), name)
     return content, name
 
@@ -102,7 +104,9 @@ def _code_page(content: bytes) -> str:
 
 
 def _split(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    return csv.reader(
+        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=delimiter != "\t"
+    )
 
 
 def _delimiter(text: str) -> str:
@@ -131,7 +135,9 @@ def _text_grid(text: str, name: str) -> Grid:
     reader, grid, line = _split(text, delimiter), Grid([], [], delimiter), 1
     try:
         for row in reader:
-            if reader.line_num > line + 20 or (reader.line_num > line and _unclosed(row, delimiter)):
+            if reader.line_num > line + 20 or (
+                reader.line_num > line and _unclosed(row, delimiter)
+            ):
                 raise csv.Error("a quotation mark is not closed")
             if any(cell.strip() for cell in row):
                 grid.rows.append(row)
@@ -144,7 +150,9 @@ def _text_grid(text: str, name: str) -> Grid:
 
 def _unclosed(row: list[str], delimiter: str) -> bool:
     """Whether a cell has swallowed what look like whole rows."""
-    return any(part.count(delimiter) >= max(len(row), 2) for c in row for part in c.splitlines()[1:])
+    return any(
+        part.count(delimiter) >= max(len(row), 2) for c in row for part in c.splitlines()[1:]
+    )
 
 
 def cell_text(value: Any) -> str:

@@ -17,7 +17,10 @@ def spelled_out(table: Table, row: int, label: str, periods: int) -> tuple[str, 
     for parts in (re.split(r"\s*[-,/>→|;\s]+\s*", label), list(label)):
         if len(parts) == periods and all(part.strip("-,/>→|; ") for part in parts):
             return tuple(parts)
-    table.fail(row, f"sequence {label!r} does not spell out {periods} treatments, as ABC or drug-placebo-drug do")
+    table.fail(
+        row,
+        f"sequence {label!r} does not spell out {periods} treatments, as ABC or drug-placebo-drug do",
+    )
 
 
 def _wide(table: Table, responses: Sequence[str]) -> tuple[Any, ...]:

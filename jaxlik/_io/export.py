@@ -41,7 +41,9 @@ def _jsonable(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [_jsonable(item) for item in value]
-    missing = value is pd.NA or (isinstance(value, float | np.floating) and not math.isfinite(value))
+    missing = value is pd.NA or (
+        isinstance(value, float | np.floating) and not math.isfinite(value)
+    )
     return None if missing else value
 
 

@@ -33,11 +33,15 @@ def design_matrix(
 ) -> tuple[np.ndarray, list[str]]:
     """The matrix and its column names. Rows for `others`, coded as `frame` was, follow it."""
     # As objects, text is categorical to every version of formulaic and pandas.
-    frames = [f.astype({n: object for n, c in f.items() if c.dtype == "str"}) for f in (frame, *others)]
+    frames = [
+        f.astype({n: object for n, c in f.items() if c.dtype == "str"}) for f in (frame, *others)
+    ]
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", DeprecationWarning)
-            first = _parse(formula, what).get_model_matrix(frames[0], na_action="ignore", context={})
+            first = _parse(formula, what).get_model_matrix(
+                frames[0], na_action="ignore", context={}
+            )
             rest = [first.model_spec.get_model_matrix(other) for other in frames[1:]]
     except formulaic.errors.FormulaicError as error:
         raise ValueError(
@@ -45,9 +49,13 @@ def design_matrix(
             f"{', '.join(map(str, frame.columns)) or 'no variables'}."
         ) from error
     names = [str(name) for name in first.columns]
-    matrix = np.vstack([np.asarray(m, float).reshape(len(frame), len(names)) for m in (first, *rest)])
+    matrix = np.vstack(
+        [np.asarray(m, float).reshape(len(frame), len(names)) for m in (first, *rest)]
+    )
     for row, column in np.argwhere(~np.isfinite(matrix))[:1]:
-        raise ValueError(f"the {what} term {names[column]} is not finite in data row {row % len(frame) + 1}")
+        raise ValueError(
+            f"the {what} term {names[column]} is not finite in data row {row % len(frame) + 1}"
+        )
     return matrix, names
 
 

@@ -4,11 +4,19 @@ import re
 from collections.abc import Iterable
 
 MISSING = frozenset({"", ".", "na", "n/a", "nan", "#n/a", "null", "<na>"})
-YES, NO = frozenset({"1", "yes", "y", "true", "t", "success"}), frozenset({"0", "no", "n", "false", "f", "failure"})
+YES, NO = (
+    frozenset({"1", "yes", "y", "true", "t", "success"}),
+    frozenset({"0", "no", "n", "false", "f", "failure"}),
+)
 
-_PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII) for mark in ".,"}
+_PLAIN = {
+    mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII)
+    for mark in ".,"
+}
 _GROUPED = {
-    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '’\u00a0\u202f]\d{{3}})+([{mark}]\d+)?", re.ASCII)
+    mark: re.compile(
+        rf"[+-]?[1-9]\d{{0,2}}([{other} '’\u00a0\u202f]\d{{3}})+([{mark}]\d+)?", re.ASCII
+    )
     for mark, other in (".,", ",.")
 }
 

@@ -56,7 +56,9 @@ def _header_row(grid: cells.Grid, expected: set[str]) -> int:
 def _sheet(found: dict[str, cells.Grid], file: File, name: str, expected: set[str]) -> cells.Grid:
     if file.sheet is not None:
         if file.sheet not in found:
-            known = f"its sheets are {', '.join(found)}" if "" not in found else "it is not a workbook"
+            known = (
+                f"its sheets are {', '.join(found)}" if "" not in found else "it is not a workbook"
+            )
             raise ValueError(f"{name} has no sheet {file.sheet!r}: {known}")
         found = {file.sheet: found[file.sheet]}
     scores = {
@@ -68,7 +70,9 @@ def _sheet(found: dict[str, cells.Grid], file: File, name: str, expected: set[st
         raise ValueError(f"{name} is empty")
     best = [title for title, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:
-        raise ValueError(f"{name} has several sheets with data ({', '.join(best)}): choose one (--sheet)")
+        raise ValueError(
+            f"{name} has several sheets with data ({', '.join(best)}): choose one (--sheet)"
+        )
     return found[best[0]]
 
 
@@ -87,17 +91,28 @@ def _refuse_totals(table: Table, body: np.ndarray) -> None:
         for column in body.T[~blank]:
             values = pd.to_numeric(pd.Series(column), errors="coerce").to_numpy(float)
             if not np.isnan(values[-1]):
-                sums.append(values[-1] > np.nanmax(values[:-1], initial=1) and np.isclose(values[-1], np.nansum(values[:-1])))
+                sums.append(
+                    values[-1] > np.nanmax(values[:-1], initial=1)
+                    and np.isclose(values[-1], np.nansum(values[:-1]))
+                )
         if any(sums):
             table.fail(len(body) - 1, advice)
 
 
 def _from_grid(grid: cells.Grid, name: str, file: File, expected: set[str]) -> Table:
     top = _header_row(grid, expected)
-    header, rows, lines = [tidy(c) for c in grid.rows[top]], grid.rows[top + 1 :], grid.lines[top + 1 :]
+    header, rows, lines = (
+        [tidy(c) for c in grid.rows[top]],
+        grid.rows[top + 1 :],
+        grid.lines[top + 1 :],
+    )
     if not rows:
         raise ValueError(f"{name} has a header but no rows")
-    if grid.delimiter and all(len(row) == len(header) + 1 for row in rows) and any(r[-1].strip() for r in rows):
+    if (
+        grid.delimiter
+        and all(len(row) == len(header) + 1 for row in rows)
+        and any(r[-1].strip() for r in rows)
+    ):
         # R's write.table gives row names no header. They are distinct, unlike most data.
         if len({row[0] for row in rows}) < len(rows):
             raise ValueError(f"{name}: every row has one more value than the header has names")
@@ -116,7 +131,14 @@ def _from_grid(grid: cells.Grid, name: str, file: File, expected: set[str]) -> T
     _refuse_totals(table, body)
     named = [(h, body[:, j]) for j, h in enumerate(header) if h and not h.startswith("Unnamed: ")]
     mark = None if grid.delimiter == ";" else "."
-    return Table(name, named, lines, unit="line" if grid.delimiter else "row", decimal=file.decimal, default_mark=mark)
+    return Table(
+        name,
+        named,
+        lines,
+        unit="line" if grid.delimiter else "row",
+        decimal=file.decimal,
+        default_mark=mark,
+    )
 
 
 def _from_frame(frame: pd.DataFrame, file: File) -> Table:
@@ -124,7 +146,9 @@ def _from_frame(frame: pd.DataFrame, file: File) -> Table:
         raise ValueError("the data frame has no rows")
     columns = []
     for header, column in frame.items():
-        if column.dtype.kind in "bf" or (column.dtype.kind in "iu" and not (column.abs() > 2**53).any()):
+        if column.dtype.kind in "bf" or (
+            column.dtype.kind in "iu" and not (column.abs() > 2**53).any()
+        ):
             values = column.to_numpy(float, na_value=np.nan)
         else:
             values = np.array(["" if pd.isna(v) else cells.cell_text(v) for v in column], object)

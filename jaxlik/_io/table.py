@@ -19,7 +19,11 @@ def key(name: Any) -> str:
 
 
 def tidy(text: str) -> str:
-    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text).strip(" \t\r\n\u00a0\u200b\ufeff")
+    return (
+        text.strip()
+        if text.isascii()
+        else unicodedata.normalize("NFC", text).strip(" \t\r\n\u00a0\u200b\ufeff")
+    )
 
 
 class Table:
@@ -58,6 +62,15 @@ class Table:
         replaced = {key(name) for pair in mapping.items() for name in pair}
         self._columns = taken + [c for c in self._columns if key(c[0]) not in replaced]
 
+    def subset(self, rows: np.ndarray) -> "Table":
+        if not rows.any():
+            raise ValueError(f"{self.name} has no complete rows")
+        columns = [(header, values[rows]) for header, values in self._columns]
+        marks = {"decimal": self._decimal, "default_mark": self._default_mark}
+        return Table(
+            self.name, columns, np.asarray(self.places)[rows].tolist(), unit=self.unit, **marks
+        )
+
     def _raw(self, name: str) -> np.ndarray:
         found = [values for header, values in self._columns if header == name]
         found = found or [values for header, values in self._columns if key(header) == key(name)]
@@ -79,7 +92,9 @@ class Table:
     def require(self, good: Any, problem: str, *columns: Any) -> None:
         """Fail at the first row that is not `good`, formatting `problem` with its values."""
         for row in np.flatnonzero(~np.asarray(good))[:1]:
-            self.fail(row, problem.format(*(np.asarray(c)[row : row + 1].tolist()[0] for c in columns)))
+            self.fail(
+                row, problem.format(*(np.asarray(c)[row : row + 1].tolist()[0] for c in columns))
+            )
 
     def require_unique(self, what: str, *columns: Any) -> None:
         keys = pd.DataFrame(dict(enumerate(columns)))
@@ -135,9 +150,13 @@ class Table:
         self.require(~np.isinf(values), "{} is infinite", np.full(len(self), name))
         label = name.replace("{", "{{").replace("}", "}}")
         if least is not None:
-            self.require(~(values < least), f"{label} is {{:g}}, but must be {least:g} or more", values)
+            self.require(
+                ~(values < least), f"{label} is {{:g}}, but must be {least:g} or more", values
+            )
         if whole:
-            self.require(~(values % 1 > 0), f"{label} is {{:g}}, but must be a whole number", values)
+            self.require(
+                ~(values % 1 > 0), f"{label} is {{:g}}, but must be a whole number", values
+            )
         return values
 
     def labels(self, name: str, *, missing: bool = False) -> np.ndarray:
@@ -147,7 +166,10 @@ class Table:
         kept = [None if text.casefold() in numbers.MISSING else text for text in texts]
         spellings: dict[str, str] = {}
         for i, text in enumerate(kept):
-            if text and (other := spellings.setdefault(" ".join(text.casefold().split()), text)) != text:
+            if (
+                text
+                and (other := spellings.setdefault(" ".join(text.casefold().split()), text)) != text
+            ):
                 problem = f"{name} is {text!r} here but {other!r} above: spell each label one way"
                 self.fail(int(np.argmax(codes == i)), problem)
         values = np.array(kept, object)[codes]
@@ -160,9 +182,13 @@ class Table:
         words = [re.sub(r"^([01])[.,]0+$", r"\1", text.casefold()) for text in texts]
         for i, word in enumerate(words):
             if word not in numbers.YES | numbers.NO | numbers.MISSING:
-                problem = f"{name} is {texts[i]!r}: write 1/0, yes/no, TRUE/FALSE or success/failure"
+                problem = (
+                    f"{name} is {texts[i]!r}: write 1/0, yes/no, TRUE/FALSE or success/failure"
+                )
                 self.fail(int(np.argmax(codes == i)), problem)
-        values = np.array([np.nan if w in numbers.MISSING else w in numbers.YES for w in words], float)
+        values = np.array(
+            [np.nan if w in numbers.MISSING else w in numbers.YES for w in words], float
+        )
         self._present(name, np.isnan(values[codes]), missing)
         return values[codes]
 
@@ -177,11 +203,16 @@ class Table:
         if numeric.sum() == present.sum() or numeric.sum() > 4 * (present & ~numeric).sum():
             return self.numbers(name, missing=missing)
         words = {text.casefold() for text in texts} - numbers.MISSING
-        if words <= (numbers.YES | numbers.NO) - {"t", "f", "y", "n"} or words in ({"t", "f"}, {"y", "n"}):
+        if words <= (numbers.YES | numbers.NO) - {"t", "f", "y", "n"} or words in (
+            {"t", "f"},
+            {"y", "n"},
+        ):
             return self.binary(name, missing=missing)
         return self.labels(name, missing=missing)
 
-    def weights(self, rows: Sequence[Any], *, whole: bool = True, besides: Sequence[str] = ()) -> np.ndarray:
+    def weights(
+        self, rows: Sequence[Any], *, whole: bool = True, besides: Sequence[str] = ()
+    ) -> np.ndarray:
         """How many subjects each row stands for: its `count`, or else 1.
 
         Counts under another name would be ignored without a word, so if `rows` (the columns that
@@ -190,7 +221,11 @@ class Table:
         others = [header for header in self.headers if key(header) not in map(key, besides)]
         if "count" in map(key, others):
             return self.numbers("count", least=0, whole=whole)
-        suspects = [h for h in others if key(h) in ("n", "freq", "frequency", "counts", "number", "patients")]
+        suspects = [
+            h
+            for h in others
+            if key(h) in ("n", "freq", "frequency", "counts", "number", "patients")
+        ]
         if suspects and not pd.DataFrame(dict(enumerate(rows))).duplicated().any():
             raise ValueError(
                 f"{self.name} never repeats a row and has a column {suspects[0]!r}. If that holds "
@@ -218,5 +253,10 @@ class Table:
         if not matches and {label.casefold() for label in found} <= numbers.YES | numbers.NO:
             matches = [label for label in found if label.casefold() in same]
         if len(matches) != 1:
-            raise ValueError(f"the control {control!r} is not a {name} in {self.name}: it has {listing}")
-        return (values != matches[0]).astype(int), (*matches, *(x for x in found if x not in matches))
+            raise ValueError(
+                f"the control {control!r} is not a {name} in {self.name}: it has {listing}"
+            )
+        return (values != matches[0]).astype(int), (
+            *matches,
+            *(x for x in found if x not in matches),
+        )

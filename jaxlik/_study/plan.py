@@ -104,14 +104,17 @@ class Plan:
                     with warnings.catch_warnings():
                         # Missing limits are counted in the summary instead.
                         warnings.simplefilter("ignore", FitWarning)
-                        chunk["lower"][i], chunk["upper"][i] = confint(fits, label, level=self.level)
+                        chunk["lower"][i], chunk["upper"][i] = confint(
+                            fits, label, level=self.level
+                        )
         return chunk
 
     def fingerprint(self) -> dict[str, Any]:
         """Functions cannot be compared, so a stored study knows them by what they produce."""
         sample = as_arrays(self.scenario.draw(self.scenario.block, seed=self.seed))[0]
         totals = [
-            np.nansum(np.ravel(leaf) * np.cos(np.arange(leaf.size))) for leaf in jax.tree.leaves(sample)
+            np.nansum(np.ravel(leaf) * np.cos(np.arange(leaf.size)))
+            for leaf in jax.tree.leaves(sample)
         ]
         chunk = self.run(0, 8)
         usable = ~np.isnan(chunk["se"])

@@ -13,9 +13,8 @@ from typing import Any
 import filelock
 
 import jaxlik
-from jaxlik._checks import one_of
+from jaxlik._checks import one_of, whole_number
 from jaxlik._display import critical_value
-from jaxlik._checks import whole_number
 from jaxlik._engine.model import Model
 from jaxlik._study import store
 from jaxlik._study.plan import Chunk, Plan, run_remotely
@@ -43,7 +42,9 @@ def _pool(executor: Any) -> Any:
     if hasattr(executor, "get_executor"):
         return executor.get_executor(pure=False)
     if not isinstance(executor, concurrent.futures.Executor):
-        raise TypeError(f"executor must be a concurrent.futures executor or a Dask client: got {executor!r}")
+        raise TypeError(
+            f"executor must be a concurrent.futures executor or a Dask client: got {executor!r}"
+        )
     context = getattr(executor, "_mp_context", None)
     if context is not None and context.get_start_method() == "fork":
         raise ValueError(
@@ -53,7 +54,9 @@ def _pool(executor: Any) -> Any:
     return executor
 
 
-def _computed(plan: Plan, jobs: list[tuple[int, int]], pool: Any) -> Generator[tuple[int, Chunk], None, None]:
+def _computed(
+    plan: Plan, jobs: list[tuple[int, int]], pool: Any
+) -> Generator[tuple[int, Chunk], None, None]:
     """Each job's chunk, in the order they finish."""
     if pool is None:
         yield from ((first, plan.run(first, count)) for first, count in jobs)
@@ -142,7 +145,12 @@ def study(
         row if math.isfinite(row["truth"]) else {**row, "truth": str(row["truth"])}
         for row in plan.series
     ]
-    manifest: dict[str, Any] = {"seed": seed, "level": level, "intervals": intervals, "block": scenario.block}
+    manifest: dict[str, Any] = {
+        "seed": seed,
+        "level": level,
+        "intervals": intervals,
+        "block": scenario.block,
+    }
     manifest |= {"chunk_size": plan.chunk_size, "settings": scenario.settings, "series": series}
     folder = None if out is None else Path(out)
 
@@ -183,7 +191,9 @@ def load_study(folder: str | os.PathLike[str]) -> Study:
     for first in sorted(parts.found):
         chunk = parts.read(first, repair=False)
         if first != done or chunk is None:
-            raise ValueError(f"{folder} lacks replicates {done} to {first - 1}: run the study again")
+            raise ValueError(
+                f"{folder} lacks replicates {done} to {first - 1}: run the study again"
+            )
         spool.add(first, chunk)
         done += chunk["status"].shape[1]
     if not done:

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlik._checks import whole_number
 from jaxlik._engine.batch import cores
 from jaxlik._engine.data import Shared, as_arrays, replicate_count
-from jaxlik._checks import whole_number
 from jaxlik._engine.model import Model
 from jaxlik._engine.simulation import simulated
 
@@ -83,7 +83,9 @@ class Scenario:
         for parts, own in zip(zip(*blocks, strict=True), owned, strict=True):
             if not own and not all(np.array_equal(x, parts[0], equal_nan=True) for x in parts[1:]):
                 raise ValueError("simulate(rng, size) returned Shared data that differ by call")
-            joined.append(np.concatenate(parts)[skip : skip + replicates] if own else Shared(parts[0]))
+            joined.append(
+                np.concatenate(parts)[skip : skip + replicates] if own else Shared(parts[0])
+            )
         return tree.unflatten(joined)
 
     def replicate(self, index: int, *, seed: int) -> Any:

@@ -26,7 +26,11 @@ FORMAT, VERSION = "jaxlik-study", 1
 MANIFEST, LOCK = "manifest.json", ".lock"
 _PART = re.compile(r"part-(\d+)-(\d+)-([0-9a-f]{16})\.csv")
 # pandas reads floats exactly by default from version 3.1.
-_EXACT = {} if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1) else {"float_precision": "round_trip"}
+_EXACT = (
+    {}
+    if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+    else {"float_precision": "round_trip"}
+)
 _COMPARED = ("seed", "level", "intervals", "block", "settings", "series")
 
 
@@ -60,7 +64,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             raise KeyError(missing[0])
     except NotImplementedError:
         version = manifest["format_version"]
-        raise ValueError(f"{path} has format version {version}: upgrade jaxlik to read it") from None
+        raise ValueError(
+            f"{path} has format version {version}: upgrade jaxlik to read it"
+        ) from None
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged or is not a jaxlik manifest ({error})") from error
     return manifest
@@ -71,7 +77,9 @@ def _differences(stored: Any, wanted: Any, name: str) -> list[str]:
         keys = dict.fromkeys([*stored, *wanted])
         return [d for key in keys for d in _differences(stored.get(key), wanted.get(key), key)]
     if name == "series":
-        names = [[f"{row['model']}: {row['parameter']}" for row in rows] for rows in (stored, wanted)]
+        names = [
+            [f"{row['model']}: {row['parameter']}" for row in rows] for rows in (stored, wanted)
+        ]
         if names[0] != names[1]:
             return _differences(*names, "the models and targets")
         truths = [[float(row["truth"]) for row in rows] for rows in (stored, wanted)]
@@ -96,8 +104,12 @@ def adopt(folder: Path, wanted: Mapping[str, Any]) -> dict[str, Any]:
     found = [d for key in _COMPARED for d in _differences(stored[key], wanted[key], key)]
     for key, values in wanted["fingerprint"].items():
         before = stored["fingerprint"].get(key, [])
-        if not found and not (len(before) == len(values) and np.allclose(before, values, rtol=1e-6)):
-            found = ["the scenario draws other data" if key == "data" else "a model fits differently"]
+        if not found and not (
+            len(before) == len(values) and np.allclose(before, values, rtol=1e-6)
+        ):
+            found = [
+                "the scenario draws other data" if key == "data" else "a model fits differently"
+            ]
     if found:
         raise ValueError(
             f"{folder} holds a study with other settings ({'; '.join(found)}). Only the number "

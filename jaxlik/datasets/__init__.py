@@ -11,7 +11,9 @@ if TYPE_CHECKING:
 
 __all__ = ["credit", "load", "names", "path"]
 
-_STROKE = "a trial of eliprodil in stroke, from Whitehead, Sooriyarachchi, Whitehead and Bolland (2008)"
+_STROKE = (
+    "a trial of eliprodil in stroke, from Whitehead, Sooriyarachchi, Whitehead and Bolland (2008)"
+)
 _CREDITS = {
     "crt_devices": "Deaths in eight studies of cardiac resynchronisation, collected by Kunz (2015).",
     "dysmenorrhoea": "A three-period cross-over trial, from Balagtas, Becker and Lang (1995).",

@@ -29,7 +29,9 @@ def _sequence_count(treatments: int) -> int:
 
 def sequences(treatments: int | Sequence[str]) -> list[tuple[str, ...]]:
     """The sequences for a number of treatments (A, B, …) or for their names."""
-    count = whole_number(len(treatments) if isinstance(treatments, Sequence) else treatments, "treatments", 2)
+    count = whole_number(
+        len(treatments) if isinstance(treatments, Sequence) else treatments, "treatments", 2
+    )
     letters = string.ascii_uppercase if count <= 26 else [f"T{i + 1}" for i in range(count)]
     names = treatments if isinstance(treatments, Sequence) else letters
     first = [(i + 1) // 2 * (1 if i % 2 else -1) for i in range(count)]
@@ -50,11 +52,18 @@ def _margins(margin: float, lower_margin: float | None) -> tuple[float, float]:
 def _sentence(row: dict[str, Any], bonferroni: bool) -> str:
     differences = f"a true difference of {row['difference']:g}"
     if "difference_lower" in row:
-        differences = f"any true difference from {row['difference_lower']:.4g} to {row['difference']:.4g}"
+        differences = (
+            f"any true difference from {row['difference_lower']:.4g} to {row['difference']:.4g}"
+        )
     claim = f"has {math.floor(row['power'] * 1000 + 1e-6) / 10:g}% power"
     if math.isnan(row["difference"]):
-        claim, differences = f"cannot reach {100 * row['target_power']:g}% power", "any true difference"
-    adjusted = f" ({row['alpha']:g} shared among all pairs by Bonferroni's method)" if bonferroni else ""
+        claim, differences = (
+            f"cannot reach {100 * row['target_power']:g}% power",
+            "any true difference",
+        )
+    adjusted = (
+        f" ({row['alpha']:g} shared among all pairs by Bonferroni's method)" if bonferroni else ""
+    )
     text = (
         f"A Williams cross-over of {row['treatments']} treatments with {row['n']} subjects in each "
         f"of {row['sequences']} sequences ({row['total']} in all) {claim} to show that the response "
@@ -82,7 +91,9 @@ def _row(inputs: dict[str, Any], bonferroni: bool, conservative: bool) -> dict[s
     if not 0 <= dropout < 1:
         raise ValueError(f"dropout must be at least 0 and below 1: got {dropout}")
     if sd > 1:
-        warnings.warn(f"sd is {sd:g}, but differences of binary responses cannot exceed 1", stacklevel=3)
+        warnings.warn(
+            f"sd is {sd:g}, but differences of binary responses cannot exceed 1", stacklevel=3
+        )
     if target is not None:
         between(target, "power")
 
@@ -104,15 +115,27 @@ def _row(inputs: dict[str, Any], bonferroni: bool, conservative: bool) -> dict[s
         row = {"difference_lower": 2 * middle - difference, "attainable": attained >= target}
     else:
         if not lower < difference < upper:
-            raise ValueError(f"difference {difference:g} must lie inside the margins {lower:g} and {upper:g}")
+            raise ValueError(
+                f"difference {difference:g} must lie inside the margins {lower:g} and {upper:g}"
+            )
         if n is None:
             n = least_that(lambda size: power(size, difference) >= target, 2, 10**12, "n")
         n = whole_number(n, "n", 2)
         attained = power(n, difference)
     enrolled = math.ceil(n / (1 - dropout) * (1 - 1e-13))
     row = {"n": n, "total": count * n, "power": float(attained), "difference": difference, **row}
-    row |= {"target_power": math.nan if target is None else target, "treatments": treatments, "sequences": count}
-    row |= {"lower_margin": lower, "upper_margin": upper, "sd": sd, "alpha": inputs["alpha"], "adjusted_alpha": level}
+    row |= {
+        "target_power": math.nan if target is None else target,
+        "treatments": treatments,
+        "sequences": count,
+    }
+    row |= {
+        "lower_margin": lower,
+        "upper_margin": upper,
+        "sd": sd,
+        "alpha": inputs["alpha"],
+        "adjusted_alpha": level,
+    }
     row |= {"dropout": dropout, "enrolled": enrolled, "total_enrolled": count * enrolled}
     row["total_dropouts"] = count * (enrolled - n)
     return {**row, "sentence": _sentence(row, bonferroni)}
@@ -140,7 +163,9 @@ def plan(
     then the power is met from `difference_lower` to `difference`, if `attainable`.
     """
     if (n is None and power is None) or not (n is None or power is None or difference is None):
-        raise ValueError("give n for power, power for n, or both without difference for the difference")
+        raise ValueError(
+            "give n for power, power for n, or both without difference for the difference"
+        )
     if difference is None and (n is None or power is None):
         difference = 0.0
     inputs = {"treatments": treatments, "margin": margin, "lower_margin": lower_margin, "sd": sd}
@@ -160,7 +185,9 @@ def _estimate(counts: np.ndarray) -> tuple[Any, Any, Any]:
 def _pairs(source: Any, responses: Sequence[str] | None) -> pd.DataFrame:
     names, outcomes, sequence, weights = read_crossover(source, responses)
     if incomplete := weights[np.isnan(outcomes).any(axis=1)].sum():
-        text = f"{incomplete:g} subjects lack a response, and count only for the pairs they completed."
+        text = (
+            f"{incomplete:g} subjects lack a response, and count only for the pairs they completed."
+        )
         warnings.warn(text, stacklevel=3)
     rows = []
     for first, second in itertools.combinations(range(len(names)), 2):
@@ -169,7 +196,9 @@ def _pairs(source: Any, responses: Sequence[str] | None) -> pd.DataFrame:
         np.add.at(counts, (sequence[seen], d[seen].astype(int) + 1), weights[seen])
         total, difference, sd = _estimate(counts)
         if math.isnan(sd):
-            raise ValueError(f"{names[first]} against {names[second]} needs two subjects in some sequence")
+            raise ValueError(
+                f"{names[first]} against {names[second]} needs two subjects in some sequence"
+            )
         rows.append((names[first], names[second], int(total), difference, sd))
     return pd.DataFrame(rows, columns=["first", "second", "subjects", "difference", "sd"])
 
@@ -198,15 +227,22 @@ def equivalence(
     pairs = _pairs(source, responses)
     _, z = _critical(alpha, len({*pairs["first"], *pairs["second"]}), bonferroni)
     if not pairs["sd"].all():
-        warnings.warn("A pair's differences do not vary within sequences, so it has no test.", stacklevel=2)
-    se, difference = (pairs["sd"] / np.sqrt(pairs["subjects"])).where(pairs["sd"] > 0), pairs["difference"]
+        warnings.warn(
+            "A pair's differences do not vary within sequences, so it has no test.", stacklevel=2
+        )
+    se, difference = (
+        (pairs["sd"] / np.sqrt(pairs["subjects"])).where(pairs["sd"] > 0),
+        pairs["difference"],
+    )
     above, below = (difference - lower) / se, (difference - upper) / se
     limits = {"se": se, "lower": difference - z * se, "upper": difference + z * se}
     tests = {"z_lower": above, "z_upper": below, "p": ndtr(np.maximum(-above, below))}
     return pairs.assign(**limits, **tests, equivalent=(above > z) & (below < -z))
 
 
-def simulated_power(planned: pd.DataFrame, *, replicates: int = 100_000, seed: int = 1) -> pd.DataFrame:
+def simulated_power(
+    planned: pd.DataFrame, *, replicates: int = 100_000, seed: int = 1
+) -> pd.DataFrame:
     """A result of `plan` with `simulated_power`, its Monte Carlo SE, and the share with no test.
 
     A trial whose differences do not vary has no test, and counts as not showing equivalence.
@@ -228,4 +264,6 @@ def simulated_power(planned: pd.DataFrame, *, replicates: int = 100_000, seed: i
         found.append(tally / replicates)
     power, untestable = np.array(found).T
     mcse = np.sqrt(power * (1 - power) / replicates)
-    return planned.assign(simulated_power=power, simulated_power_mcse=mcse, not_computable=untestable)
+    return planned.assign(
+        simulated_power=power, simulated_power_mcse=mcse, not_computable=untestable
+    )

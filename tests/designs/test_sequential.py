@@ -28,26 +28,43 @@ def test_table_five():
     ],
 )
 def test_standardised_constants(alpha, power, constants):
-    triangle, band = (f(1.0, alpha=alpha, power=power) for f in (sequential.triangular, sequential.obrien_fleming))
-    close((triangle.upper_intercept, triangle.upper_slope, band.upper_intercept, band.v_max), constants, rtol=1e-5)
+    triangle, band = (
+        f(1.0, alpha=alpha, power=power) for f in (sequential.triangular, sequential.obrien_fleming)
+    )
+    close(
+        (triangle.upper_intercept, triangle.upper_slope, band.upper_intercept, band.v_max),
+        constants,
+        rtol=1e-5,
+    )
 
 
 def stroke(test, scale, intermediate, overrun=True):
     design = sequential.triangular(interim.effect(0.30, 0.41, scale))
-    looks, late = (interim.statistics(r, test=test, scale=scale, intermediate=intermediate, method="explicit") for r in (STROKE, OVERRUN))
+    looks, late = (
+        interim.statistics(r, test=test, scale=scale, intermediate=intermediate, method="explicit")
+        for r in (STROKE, OVERRUN)
+    )
     k = sequential.monitor(design, looks.z, looks.v).stopped_at - 3
-    return sequential.monitor(design, looks.z, looks.v, overrun=(late.z[k], late.v[k]) if overrun else None)
+    return sequential.monitor(
+        design, looks.z, looks.v, overrun=(late.z[k], late.v[k]) if overrun else None
+    )
 
 
 def test_the_stroke_trial():
-    for test, scale, intermediate in itertools.product(("score", "wald"), ("log-odds", "difference"), (True, False)):
+    for test, scale, intermediate in itertools.product(
+        ("score", "wald"), ("log-odds", "difference"), (True, False)
+    ):
         result = stroke(test, scale, intermediate)
         assert result.stopped_at == (4 if scale == "log-odds" and not intermediate else 3)
         assert result.looks["boundary"][result.stopped_at - 1] == "lower"
         lines = (10.20525, 0.146774) if scale == "log-odds" else (44.84118, 0.0334038)
         close((result.design.upper_intercept, result.design.upper_slope), lines, rtol=1e-5)
     looks = stroke("score", "log-odds", True).looks[:3]
-    close(looks[["lower", "upper"]].T, [[-5.0826, -0.9240, 2.9099], [9.7266, 10.9463, 12.2724]], atol=1e-3)
+    close(
+        looks[["lower", "upper"]].T,
+        [[-5.0826, -0.9240, 2.9099], [9.7266, 10.9463, 12.2724]],
+        atol=1e-3,
+    )
     assert looks["decision"].tolist() == ["continue", "continue", "stop"]
     for method, expected in [
         (("score", "log-odds", False), (0.0974, -0.2563, 0.4930, 0.6028)),
@@ -63,7 +80,12 @@ def test_rpact():
     _, expected = reference("group_sequential")
     for case in expected["boundaries"]:
         shape = "pocock" if case["type"].endswith("P") else "obrien-fleming"
-        options = {"shape": shape, "spending": case["type"].startswith("as"), "alpha": 0.025, "sides": 1}
+        options = {
+            "shape": shape,
+            "spending": case["type"].startswith("as"),
+            "alpha": 0.025,
+            "sides": 1,
+        }
         design = sequential.group_sequential(1.0, looks=case["information"], **options)
         close(design.z, case["z"], atol=2e-6)
         close(design.cumulative_alpha, case["cumulative_alpha"], atol=2e-8)
@@ -71,16 +93,29 @@ def test_rpact():
     for case in expected["final_analyses"]:
         v = np.array(case["information"])
         design = sequential.group_sequential(1.0, looks=3, spending=True, alpha=0.025, sides=1)
-        result = sequential.monitor(dataclasses.replace(design, v_max=3 * v[0]), case["z"] * np.sqrt(v), v)
+        result = sequential.monitor(
+            dataclasses.replace(design, v_max=3 * v[0]), case["z"] * np.sqrt(v), v
+        )
         answer, final = case["rpact"], result.final
         assert result.stopped_at == case["stop_stage"]
-        close([final.p_one_sided, final.estimate, final.lower, final.upper], [answer["p_one_sided"], answer["median_unbiased"], *answer["ci95"]], atol=1e-6)
+        close(
+            [final.p_one_sided, final.estimate, final.lower, final.upper],
+            [answer["p_one_sided"], answer["median_unbiased"], *answer["ci95"]],
+            atol=1e-6,
+        )
 
 
 def test_skipped_looks_and_falling_information():
     design = sequential.triangular(0.5)
-    plain, skipping = sequential.monitor(design, [1, 14], [10, 20]), sequential.monitor(design, [1, np.nan, 14], [10, np.nan, 20])
-    assert skipping.final == plain.final and skipping.looks["decision"].tolist() == ["continue", "skip", "stop"]
+    plain, skipping = (
+        sequential.monitor(design, [1, 14], [10, 20]),
+        sequential.monitor(design, [1, np.nan, 14], [10, np.nan, 20]),
+    )
+    assert skipping.final == plain.final and skipping.looks["decision"].tolist() == [
+        "continue",
+        "skip",
+        "stop",
+    ]
     falling = sequential.monitor(design, [1, 1, 14], [10, 9, 20])
     close(falling.looks["upper"][1], design.upper_intercept + 9 * design.upper_slope, rtol=1e-12)
     close(falling.final.estimate, plain.final.estimate, atol=1e-3)
@@ -112,12 +147,20 @@ def test_brownian_trials_have_the_planned_size_and_power(design):
         result = sequential.simulate(design, looks, replicates=10_000, seed=1)
         summary = result.summary()
         assert abs(summary["rejection_rate"] - planned) < 3.5 * summary["rejection_rate_mcse"]
-        close(result.distribution().eval("subjects * probability").sum(), summary["mean_subjects"], rtol=1e-12)
+        close(
+            result.distribution().eval("subjects * probability").sum(),
+            summary["mean_subjects"],
+            rtol=1e-12,
+        )
 
 
 def test_pending_patients_may_span_several_looks():
-    source = interim.Trial(0.5, 0.5, agreement=1).looks(recruitment=20, delays=(0.5, 4.25), interval=1)
-    for k, (z, v, subjects) in enumerate(itertools.islice(source(np.random.default_rng(0), 4000), 7), 1):
+    source = interim.Trial(0.5, 0.5, agreement=1).looks(
+        recruitment=20, delays=(0.5, 4.25), interval=1
+    )
+    for k, (z, v, subjects) in enumerate(
+        itertools.islice(source(np.random.default_rng(0), 4000), 7), 1
+    ):
         assert subjects == 2 * int(10 * (k + 4.25))
         close(np.nanmedian(v), 2 * int(10 * (k + 3.75)) / 16, rtol=0.02)
         close(np.nanvar(z), np.nanmedian(v), rtol=0.12)

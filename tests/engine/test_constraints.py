@@ -65,7 +65,11 @@ def test_constraints_with_bounds_match_slsqp():
 
 @pytest.mark.parametrize(
     "constraints",
-    [lambda p: p["x"] @ p["x"] + 1, lambda p: [p["x"][0] - 1, p["x"][0] - 2], lambda p: p["x"].sum() + 1],
+    [
+        lambda p: p["x"] @ p["x"] + 1,
+        lambda p: [p["x"][0] - 1, p["x"][0] - 2],
+        lambda p: p["x"].sum() + 1,
+    ],
 )
 def test_no_solution_is_infeasible(constraints):
     model = jl.Model(distance, {"x": jl.Real(np.ones(3), lower=0)}, constraints=constraints)

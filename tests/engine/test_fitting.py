@@ -55,7 +55,9 @@ def test_a_new_batch_size_neither_traces_nor_compiles():
     model = jl.Model(lambda p, y: calls.append(1) or -((y - p["mu"]) ** 2), {"mu": jl.Real(0.0)})
     jl.fit_many(model, SAMPLES[:10])
     before = len(calls)
-    jax.monitoring.register_event_duration_secs_listener(lambda name, _, **__: compiled.append(name))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda name, _, **__: compiled.append(name)
+    )
     for size in (1, 63, 65, 5000):
         assert len(jl.fit_many(model, SAMPLES[:size])) == size
     jl.fit(model, Y)
@@ -129,7 +131,8 @@ def test_solve_runs_under_jit_and_vmap():
 
 def test_reparameterising_keeps_the_maximum_and_reports_the_old_names():
     model = NORMAL.reparameterise(
-        {"mu": jl.Real(0.0), "precision": jl.Positive(1.0)}, lambda p: {"sd": p["precision"] ** -0.5}
+        {"mu": jl.Real(0.0), "precision": jl.Positive(1.0)},
+        lambda p: {"sd": p["precision"] ** -0.5},
     )
     new, old = jl.fit(model, Y).to_frame(), jl.fit(NORMAL, Y).to_frame()
     close(new.loc[old.index], old, rtol=1e-7)
@@ -191,7 +194,9 @@ def test_narrow_types_are_widened():
 
 def python(code, **variables):
     environment = {**os.environ, **variables}
-    return subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
+    return subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    )
 
 
 def test_float32_is_refused():

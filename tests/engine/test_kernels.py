@@ -73,5 +73,7 @@ def test_every_stage_lowers_for_cuda_without_host_callbacks():
         kernel = batch.chunk_function(problem, adapt(functools.partial(stage, problem), problem))
         stacked = jax.tree.map(lambda x: x[None], (jax.tree.leaves(fits._case), own))
         exported = jax.export.export(jax.jit(kernel), platforms=["cuda"])(1, stacked, [], common)
-        assert exported.platforms == ("cuda",) and not re.search(r"custom_call @\w*callback", exported.mlir_module())
+        assert exported.platforms == ("cuda",) and not re.search(
+            r"custom_call @\w*callback", exported.mlir_module()
+        )
     assert batch.block_size(problem, "gpu") >= 100 * batch.block_size(problem, "cpu")

@@ -33,10 +33,9 @@ CURVES = {
     "BoxBOD": saturation,
     "Chwirut": lambda b, x: jnp.exp(-b[0] * x) / (b[1] + b[2] * x),
     "DanWood": lambda b, x: b[0] * x ** b[1],
-    "ENSO": lambda b, x: b[0]
-    + wave(b[1], b[2], 12, x)
-    + wave(b[4], b[5], b[3], x)
-    + wave(b[7], b[8], b[6], x),
+    "ENSO": lambda b, x: (
+        b[0] + wave(b[1], b[2], 12, x) + wave(b[4], b[5], b[3], x) + wave(b[7], b[8], b[6], x)
+    ),
     "Eckerle4": lambda b, x: b[0] / b[1] * jnp.exp(-0.5 * ((x - b[2]) / b[1]) ** 2),
     "Gauss": lambda b, x: b[0] * jnp.exp(-b[1] * x) + peak(*b[2:5], x) + peak(*b[5:], x),
     "Hahn1": rational,

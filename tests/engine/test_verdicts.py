@@ -69,7 +69,9 @@ def test_a_bounded_mean_is_exactly_on_its_bound():
     assert np.isnan(result.se["mu"]) and "mu = 0" in result.message
 
 
-@pytest.mark.parametrize("rho", [jl.Probability(0.3), jl.Real(0.3, lower=0, upper=0.99), jl.Real(0.3)])
+@pytest.mark.parametrize(
+    "rho", [jl.Probability(0.3), jl.Real(0.3, lower=0, upper=0.99), jl.Real(0.3)]
+)
 def test_beta_binomial_without_overdispersion(rho):
     model = jl.Model(
         lambda p, d: jl.logprob.beta_binomial(d["s"], d["n"], p["p"], p["rho"]),
@@ -115,7 +117,9 @@ def test_a_positive_variance_with_its_maximum_at_zero():
 @pytest.mark.parametrize("empty", [0, 2])
 def test_an_empty_category_of_a_simplex(empty):
     counts = np.insert([3.0, 7.0], empty, 0)
-    model = jl.Model(lambda p, y: jl.logprob.multinomial(y, p["p"]), {"p": jl.Simplex(np.ones(3) / 3)})
+    model = jl.Model(
+        lambda p, y: jl.logprob.multinomial(y, p["p"]), {"p": jl.Simplex(np.ones(3) / 3)}
+    )
     result = fit(model, counts)
     assert result.status == Status.BOUNDARY and result.estimate["p"][empty] == 0
     assert np.isnan(result.se["p"][empty])
@@ -143,7 +147,9 @@ def test_a_ridge_is_unidentified_and_names_both(mean):
 def test_units_and_constants_change_no_verdict():
     def loglik(p, d):
         eta = p["a"] + p["b"] * d["unit"] * d["x"] + p["c"] * d["z"]
-        return jnp.sum(jl.logprob.binomial_logit(d["y"], 1, eta)) + d["shift"] - d["w"] * p["c"] ** 2
+        return (
+            jnp.sum(jl.logprob.binomial_logit(d["y"], 1, eta)) + d["shift"] - d["w"] * p["c"] ** 2
+        )
 
     model = jl.Model(loglik, {"a": jl.Real(0.0), "b": jl.Real(0.0), "c": jl.Real(0.0)})
     x, mixed = np.arange(-2000.0, 3001, 1000), np.array([0, 1, 0, 1, 0, 1.0])

@@ -55,7 +55,9 @@ def test_expected_information_by_simulation():
     close(np.linalg.inv(information), exact.covariance[:3, :3], rtol=1e-6)
     both = {"x": np.tile(X, (2, 1)), "y": np.repeat([1.0, 0.0], 150)}
     chance = np.asarray(risk(exact.estimate, DATA))
-    outer = jl.information(PROBIT, both, exact.estimate, kind="outer", weights=np.r_[chance, 1 - chance])
+    outer = jl.information(
+        PROBIT, both, exact.estimate, kind="outer", weights=np.r_[chance, 1 - chance]
+    )
     close(outer, information, rtol=1e-10)
 
 
@@ -67,9 +69,15 @@ def test_the_three_tests():
     assert ratio.df == 2
     close(jl.lr_test(jl.fit(PROBIT, DATA, fixed=null), fit).p, ratio.p, rtol=1e-9)
     wald = sm.Probit(DATA["y"], X).fit(disp=0).wald_test(np.eye(3)[1:], scalar=True)
-    close([jl.wald_test(fit, null).statistic, jl.wald_test(fit, null).p], [wald.statistic, wald.pvalue], rtol=1e-6)
+    close(
+        [jl.wald_test(fit, null).statistic, jl.wald_test(fit, null).p],
+        [wald.statistic, wald.pvalue],
+        rtol=1e-6,
+    )
     for kind in ("observed", "expected"):
-        theirs = glm().score_test(np.r_[reduced.params, 0, 0], k_constraints=2, observed=kind == "observed")
+        theirs = glm().score_test(
+            np.r_[reduced.params, 0, 0], k_constraints=2, observed=kind == "observed"
+        )
         close(jl.score_test(fit, null, information=kind).statistic, theirs[0], rtol=1e-6)
     equal = glm(with_intercept(X[:, 1] + X[:, 2])).fit(tol=1e-14)
     derived = jl.lr_test(fit, {"difference": 0})

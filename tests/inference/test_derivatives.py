@@ -9,13 +9,17 @@ SHAPES = {"a": jl.Positive(2.0), "b": jl.Positive(2.0)}
 
 
 def beta_binomial(log_beta):
-    return jl.Model(lambda p, s: log_beta(s + p["a"], 10 - s + p["b"]) - log_beta(p["a"], p["b"]), SHAPES)
+    return jl.Model(
+        lambda p, s: log_beta(s + p["a"], 10 - s + p["b"]) - log_beta(p["a"], p["b"]), SHAPES
+    )
 
 
 def test_the_betaln_tie_is_caught_and_gammaln_passes():
     check = jl.check_derivatives(beta_binomial(betaln), COUNTS)
     assert not check and "a wrong Hessian for a and b" in check.message
-    assert jl.check_derivatives(beta_binomial(lambda a, b: gammaln(a) + gammaln(b) - gammaln(a + b)), COUNTS)
+    assert jl.check_derivatives(
+        beta_binomial(lambda a, b: gammaln(a) + gammaln(b) - gammaln(a + b)), COUNTS
+    )
 
 
 def test_a_nan_gradient_through_where_names_its_parameter():
@@ -29,7 +33,9 @@ def test_a_nan_gradient_through_where_names_its_parameter():
 
 def test_sound_models_pass_at_bounds_zeros_and_any_scale():
     model = jl.Model(
-        lambda p, d: jl.logprob.poisson(COUNTS, 3 + p["edge"] + jnp.exp(p["b"] * d[0] * COUNTS)).sum() + d[1],
+        lambda p, d: (
+            jl.logprob.poisson(COUNTS, 3 + p["edge"] + jnp.exp(p["b"] * d[0] * COUNTS)).sum() + d[1]
+        ),
         {"edge": jl.Real(0.0, lower=0), "b": jl.Real(0.0), "unused": jl.Real(1.0)},
     )
     for unit in (1e-6, 1, 1e6):

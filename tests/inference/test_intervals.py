@@ -46,7 +46,9 @@ def test_separation_has_one_finite_limit():
     table, expected = reference("separation_endometrial")
     data = {"x": with_intercept(table.NV, table.PI, table.EH), "y": table.HG}
     fit = quiet(jl.fit, logistic(4, ["intercept", "NV", "PI", "EH"]), data)
-    close(jl.confint(fit, "beta[NV]"), [expected["computed"]["NV_profile95_lower"], np.inf], atol=1e-6)
+    close(
+        jl.confint(fit, "beta[NV]"), [expected["computed"]["NV_profile95_lower"], np.inf], atol=1e-6
+    )
     curve = jl.profile(fit, "beta[NV]")
     assert curve["statistic"].is_monotonic_decreasing and curve["statistic"].iloc[0] > CHI
 
@@ -89,7 +91,9 @@ def test_an_interval_ends_at_the_edge_of_the_admissible_region():
 
 
 def test_a_higher_maximum_is_reported():
-    model = jl.Model(lambda p, d: -0.3 * (p["a"] ** 2 - 1) ** 2 + 0.1 * p["a"], {"a": jl.Real(-1.0)})
+    model = jl.Model(
+        lambda p, d: -0.3 * (p["a"] ** 2 - 1) ** 2 + 0.1 * p["a"], {"a": jl.Real(-1.0)}
+    )
     fit = jl.fit(model, 0.0)
     with pytest.warns(jl.FitWarning, match="higher maximum"):
         assert np.isnan(jl.confint(fit, "a")).all()

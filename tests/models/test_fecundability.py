@@ -20,7 +20,11 @@ def expected(cycles=5, population=NORMAN_DAYA):
 
 
 def agrees(result, theta, se):
-    found = (result.theta, result.se) if hasattr(result, "theta") else (result.estimate["theta"], result.se["log_theta"])
+    found = (
+        (result.theta, result.se)
+        if hasattr(result, "theta")
+        else (result.estimate["theta"], result.se["log_theta"])
+    )
     close(found, (theta, se), atol=2e-4)
 
 
@@ -50,7 +54,11 @@ def test_norman_daya_beta_geometric_and_comparators():
     for rule, fit in fits.items():
         agrees(fit, *values[rule])
     names = [f"{k}_{arm}" for k in ("gamma", "delta") for arm in ("control", "experimental")]
-    close([fits["failure-ratio"].estimate[k] for k in names], [6.4852, 3.1203, 0.9686, 0.5742], atol=2e-4)
+    close(
+        [fits["failure-ratio"].estimate[k] for k in names],
+        [6.4852, 3.1203, 0.9686, 0.5742],
+        atol=2e-4,
+    )
     close([fits["even-cycle"].estimate[k] for k in names[:2]], [6.3137, 3.1543], atol=2e-4)
     close(fec.pooled(data).theta, 2.0986, atol=2e-4)
     for cycles, se in ((1, 0.0828), (3, 0.0704), (5, 0.0651)):
@@ -91,7 +99,9 @@ def test_insemination(name, theta, se, deviance, df, pearson):
     goodness = fec.goodness_of_fit(fit)
     close([goodness.deviance, goodness.df], [deviance, df], atol=2e-4)
     rates = fec.fitted_rates(fit)
-    squares = rates.at_risk * (rates.observed - rates.fitted) ** 2 / (rates.fitted * (1 - rates.fitted))
+    squares = (
+        rates.at_risk * (rates.observed - rates.fitted) ** 2 / (rates.fitted * (1 - rates.fitted))
+    )
     close(goodness.pearson, pearson or squares.sum(), atol=2e-4)
     assert jl.check_derivatives(model(name), INSEMINATION)
 
@@ -131,11 +141,15 @@ def test_canonical_moments_are_the_raw_ones_kept_valid():
 def test_the_multinomial_form_has_the_same_maximum():
     trial = fec.Trial(sequences=["CCEE", "EECC", "CE"], per_sequence=30, dropout=0.1)
     data = trial.draw(300, seed=2)
-    binomial, multinomial = (jl.fit_many(fec.moments(3, form=f), data) for f in ("binomial", "multinomial"))
+    binomial, multinomial = (
+        jl.fit_many(fec.moments(3, form=f), data) for f in ("binomial", "multinomial")
+    )
     assert multinomial.usable.all() and (multinomial.status == jl.Status.BOUNDARY).any()
     close(multinomial.loglik, binomial.loglik, atol=1e-6)
     assert jl.check_derivatives(fec.moments(3, form="multinomial"), trial.expected())
-    with pytest.raises(ValueError, match=r"'fresh-first' has 130 at risk in cycle 2.*binomial form"):
+    with pytest.raises(
+        ValueError, match=r"'fresh-first' has 130 at risk in cycle 2.*binomial form"
+    ):
         jl.fit(fec.moments(3, form="multinomial"), INSEMINATION)
 
 
@@ -149,7 +163,9 @@ def test_the_papers_simulation():
         agrees(jl.fit(each, trial.expected()), theta, se)
     summary = jl.study(trial, models, replicates=10_000, seed=1).summary()
     close(np.exp(summary["median"]), [2.16, 2.03, 1.99, 1.98, 1.99, 1.91, 2.08, 2.02], atol=0.06)
-    close(summary["empirical_sd"], [0.055, 0.050, 0.049, 0.049, 0.052, 0.059, 0.077, 0.081], atol=0.01)
+    close(
+        summary["empirical_sd"], [0.055, 0.050, 0.049, 0.049, 0.052, 0.059, 0.077, 0.081], atol=0.01
+    )
     close(summary["mean_se"], [0.058, 0.054, 0.052, 0.052, 0.054, 0.062, 0.078, 0.083], atol=0.005)
 
 
@@ -158,7 +174,9 @@ def failure_ratio_deviance(x, n, s, treated):
     control, experimental, delta_c, delta_e = x
     u_e = np.cumsum(treated, 1) - treated
     u_c, phi = np.arange(5) - u_e, (1 - 1 / experimental) / (1 - 1 / control)
-    h = 1 / np.where(treated, experimental + delta_e * (u_e + phi * u_c), control + delta_c * (u_c + u_e / phi))
+    h = 1 / np.where(
+        treated, experimental + delta_e * (u_e + phi * u_c), control + delta_c * (u_c + u_e / phi)
+    )
     return -np.sum(s * np.log(h) + (n - s) * np.log1p(-h))
 
 
@@ -172,7 +190,9 @@ def test_small_trials_end_at_the_true_maximum():
         for start in rng.uniform([1.5, 1.5, 0, 0], [12, 12, 4, 4], (4, 4)):
             arguments = (data.at_risk[i], data.successes[i], data.treatment)
             bounds = [(1.0001, None)] * 2 + [(0, None)] * 2
-            found = optimize.minimize(failure_ratio_deviance, start, arguments, bounds=bounds, tol=1e-13)
+            found = optimize.minimize(
+                failure_ratio_deviance, start, arguments, bounds=bounds, tol=1e-13
+            )
             assert -found.fun < fits.loglik[i] + 1e-6
 
 
@@ -185,7 +205,11 @@ def test_weinberg_and_gladen():
         answer = answers["fits"][name]
         close([fit.loglik, fit.estimate["p"]], [answer["loglik"], answer["mean_p"]], atol=1e-7)
         for key in ("alpha", "beta"):
-            close([fit.estimate[key], fit.se[key]], [answer["estimate"][key], answer["se"][key]], rtol=1e-6)
+            close(
+                [fit.estimate[key], fit.se[key]],
+                [answer["estimate"][key], answer["se"][key]],
+                rtol=1e-6,
+            )
             close(jl.confint(fit, key), answer["profile95"][key], rtol=1e-5)
         plain = jl.fit(fec.homogeneous(), fit.data)
         close([plain.estimate["p"], plain.loglik], list(answer["geometric"].values()), atol=1e-7)
@@ -232,7 +256,9 @@ def test_reading_needs_the_design_and_follows_it():
     bare = table.drop(columns="sequence").sample(frac=1, random_state=0)
     with pytest.raises(ValueError, match="--design"):
         fec.read(bare, control="fresh")
-    np.testing.assert_array_equal(fec.read(bare, control="fresh", design="alternating").at_risk, INSEMINATION.at_risk)
+    np.testing.assert_array_equal(
+        fec.read(bare, control="fresh", design="alternating").at_risk, INSEMINATION.at_risk
+    )
     assert fec.read(bare, control="fresh", design="parallel").sequences == ("fresh", "frozen")
     with pytest.raises(ValueError, match="not parallel"):
         fec.read(table, control="fresh", design="parallel")

@@ -15,9 +15,14 @@ METHODS = [(test, scale) for test in ("score", "wald") for scale in SCALES.value
 
 
 def both(readings, test, scale):
-    found = [quiet(interim.statistics, readings, test=test, scale=scale, method=m) for m in ("autodiff", "explicit")]
+    found = [
+        quiet(interim.statistics, readings, test=test, scale=scale, method=m)
+        for m in ("autodiff", "explicit")
+    ]
     np.testing.assert_array_equal(found[0].reason, found[1].reason)
-    np.testing.assert_allclose([found[0].z, found[0].v], [found[1].z, found[1].v], rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(
+        [found[0].z, found[0].v], [found[1].z, found[1].v], rtol=1e-6, atol=1e-6
+    )
     return found[0]
 
 
@@ -26,7 +31,9 @@ def test_the_forty_published_statistics():
     assert len(table) == 40
     for (test, parameter, data), rows in table.groupby(["test", "parameter", "data"]):
         readings = OVERRUN if data == "overrun" else STROKE
-        found = interim.statistics(readings, test=test, scale=SCALES[parameter], intermediate=data != "final_only")
+        found = interim.statistics(
+            readings, test=test, scale=SCALES[parameter], intermediate=data != "final_only"
+        )
         close(np.c_[found.z, found.v], rows[["z", "v"]], atol=6e-4)
 
 
@@ -70,17 +77,34 @@ def test_strata_add_and_patients_equal_counts():
     stratified = interim.read(frame.rename(columns={"look": "stratum"}), control="placebo")
     apart, together = interim.statistics(STROKE), interim.statistics(stratified)
     close([together.z[0], together.v[0]], [apart.z.sum(), apart.v.sum()], rtol=1e-10)
-    extra = pd.DataFrame([{"stratum": 9, "treatment": "placebo", "intermediate": "success", "final": "success", "count": 1}])
-    blocked = interim.read(pd.concat([frame.rename(columns={"look": "stratum"}), extra]), control="placebo")
+    extra = pd.DataFrame(
+        [
+            {
+                "stratum": 9,
+                "treatment": "placebo",
+                "intermediate": "success",
+                "final": "success",
+                "count": 1,
+            }
+        ]
+    )
+    blocked = interim.read(
+        pd.concat([frame.rename(columns={"look": "stratum"}), extra]), control="placebo"
+    )
     assert "stratum '9'" in interim.statistics(blocked).reason[0]
 
 
 def test_impossible_counts_are_refused():
     frame = jl.datasets.load("stroke")
     with pytest.raises(ValueError, match=r"fall from 9 at look 1 to 2 at look 2"):
-        interim.read(frame.assign(count=frame["count"].mask(frame.index == 14, 2)), control="placebo")
+        interim.read(
+            frame.assign(count=frame["count"].mask(frame.index == 14, 2)), control="placebo"
+        )
     with pytest.raises(ValueError, match="row 0: there is a final result"):
-        interim.read(frame.assign(intermediate=frame["intermediate"].mask(frame.index == 0)), control="placebo")
+        interim.read(
+            frame.assign(intermediate=frame["intermediate"].mask(frame.index == 0)),
+            control="placebo",
+        )
     with pytest.raises(ValueError, match=r"control\[2\]"):
         interim.Readings(control=(1, 1, -1, 1, 1, 1), experimental=(1,) * 6)
 

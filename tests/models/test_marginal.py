@@ -18,7 +18,11 @@ MODIFIED = " + I(1 * (treatment == 'A') * sequence.str.startswith('C')) + I(1 * 
 
 
 def fit(logits, association="0", higher="0", table=TABLE, **options):
-    return jl.fit(marginal.model(table, logits=logits, association=association, higher=higher), table, **options)
+    return jl.fit(
+        marginal.model(table, logits=logits, association=association, higher=higher),
+        table,
+        **options,
+    )
 
 
 def agrees(result, deviance, df, atol=1e-3):
@@ -44,7 +48,11 @@ def test_association_models(association, higher, deviance, df):
 @pytest.mark.parametrize(
     ("logits", "plain", "modified"),
     [
-        ("sequence + treatment + period + carryover + treatment:period", (34.6616, 26), (21.4422, 24)),
+        (
+            "sequence + treatment + period + carryover + treatment:period",
+            (34.6616, 26),
+            (21.4422, 24),
+        ),
         ("sequence + treatment + period + carryover", (37.3504, 30), (28.5383, 28)),
         ("sequence + treatment + period", (41.3399, 32), (29.9038, 30)),
         ("sequence + period", (243.1429, 34), (123.4514, 32)),
@@ -63,9 +71,27 @@ def test_logit_models(logits, plain, modified):
 @pytest.mark.parametrize(
     ("terms", "estimates", "errors", "deviance", "df"),
     [
-        (("treatment", "0", "0"), [-1.2993, 2.0915, 2.1840, -0.0924], [0.1389, 0.1855, 0.1870, 0.1756], 47.1819, 39),
-        (("treatment", "pair", "0"), [-1.2993, 2.0915, 2.1840, -0.0924], [0.1389, 0.1924, 0.1882, 0.1688], 43.6858, 36),
-        (("treatment", "saturated", "saturated"), [-1.3222, 2.1207, 2.1974, -0.0767], [0.1387, 0.1919, 0.1828, 0.1663], 25.1140, 15),
+        (
+            ("treatment", "0", "0"),
+            [-1.2993, 2.0915, 2.1840, -0.0924],
+            [0.1389, 0.1855, 0.1870, 0.1756],
+            47.1819,
+            39,
+        ),
+        (
+            ("treatment", "pair", "0"),
+            [-1.2993, 2.0915, 2.1840, -0.0924],
+            [0.1389, 0.1924, 0.1882, 0.1688],
+            43.6858,
+            36,
+        ),
+        (
+            ("treatment", "saturated", "saturated"),
+            [-1.3222, 2.1207, 2.1974, -0.0767],
+            [0.1387, 0.1919, 0.1828, 0.1663],
+            25.1140,
+            15,
+        ),
     ],
 )
 def test_treatment_effects(terms, estimates, errors, deviance, df):
@@ -85,12 +111,33 @@ def test_the_modified_model():
 @pytest.mark.parametrize(
     ("name", "case", "responses", "by", "logits", "link"),
     [
-        ("cerebrovascular", "main", "y1 y2", ["active_first"], "I(1 * (active_first != time)) + time", "baseline"),
+        (
+            "cerebrovascular",
+            "main",
+            "y1 y2",
+            ["active_first"],
+            "I(1 * (active_first != time)) + time",
+            "baseline",
+        ),
         ("inhaler", "main", "y1 y2", ["A_first"], "I(1 * (A_first != time)) + time", "cumulative"),
-        ("marijuana_sparse", "linear_age", "age13 age14 age15 age16 age17", [], "time", "cumulative"),
+        (
+            "marijuana_sparse",
+            "linear_age",
+            "age13 age14 age15 age16 age17",
+            [],
+            "time",
+            "cumulative",
+        ),
         ("vision", "homogeneity", "right left", [], "1", "cumulative"),
         ("vision", "shift", "right left", [], "period", "cumulative"),
-        ("wheeze", "interaction", "age7 age8 age9 age10", ["smoke"], "I(time - 2) * smoke", "baseline"),
+        (
+            "wheeze",
+            "interaction",
+            "age7 age8 age9 age10",
+            ["smoke"],
+            "I(time - 2) * smoke",
+            "baseline",
+        ),
     ],
 )
 def test_cmm_and_mph_references(name, case, responses, by, logits, link):
@@ -120,12 +167,19 @@ def test_the_general_constrained_solver_agrees():
     table = square(COUNTS)
     model = marginal.model(table, logits="period", association="1", link="cumulative")
     general = jl.Model(model.loglik, model.params, constraints=model.constraints)
-    ours, theirs = jl.fit(model, table, covariance="observed"), jl.fit(general, table, start={"cut2": 1})
+    ours, theirs = (
+        jl.fit(model, table, covariance="observed"),
+        jl.fit(general, table, start={"cut2": 1}),
+    )
     close(ours.to_frame(), theirs.to_frame()[:4], atol=1e-7)
     close(ours.multipliers, theirs.multipliers, atol=1e-6)
     assert ours.n_parameters == theirs.n_parameters == 4 and jl.check_derivatives(model, table)
     lower, _ = jl.confint(ours, "period[T.2]")
-    close(2 * (ours.loglik - jl.fit(model, table, fixed={"period[T.2]": lower}).loglik), 3.841459, atol=1e-5)
+    close(
+        2 * (ours.loglik - jl.fit(model, table, fixed={"period[T.2]": lower}).loglik),
+        3.841459,
+        atol=1e-5,
+    )
 
 
 def test_links_on_a_model_that_fits_the_margins_exactly():
@@ -135,11 +189,15 @@ def test_links_on_a_model_that_fits_the_margins_exactly():
     ratios |= {"continuation": first[:-1] / tails, "cumulative": np.cumsum(first)[:-1] / tails}
     table = square(COUNTS)
     for link, expected in ratios.items():
-        model = marginal.model(table, logits="period", association="0", link=link, effects="separate")
+        model = marginal.model(
+            table, logits="period", association="0", link=link, effects="separate"
+        )
         result = jl.fit(model, table)
         close([result.estimate["cut1"], result.estimate["cut2"]], np.log(expected), atol=1e-8)
     rows, columns = first[:, None] / 94, COUNTS.sum(axis=0) / 94
-    haberman = (COUNTS - 94 * rows * columns) / np.sqrt(94 * rows * columns * (1 - rows) * (1 - columns))
+    haberman = (COUNTS - 94 * rows * columns) / np.sqrt(
+        94 * rows * columns * (1 - rows) * (1 - columns)
+    )
     close(marginal.fitted_table(result)["adjusted_residual"], haberman.ravel(), atol=1e-7)
     margins = marginal.fitted_margins(result)
     close(margins["fitted"], margins["observed"], atol=1e-9)
@@ -154,7 +212,12 @@ def test_own_matrices_with_a_redundant_constraint():
     ratio = marginal.contrast(own, {"beta2": 1, "beta1": -1})
     close(ratio, built.to_frame()[:1], atol=1e-7)
     twice = np.tile(np.hstack([np.eye(3), -np.eye(3)]), (2, 1))
-    agrees(jl.fit(marginal.from_matrices(a, twice, np.zeros((6, 0))), COUNTS.ravel()), marginal.goodness_of_fit(built).deviance, 2, atol=1e-8)
+    agrees(
+        jl.fit(marginal.from_matrices(a, twice, np.zeros((6, 0))), COUNTS.ravel()),
+        marginal.goodness_of_fit(built).deviance,
+        2,
+        atol=1e-8,
+    )
 
 
 def test_an_impossible_model_is_infeasible():
@@ -166,12 +229,22 @@ def test_an_empty_margin_diverges_and_the_rest_keep_their_errors():
     table = square([[5, 0], [7, 0]])
     result = quiet(jl.fit, marginal.model(table, logits="period"), table)
     assert (result.status, result.estimate["period[T.2]"]) == (jl.Status.DIVERGED, -np.inf)
-    close([result.estimate["Intercept"], result.se["Intercept"]], [np.log(1.4), (1 / 5 + 1 / 7) ** 0.5], atol=1e-6)
+    close(
+        [result.estimate["Intercept"], result.se["Intercept"]],
+        [np.log(1.4), (1 / 5 + 1 / 7) ** 0.5],
+        atol=1e-6,
+    )
 
 
 def test_the_three_layouts_give_one_table():
-    subjects = FRAME.loc[FRAME.index.repeat(FRAME["count"])].drop(columns="count").reset_index(drop=True)
-    long = subjects.reset_index(names="id").melt(["id", "sequence"], var_name="visit").sample(frac=1, random_state=0)
+    subjects = (
+        FRAME.loc[FRAME.index.repeat(FRAME["count"])].drop(columns="count").reset_index(drop=True)
+    )
+    long = (
+        subjects.reset_index(names="id")
+        .melt(["id", "sequence"], var_name="visit")
+        .sample(frac=1, random_state=0)
+    )
     long["drug"] = [s[int(v[1]) - 1] for s, v in zip(long["sequence"], long["visit"], strict=True)]
     for table in (
         marginal.read(subjects, responses=RESPONSES, sequence="sequence"),
@@ -181,11 +254,22 @@ def test_the_three_layouts_give_one_table():
         np.testing.assert_array_equal(table.counts, TABLE.counts)
         assert table._layout.treatments == TABLE._layout.treatments
     with pytest.raises(ValueError, match="--column count=freq"):
-        marginal.read(FRAME.rename(columns={"count": "freq"}), responses=RESPONSES, sequence="sequence")
+        marginal.read(
+            FRAME.rename(columns={"count": "freq"}), responses=RESPONSES, sequence="sequence"
+        )
 
 
 def test_missing_responses_enter_through_their_margins():
-    rows = [(0, 0, 20), (0, 1, 9), (1, 0, 4), (1, 1, 25), (0, None, 3), (1, None, 14), (None, 0, 6), (None, None, 2)]
+    rows = [
+        (0, 0, 20),
+        (0, 1, 9),
+        (1, 0, 4),
+        (1, 1, 25),
+        (0, None, 3),
+        (1, None, 14),
+        (None, 0, 6),
+        (None, None, 2),
+    ]
     with pytest.warns(UserWarning, match="23 subjects have some.*2 have none"):
         table = marginal.read(pd.DataFrame(rows, columns=["a", "b", "count"]), responses=["a", "b"])
     result = jl.fit(marginal.model(table, logits="1"), table)
@@ -193,13 +277,19 @@ def test_missing_responses_enter_through_their_margins():
     def minus(x):
         one = special.expit(x[0])
         both = one - x[1]
-        return -np.log([1 - one - x[1], x[1], x[1], both, 1 - one, one, 1 - one]) @ [r[2] for r in rows[:-1]]
+        return -np.log([1 - one - x[1], x[1], x[1], both, 1 - one, one, 1 - one]) @ [
+            r[2] for r in rows[:-1]
+        ]
 
-    best = optimize.minimize(minus, [0, 0.1], method="Nelder-Mead", options={"xatol": 1e-10, "fatol": 1e-13})
+    best = optimize.minimize(
+        minus, [0, 0.1], method="Nelder-Mead", options={"xatol": 1e-10, "fatol": 1e-13}
+    )
     close([result.estimate["Intercept"], result.loglik], [best.x[0], -best.fun], atol=1e-6)
     hessian = optimize.approx_fprime(best.x, lambda x: optimize.approx_fprime(x, minus, 1e-6), 1e-5)
     close(result.se["Intercept"], np.linalg.inv(hessian)[0, 0] ** 0.5, rtol=1e-3)
-    assert marginal.goodness_of_fit(result).df == 1 and marginal.goodness_of_fit(result).deviance > 0
+    assert (
+        marginal.goodness_of_fit(result).df == 1 and marginal.goodness_of_fit(result).deviance > 0
+    )
     summary = jl.bootstrap(result, replicates=600, seed=1).summary()
     close(summary["se"], result.se["Intercept"], rtol=0.12)
     with pytest.raises(ValueError, match="observed"):
@@ -219,14 +309,20 @@ def test_a_large_sparse_table():
     rng = np.random.default_rng(0)
     group = rng.integers(4, size=1500)
     latent = rng.normal(size=(1500, 1)) + rng.normal(size=(1500, 5)) + 0.3 * group[:, None]
-    frame = pd.DataFrame(np.digitize(latent, [-0.5, 0.5, 1.5]), columns=list("abcde")).assign(g=group)
+    frame = pd.DataFrame(np.digitize(latent, [-0.5, 0.5, 1.5]), columns=list("abcde")).assign(
+        g=group
+    )
     table = marginal.read(frame, responses=list("abcde"), by="g")
     result = jl.fit(marginal.model(table, logits="g + time", link="cumulative"), table)
     assert table.counts.size == 4096 and result.constraint_residual < 1e-9
     assert abs(result.estimate["time"]) < 3 * result.se["time"] and result.estimate["g"] < -0.2
     with pytest.raises(ValueError, match="limit"):
-        marginal.read(pd.DataFrame(np.eye(40), columns=range(40)), responses=list(map(str, range(40))))
-    wide = dataclasses.replace(table, _layout=dataclasses.replace(table._layout, responses=tuple("abcdefgh")))
+        marginal.read(
+            pd.DataFrame(np.eye(40), columns=range(40)), responses=list(map(str, range(40)))
+        )
+    wide = dataclasses.replace(
+        table, _layout=dataclasses.replace(table._layout, responses=tuple("abcdefgh"))
+    )
     with pytest.raises(ValueError, match="limit"):
         marginal.model(wide, logits="1", association="0", higher="0")
 
@@ -236,6 +332,8 @@ def test_aliased_columns_are_named_and_bad_formulas_explained():
         marginal.model(TABLE, logits="period + carryover")
     with pytest.raises(ValueError, match=r"dose.*can use sequence, period"):
         marginal.model(TABLE, logits="dose")
-    words = marginal.read(pd.DataFrame({"a": ["low", "mid"], "b": ["high", "low"]}), responses=["a", "b"])
+    words = marginal.read(
+        pd.DataFrame({"a": ["low", "mid"], "b": ["high", "low"]}), responses=["a", "b"]
+    )
     with pytest.raises(ValueError, match="--categories"):
         marginal.model(words, logits="1", link="cumulative")

@@ -31,13 +31,18 @@ def test_threads_and_processes_match_one_process_and_trace_once(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         assert_frame_equal(run(200_000, executor=pool), alone, check_exact=True)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        assert_frame_equal(run(200_000, executor=pool, traces=tmp_path / "pool"), alone, check_exact=True)
+        assert_frame_equal(
+            run(200_000, executor=pool, traces=tmp_path / "pool"), alone, check_exact=True
+        )
     on_worker = [pid for pid in (tmp_path / "pool").read_text().split() if int(pid) != os.getpid()]
     assert 0 < len(on_worker) <= len((tmp_path / "alone").read_text().split())
 
 
 def test_a_forking_pool_is_refused():
-    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool, pytest.raises(ValueError, match="spawn"):
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool,
+        pytest.raises(ValueError, match="spawn"),
+    ):
         run(executor=pool)
 
 

@@ -40,7 +40,9 @@ def test_extending_shortening_and_reading_with_pandas(tmp_path):
     same(jl.load_study(tmp_path), run(70_000))
     assert parts(tmp_path)[0].stat().st_mtime_ns == kept
     table = pd.concat(map(pd.read_csv, parts(tmp_path)))
-    assert table["replicate"].tolist() == list(range(70_000)) and set(table["status"]) == {"converged"}
+    assert table["replicate"].tolist() == list(range(70_000)) and set(table["status"]) == {
+        "converged"
+    }
 
 
 def test_a_killed_run_resumes(tmp_path):
@@ -97,7 +99,9 @@ def test_foreign_and_newer_folders_are_refused(tmp_path):
     (tmp_path / "thesis.tex").write_text("mine")
     with pytest.raises(ValueError, match="other files"):
         run(10, tmp_path)
-    (tmp_path / "manifest.json").write_text(json.dumps({"format": "jaxlik-study", "format_version": 2}))
+    (tmp_path / "manifest.json").write_text(
+        json.dumps({"format": "jaxlik-study", "format_version": 2})
+    )
     with pytest.raises(ValueError, match="upgrade"):
         run(10, tmp_path)
     with filelock.FileLock(tmp_path / ".lock"), pytest.raises(ValueError, match="another run"):

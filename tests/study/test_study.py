@@ -29,7 +29,12 @@ def test_the_summary_against_direct_calculation_and_theory():
         "rejection_rate": np.mean(np.abs(means) > 0.5 * 1.959963985),
     }
     close(row[list(direct)].astype(float), list(direct.values()), atol=1e-10)
-    theory = {"bias": 0.5, "empirical_sd": 0.5 / 2**0.5, "rmse": 0.5 / 2**0.5, "coverage": 0.0475**0.5}
+    theory = {
+        "bias": 0.5,
+        "empirical_sd": 0.5 / 2**0.5,
+        "rmse": 0.5 / 2**0.5,
+        "coverage": 0.0475**0.5,
+    }
     close([row[f"{k}_mcse"] * count**0.5 for k in theory], list(theory.values()), rtol=0.03)
     close(row["median_mcse"] * count**0.5, 0.5 * (np.pi / 2) ** 0.5, rtol=0.15)
 
@@ -37,8 +42,13 @@ def test_the_summary_against_direct_calculation_and_theory():
 def test_a_replicate_depends_only_on_the_seed_and_its_index():
     frame = jl.study(SCENARIO, {"a": MEAN, "b": BOUNDED}, replicates=250, seed=7).to_frame()
     replayed = jl.fit(MEAN, SCENARIO.replicate(233, seed=7))
-    assert frame.query("model == 'a' and replicate == 233")["estimate"].item() == replayed.estimate["mu"]
-    np.testing.assert_array_equal(SCENARIO.draw(30, seed=7, first=90), SCENARIO.draw(500, seed=7)[90:120])
+    assert (
+        frame.query("model == 'a' and replicate == 233")["estimate"].item()
+        == replayed.estimate["mu"]
+    )
+    np.testing.assert_array_equal(
+        SCENARIO.draw(30, seed=7, first=90), SCENARIO.draw(500, seed=7)[90:120]
+    )
     assert not np.array_equal(SCENARIO.draw(3, seed=7), SCENARIO.draw(3, seed=8))
 
 
@@ -48,7 +58,9 @@ def test_failures_and_missing_intervals_are_counted():
 
     scenario = jl.Scenario(simulate, {"mu": 0.2}, block=100)
     wald, profile = (
-        jl.study(scenario, {"m": BOUNDED}, replicates=1000, seed=1, intervals=kind).summary().iloc[0]
+        jl.study(scenario, {"m": BOUNDED}, replicates=1000, seed=1, intervals=kind)
+        .summary()
+        .iloc[0]
         for kind in ("wald", "profile")
     )
     assert (wald["non_finite"], wald["used"]) == (100, 900) and wald["boundary"] > 200

@@ -52,7 +52,9 @@ class Lines:
         # Where the corrected limits have crossed, the line midway between them decides.
         middle = (lower + upper) / 2
         success = v * (self.upper_intercept / self.v_max + self.upper_slope)
-        return Limits(np.minimum(lower, middle), np.maximum(upper, middle), v >= self.v_max, success)
+        return Limits(
+            np.minimum(lower, middle), np.maximum(upper, middle), v >= self.v_max, success
+        )
 
 
 def _passage(distances: np.ndarray, drift: float, time: float, logs: Any) -> np.ndarray:
@@ -80,7 +82,9 @@ def _triangle(alpha: float, power: float) -> tuple[float, float]:
     def lines(kappa: float) -> tuple[float, float]:
         return 2 * math.log(1 / alpha) / kappa, kappa / 4
 
-    return lines(optimize.brentq(lambda k: _triangle_power(*lines(k), 1.0) - power, 0.1, 200, xtol=1e-13))
+    return lines(
+        optimize.brentq(lambda k: _triangle_power(*lines(k), 1.0) - power, 0.1, 200, xtol=1e-13)
+    )
 
 
 def triangular(effect: float, *, alpha: float = 0.05, power: float = 0.9) -> Lines:

@@ -21,7 +21,9 @@ def _spent(shape: str, alpha: float, fraction: Any) -> Any:
     return 2 * ndtr(ndtri(alpha / 2) / np.sqrt(fraction))
 
 
-def _spending_limits(shape: str, alpha: float, sides: int, v: np.ndarray, v_max: float) -> np.ndarray:
+def _spending_limits(
+    shape: str, alpha: float, sides: int, v: np.ndarray, v_max: float
+) -> np.ndarray:
     """Upper limits for Z, with trials on the first axis. A look with no new information has none."""
     steps = np.diff(v, prepend=0.0) / v_max
     nodes = node_count(max(steps[steps > 0].min(initial=1), 1e-4 if len(v) == 1 else 0.02))
@@ -67,7 +69,9 @@ class GroupSequential:
             flat = v.reshape(-1, v.shape[-1])
             parts = np.array_split(flat, -(-len(flat) // 250))
             settings = (self.shape, self.alpha / self.sides, self.sides)
-            upper = np.concatenate([_spending_limits(*settings, part, self.v_max) for part in parts])
+            upper = np.concatenate(
+                [_spending_limits(*settings, part, self.v_max) for part in parts]
+            )
             upper, last = upper.reshape(v.shape) + 0 * v, v >= self.v_max * (1 - 1e-6)
         else:
             planned = np.minimum(np.arange(v.shape[-1]), len(self.z) - 1)
@@ -93,9 +97,19 @@ def group_sequential(
     effect, (alpha, power) = positive(effect, "the reference effect"), error_rates(alpha, power)
     one_of(shape, "shape", ("obrien-fleming", "pocock"))
     tail = alpha / one_of(sides, "sides", (1, 2))
-    t = np.array(looks, float) if np.ndim(looks) else np.linspace(0, 1, min(whole_number(looks, "looks"), 999) + 1)[1:]
-    if not 0 < len(t) <= MAX_LOOKS or not np.all(np.diff(t, prepend=0) > 2e-3) or abs(t[-1] - 1) > 1e-9:
-        raise ValueError(f"looks must be at most {MAX_LOOKS} rising fractions that end at 1: got {looks}")
+    t = (
+        np.array(looks, float)
+        if np.ndim(looks)
+        else np.linspace(0, 1, min(whole_number(looks, "looks"), 999) + 1)[1:]
+    )
+    if (
+        not 0 < len(t) <= MAX_LOOKS
+        or not np.all(np.diff(t, prepend=0) > 2e-3)
+        or abs(t[-1] - 1) > 1e-9
+    ):
+        raise ValueError(
+            f"looks must be at most {MAX_LOOKS} rising fractions that end at 1: got {looks}"
+        )
 
     def exits(upper: np.ndarray, drift: float) -> np.ndarray:
         return upper_exits(drift, t, -upper if sides == 2 else np.full(len(t), -np.inf), upper)

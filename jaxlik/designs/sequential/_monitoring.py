@@ -49,9 +49,15 @@ class Monitoring(Displayed):
         table, final = self.looks.set_index("look"), self.final
         if final is None:
             return "Continue: no boundary has been reached.", table, ""
-        how = {"maximum": "with the maximum information"}.get(boundary := table["boundary"].dropna().iloc[0])
+        how = {"maximum": "with the maximum information"}.get(
+            boundary := table["boundary"].dropna().iloc[0]
+        )
         result = f"Estimate {final.estimate:.4f} ({final.lower:.4f}, {final.upper:.4f}), two-sided p {final.p:.4g}"
-        return f"Stop at look {self.stopped_at}, {how or f'on the {boundary} boundary'}.", table, result
+        return (
+            f"Stop at look {self.stopped_at}, {how or f'on the {boundary} boundary'}.",
+            table,
+            result,
+        )
 
 
 def _analyse(v: np.ndarray, lower: np.ndarray, upper: np.ndarray, level: float) -> Final:
@@ -72,7 +78,9 @@ def _analyse(v: np.ndarray, lower: np.ndarray, upper: np.ndarray, level: float) 
         centre, reach = upper[-1] / v[-1], 4 / math.sqrt(v[-1])
         while not extreme(centre - reach) < target < extreme(centre + reach):
             reach *= 2
-        return optimize.brentq(lambda x: extreme(x) - target, centre - reach, centre + reach, xtol=1e-9 * reach)
+        return optimize.brentq(
+            lambda x: extreme(x) - target, centre - reach, centre + reach, xtol=1e-9 * reach
+        )
 
     tail = min(extreme(0.0), 1.0)
     limits = solve((1 - level) / 2), solve((1 + level) / 2)
@@ -84,7 +92,12 @@ def _stops(z: np.ndarray, limits: Limits) -> np.ndarray:
 
 
 def monitor(
-    design: Design, z: Any, v: Any, *, overrun: tuple[float, float] | None = None, level: float = 0.95
+    design: Design,
+    z: Any,
+    v: Any,
+    *,
+    overrun: tuple[float, float] | None = None,
+    level: float = 0.95,
 ) -> Monitoring:
     """Apply a design to the statistics of the looks so far. A look with NaN is skipped.
 
@@ -97,7 +110,9 @@ def monitor(
         raise ValueError("z and v must be lists with one value for each look")
     skipped = np.isnan(z) | np.isnan(v)
     for k in np.flatnonzero(~skipped & ~((v > 0) & np.isfinite(z + v)))[:1]:
-        raise ValueError(f"look {k + 1} has Z = {z[k]:g} and V = {v[k]:g}: V must be above 0 and both finite")
+        raise ValueError(
+            f"look {k + 1} has Z = {z[k]:g} and V = {v[k]:g}: V must be above 0 and both finite"
+        )
     v[skipped] = np.nan
     limits = design._limits(v)
     stops = np.flatnonzero(_stops(z, limits))
@@ -106,7 +121,13 @@ def monitor(
     if stops.size:
         k = int(stops[0])
         stopped_at, decision[k], decision[k + 1 :] = k + 1, "stop", "after stop"
-        crossed = "upper" if z[k] >= limits.upper[k] else "lower" if z[k] <= limits.lower[k] else "maximum"
+        crossed = (
+            "upper"
+            if z[k] >= limits.upper[k]
+            else "lower"
+            if z[k] <= limits.lower[k]
+            else "maximum"
+        )
         boundary[k] = "maximum" if limits.last[k] and isinstance(design, Lines) else crossed
         last_z, last_v = (z[k], v[k]) if overrun is None else overrun
         if not (last_v > 0 and math.isfinite(last_z + last_v)):
@@ -116,8 +137,19 @@ def monitor(
         final = _analyse(*(np.append(x[earlier], last) for x, last in columns), level)  # type: ignore[call-arg]
     elif overrun is not None:
         raise ValueError("overrun was given, but the trial has not stopped")
-    table = {"look": np.arange(1, len(z) + 1), "z": z, "v": v, "lower": limits.lower, "upper": limits.upper}
-    return Monitoring(design, pd.DataFrame({**table, "decision": decision, "boundary": boundary}), stopped_at, final)
+    table = {
+        "look": np.arange(1, len(z) + 1),
+        "z": z,
+        "v": v,
+        "lower": limits.lower,
+        "upper": limits.upper,
+    }
+    return Monitoring(
+        design,
+        pd.DataFrame({**table, "decision": decision, "boundary": boundary}),
+        stopped_at,
+        final,
+    )
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -129,11 +161,22 @@ class Simulation(Displayed):
     def summary(self) -> dict[str, float]:
         """The rate of rejecting in favour of the experimental arm, and the sample size."""
         trials, result = self.trials, dict[str, float](replicates=len(self.trials))
-        for name, column in (("rejection_rate", "rejected"), ("mean_subjects", "subjects"), ("mean_looks", "look")):
-            result |= {name: trials[column].mean(), f"{name}_mcse": trials[column].astype(float).sem()}
+        for name, column in (
+            ("rejection_rate", "rejected"),
+            ("mean_subjects", "subjects"),
+            ("mean_looks", "look"),
+        ):
+            result |= {
+                name: trials[column].mean(),
+                f"{name}_mcse": trials[column].astype(float).sem(),
+            }
         for name, share in (("median_subjects", 0.5), ("p95_subjects", 0.95)):
             result[name] = trials["subjects"].quantile(share, interpolation="higher")
-        return {**result, "skipped_looks": int(trials["skipped"].sum()), "unfinished": int((~trials["stopped"]).sum())}
+        return {
+            **result,
+            "skipped_looks": int(trials["skipped"].sum()),
+            "unfinished": int((~trials["stopped"]).sum()),
+        }
 
     def distribution(self) -> pd.DataFrame:
         """The chance of each final sample size, with its Monte Carlo SE."""
@@ -163,7 +206,9 @@ def _block(design: Design, looks: Iterator[tuple[Any, Any, Any]]) -> pd.DataFram
         if not running.size:
             break
     stopped = ~np.isin(np.arange(_BLOCK), running)
-    return pd.DataFrame({"look": look, **numbers, "rejected": rejected, "stopped": stopped, "skipped": skipped})
+    return pd.DataFrame(
+        {"look": look, **numbers, "rejected": rejected, "stopped": stopped, "skipped": skipped}
+    )
 
 
 def simulate(design: Design, looks: Looks, *, replicates: int, seed: int) -> Simulation:

@@ -51,7 +51,11 @@ def node_count(step: float) -> int:
 
 def upper_exits(effect: float, v: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """The chance that the first exit is an upper one, for each look of one design."""
-    survivors, exits, nodes = Survivors.at_start(effect), [], node_count(np.diff(v, prepend=0.0).min() / v[-1])
+    survivors, exits, nodes = (
+        Survivors.at_start(effect),
+        [],
+        node_count(np.diff(v, prepend=0.0).min() / v[-1]),
+    )
     for k in range(len(v)):
         if k:
             survivors = survivors.after(v[k - 1], lower[k - 1], upper[k - 1], nodes)

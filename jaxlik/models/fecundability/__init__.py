@@ -13,18 +13,25 @@ from jaxlik.models.fecundability._counts import CycleCounts, read
 from jaxlik.models.fecundability._hazard import fitted_rates, goodness_of_fit, homogeneous
 from jaxlik.models.fecundability._moments import moments, valid_moments
 from jaxlik.models.fecundability._scenarios import Population, Trial
+from jaxlik.models.fecundability._subject_models import beta_ratio, logit_normal, mixture
+from jaxlik.models.fecundability._subjects import Subjects, read_subjects
 
 __all__ = [
     "CycleCounts",
     "Population",
+    "Subjects",
     "Trial",
     "beta_geometric",
+    "beta_ratio",
     "fitted_rates",
     "goodness_of_fit",
     "homogeneous",
+    "logit_normal",
     "mantel_haenszel",
+    "mixture",
     "moments",
     "pooled",
     "read",
+    "read_subjects",
     "valid_moments",
 ]

@@ -40,7 +40,9 @@ def _by_cycle(data: CycleCounts, odd_cycles: bool) -> list[np.ndarray]:
 def _ratio(log_theta: np.ndarray, variance: np.ndarray) -> Ratio:
     se = np.where(np.isfinite(log_theta + variance) & (variance > 0), np.sqrt(variance), np.nan)
     if not se.ndim and np.isnan(se):
-        text = "The ratio has no standard error: an arm has no successes to compare, or no failures."
+        text = (
+            "The ratio has no standard error: an arm has no successes to compare, or no failures."
+        )
         warnings.warn(text, jl.FitWarning, stacklevel=3)
     return Ratio(plain(log_theta), plain(se))
 

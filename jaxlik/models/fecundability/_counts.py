@@ -137,6 +137,19 @@ def _sequences(table: Table, arm: np.ndarray, cycle: np.ndarray, arms: Any, desi
     return names[(arm + cycle - 1) % 2] + "-first"
 
 
+def continued(sequence: str, cycles: int) -> str:
+    """A string of C and E padded with its own pattern, so that an alternating design stays one."""
+    pattern = sequence[-2:] if sequence[-2:] in ("CE", "EC") else sequence[-1]
+    return (sequence + pattern * cycles)[:cycles]
+
+
+def arms_of(table: Table, control: Any) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each row's arm and the arms' labels. One arm needs no `treatment` column."""
+    if "treatment" in table or control is not None:
+        return table.arms("treatment", control)
+    return np.zeros(len(table), int), ("all",)
+
+
 def cycle_numbers(table: Table) -> np.ndarray:
     cycle = table.numbers("cycle", least=1, whole=True)
     table.require(cycle <= MAX_CYCLES, f"cycle is {{:g}}, past the limit of {MAX_CYCLES}", cycle)
@@ -148,7 +161,9 @@ def require_no_gap(table: Table, what: str, group: np.ndarray, cycle: np.ndarray
     table.require_unique(f"{what} and cycle", group, cycle)
     present = set(zip(group, cycle, strict=True))
     follows = [k == 1 or (g, k - 1) in present for g, k in zip(group, cycle, strict=True)]
-    table.require(follows, f"{what} {{!r}} has cycle {{}} but no cycle {{}}", group, cycle, cycle - 1)
+    table.require(
+        follows, f"{what} {{!r}} has cycle {{}} but no cycle {{}}", group, cycle, cycle - 1
+    )
 
 
 def read(source: Any, *, control: Any = None, design: str | None = None) -> CycleCounts:
@@ -160,11 +175,10 @@ def read(source: Any, *, control: Any = None, design: str | None = None) -> Cycl
     table = open_table(source, ("sequence", "cycle", "treatment", "at_risk", "successes"))
     cycle = cycle_numbers(table)
     at_risk, successes = (table.numbers(name, least=0) for name in ("at_risk", "successes"))
-    table.require(successes <= at_risk, "{:g} successes exceed the {:g} at risk", successes, at_risk)
-    if "treatment" in table or control is not None:
-        arm, arms = table.arms("treatment", control)
-    else:
-        arm, arms = np.zeros(len(table), int), ("all",)
+    table.require(
+        successes <= at_risk, "{:g} successes exceed the {:g} at risk", successes, at_risk
+    )
+    arm, arms = arms_of(table, control)
     sequence = _sequences(table, arm, cycle, arms, design)
     require_no_gap(table, "sequence", sequence, cycle)
     if not at_risk.any():
@@ -176,9 +190,10 @@ def read(source: Any, *, control: Any = None, design: str | None = None) -> Cycl
     for given, length in zip(grids[2], np.bincount(row), strict=True):
         switches = np.diff(given[:length]) != 0
         if design and np.any(switches != (design == "alternating")):
-            raise ValueError(f"the sequence column of {table.name} shows a design that is not {design}")
-        # Padding continues the pattern, so that an alternating design stays one.
-        alternates = switches.all() and (length > 1 or np.any(arm != grids[2, row, 0]))
-        for k in range(length, len(given)):
-            given[k] = 1 - given[k - 1] if alternates else given[k - 1]
+            raise ValueError(
+                f"the sequence column of {table.name} shows a design that is not {design}"
+            )
+        given[:] = [
+            c == "E" for c in continued("".join("CE"[int(t)] for t in given[:length]), len(given))
+        ]
     return CycleCounts(*grids)._with(sequences=tuple(names.tolist()), arms=arms)

@@ -48,7 +48,10 @@ def _simulate(hazard: jax.Array, key: jax.Array, data: CycleCounts) -> CycleCoun
     def cycle(at_risk: jax.Array, step: Any) -> Any:
         keys, rate, stays, joins = step
         successes = jax.random.binomial(keys[0], at_risk, rate)
-        return jax.random.binomial(keys[1], at_risk - successes, stays) + joins, (at_risk, successes)
+        return jax.random.binomial(keys[1], at_risk - successes, stays) + joins, (
+            at_risk,
+            successes,
+        )
 
     after = (jnp.pad(x, ((0, 0), (0, 1))).T for x in (staying, joining))
     steps = (jax.random.split(key, (hazard.shape[1], 2)), jnp.clip(hazard, 0, 1).T, *after)
@@ -93,7 +96,9 @@ def _homogeneous(design: Design) -> jl.Model:
         return p["p"] * jnp.where(treated, jnp.exp(p.get("log_theta", 0.0)), 1.0)
 
     if not design.two_arms:
-        return hazard_model(hazard, {"p": jl.Probability(0.2)}, start=lambda d: {"p": rate(d, ~treated)})
+        return hazard_model(
+            hazard, {"p": jl.Probability(0.2)}, start=lambda d: {"p": rate(d, ~treated)}
+        )
 
     def derived(p: Values) -> Values:
         control, experimental = p["p"], p["p"] * jnp.exp(p["log_theta"])
@@ -105,7 +110,9 @@ def _homogeneous(design: Design) -> jl.Model:
         control = rate(data, ~treated)
         return {"p": control, "log_theta": jnp.log(rate(data, treated) / control)}
 
-    return hazard_model(hazard, {"log_theta": jl.Real(0.0), "p": jl.Probability(0.2)}, derived, start=start)
+    return hazard_model(
+        hazard, {"log_theta": jl.Real(0.0), "p": jl.Probability(0.2)}, derived, start=start
+    )
 
 
 @functools.cache

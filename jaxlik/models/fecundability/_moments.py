@@ -9,8 +9,7 @@ import numpy as np
 from scipy.special import comb
 
 import jaxlik as jl
-from jaxlik._checks import one_of
-from jaxlik._checks import whole_number
+from jaxlik._checks import one_of, whole_number
 from jaxlik.models.fecundability._counts import CycleCounts, Design
 from jaxlik.models.fecundability._hazard import Values, for_any_design, hazard_model, rate
 
@@ -23,11 +22,20 @@ def _survival_polynomials(design: Design, order: int) -> np.ndarray:
     j, i = np.ogrid[: order + 1, : order + 1]
 
     def expand(control: np.ndarray, experimental: np.ndarray) -> np.ndarray:
-        return (-1.0) ** j * comb(experimental[..., None, None], i) * comb(control[..., None, None], j - i)
+        return (
+            (-1.0) ** j
+            * comb(experimental[..., None, None], i)
+            * comb(control[..., None, None], j - i)
+        )
 
     control, experimental = design.failures
     before = expand(control, experimental)
-    return np.stack([before, before - expand(control + ~design.experimental, experimental + design.experimental)])
+    return np.stack(
+        [
+            before,
+            before - expand(control + ~design.experimental, experimental + design.experimental),
+        ]
+    )
 
 
 def _powers(log_theta: Any, order: int) -> jax.Array:
@@ -94,7 +102,9 @@ def _raw(order: int, form: str, design: Design) -> jl.Model:
     linear = polynomials[..., j + 1, i]
 
     def survival(p: Values) -> tuple[jax.Array, jax.Array]:
-        monomials = (np.eye(order)[j] @ p["moments"]) * (np.eye(order + 1)[i] @ _powers(p.get("log_theta", 0.0), order))
+        monomials = (np.eye(order)[j] @ p["moments"]) * (
+            np.eye(order + 1)[i] @ _powers(p.get("log_theta", 0.0), order)
+        )
         before, fall = linear @ monomials
         return 1 + before, fall
 
@@ -170,7 +180,9 @@ def _canonical(order: int, form: str, design: Design) -> jl.Model:
 @functools.cache
 def _model(order: int, form: str, canonical: bool) -> jl.Model:
     typical = Design(((0, 1) * order, (1, 0) * order))
-    return for_any_design(functools.partial(_canonical if canonical else _raw, order, form), typical)
+    return for_any_design(
+        functools.partial(_canonical if canonical else _raw, order, form), typical
+    )
 
 
 def moments(order: int, *, form: str = "binomial", canonical: bool = False) -> jl.Model:

@@ -7,15 +7,19 @@ import numpy as np
 from scipy.special import betaincinv
 
 import jaxlik as jl
-from jaxlik.models.fecundability._counts import MAX_CYCLES, CycleCounts
+from jaxlik.models.fecundability._counts import MAX_CYCLES, CycleCounts, continued
 
 
 class Population:
     """Classes of subjects: each one's probability on either treatment, and its share (or equal)."""
 
     def __init__(self, control: Any, experimental: Any, weights: Any = None) -> None:
-        self.control, self.experimental = (np.atleast_1d(np.array(p, float)) for p in (control, experimental))
-        shares = np.ones(self.control.shape) if weights is None else np.array(weights, float, ndmin=1)
+        self.control, self.experimental = (
+            np.atleast_1d(np.array(p, float)) for p in (control, experimental)
+        )
+        shares = (
+            np.ones(self.control.shape) if weights is None else np.array(weights, float, ndmin=1)
+        )
         if not self.control.shape == self.experimental.shape == shares.shape == (shares.size,):
             raise ValueError("control, experimental and weights must be lists of one length")
         for name, values in (("control", self.control), ("experimental", self.experimental)):
@@ -63,17 +67,22 @@ class Trial(jl.Scenario):
     ) -> None:
         population = population or Population.ten_level()
         sequences = [sequences] if isinstance(sequences, str) else list(sequences)
-        if not sequences or not all(0 < len(s) <= MAX_CYCLES and set(s) <= {"C", "E"} for s in sequences):
-            raise ValueError(f"sequences must be strings of C and E, such as CECEC: got {sequences}")
+        if not sequences or not all(
+            0 < len(s) <= MAX_CYCLES and set(s) <= {"C", "E"} for s in sequences
+        ):
+            raise ValueError(
+                f"sequences must be strings of C and E, such as CECEC: got {sequences}"
+            )
         sizes = np.asarray(per_sequence)
-        if sizes.shape not in ((), (len(sequences),)) or not np.all((sizes >= 1) & (sizes % 1 == 0)):
+        if sizes.shape not in ((), (len(sequences),)) or not np.all(
+            (sizes >= 1) & (sizes % 1 == 0)
+        ):
             raise ValueError(f"per_sequence must be a whole number, 1 or more: got {per_sequence}")
         if not 0 <= dropout < 1:
             raise ValueError(f"dropout must be at least 0 and below 1: got {dropout}")
         self._sizes = np.broadcast_to(sizes, len(sequences)).astype(np.int64)
         cycles = max(map(len, sequences))
-        padded = [(s + s[-2:] * cycles if s[-2:] in ("CE", "EC") else s)[:cycles] for s in sequences]
-        self._treatment = np.array([[c == "E" for c in s.ljust(cycles, s[-1])] for s in padded])
+        self._treatment = np.array([[c == "E" for c in continued(s, cycles)] for s in sequences])
 
         # Subjects are independent, so a sequence is one multinomial over how and when they leave.
         p = np.where(self._treatment[..., None], population.experimental, population.control)
@@ -86,9 +95,15 @@ class Trial(jl.Scenario):
         self._chances = np.clip(np.concatenate([succeed, leave], axis=1), 0, 1)
 
         two_arms = self._treatment.any() and not self._treatment.all()
-        mean = (population.experimental if self._treatment.all() else population.control) @ population.weights
+        mean = (
+            population.experimental if self._treatment.all() else population.control
+        ) @ population.weights
         truth = {"log_theta": np.log(population.theta)} if two_arms else {"p": mean}
-        settings = {"sequences": sequences, "per_sequence": self._sizes.tolist(), "dropout": dropout}
+        settings = {
+            "sequences": sequences,
+            "per_sequence": self._sizes.tolist(),
+            "dropout": dropout,
+        }
         super().__init__(self._random, truth, settings=settings)
 
     def _counts(self, exits: np.ndarray) -> CycleCounts:

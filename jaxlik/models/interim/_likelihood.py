@@ -26,7 +26,9 @@ def _counts(data: Readings) -> tuple[jax.Array, jax.Array]:
 
 @functools.cache
 def _model(scale: str) -> jl.Model:
-    link, inverse = (jax.scipy.special.logit, jax.nn.sigmoid) if scale == "log-odds" else (jnp.asarray,) * 2
+    link, inverse = (
+        (jax.scipy.special.logit, jax.nn.sigmoid) if scale == "log-odds" else (jnp.asarray,) * 2
+    )
 
     def rates(p: Mapping[str, Any]) -> jax.Array:
         return inverse((p["nuisance"] + p["effect"] * np.array([-1, 1])) / 2)
@@ -50,7 +52,11 @@ def _model(scale: str) -> jl.Model:
 
     return jl.Model(
         loglik,
-        {"effect": jl.Real(0.0), "nuisance": jl.Real(1.0), "u": jl.Probability(np.full((2, 2), 0.5))},
+        {
+            "effect": jl.Real(0.0),
+            "nuisance": jl.Real(1.0),
+            "u": jl.Probability(np.full((2, 2), 0.5)),
+        },
         derived=lambda p: dict(zip(("p_control", "p_experimental"), rates(p), strict=True)),
         start=start,
     )

@@ -38,14 +38,20 @@ class Readings:
             counts = np.asarray(getattr(self, name), float)
             shape = (len(self.strata), 6) if self.strata else (6,)
             if counts.shape[-len(shape) :] != shape or counts.shape != np.shape(self.control):
-                raise ValueError(f"both arms need one shape that ends in {shape}: {name} has {counts.shape}")
+                raise ValueError(
+                    f"both arms need one shape that ends in {shape}: {name} has {counts.shape}"
+                )
             for index in np.argwhere(~((counts >= 0) & np.isfinite(counts)))[:1].tolist():
-                raise ValueError(f"{name}{index} is {counts[tuple(index)]}: counts must be 0 or more")
+                raise ValueError(
+                    f"{name}{index} is {counts[tuple(index)]}: counts must be 0 or more"
+                )
             object.__setattr__(self, name, counts)
 
     def __getitem__(self, index: Any) -> "Readings":
         """Some looks or replicates, by position."""
-        return Readings(control=self.control[index], experimental=self.experimental[index], strata=self.strata)
+        return Readings(
+            control=self.control[index], experimental=self.experimental[index], strata=self.strata
+        )
 
     def tree_flatten(self) -> Any:
         return (self.control, self.experimental), self.strata
@@ -84,10 +90,16 @@ def read(source: Any, *, control: Any) -> Readings:
     if len(arms) < 2:
         raise ValueError(f"{table.name} has only one treatment, {arms[0]!r}")
     early, final = (table.binary(name, missing=True) for name in ("intermediate", "final"))
-    table.require(np.isnan(final) | ~np.isnan(early), "there is a final result but no intermediate one")
+    table.require(
+        np.isnan(final) | ~np.isnan(early), "there is a final result but no intermediate one"
+    )
     ones = np.ones(len(table))
-    looks, look = np.unique(table.numbers("look", least=1, whole=True) if "look" in table else ones, return_inverse=True)
-    strata, stratum = np.unique(table.labels("stratum") if "stratum" in table else ones, return_inverse=True)
+    looks, look = np.unique(
+        table.numbers("look", least=1, whole=True) if "look" in table else ones, return_inverse=True
+    )
+    strata, stratum = np.unique(
+        table.labels("stratum") if "stratum" in table else ones, return_inverse=True
+    )
     count = table.weights([look, stratum, arm, early, final])
     for name in ("patient", "subject"):
         if name in table:
@@ -98,7 +110,9 @@ def read(source: Any, *, control: Any) -> Readings:
     np.add.at(counts, (arm[seen], look[seen], stratum[seen], cell[seen].astype(int)), count[seen])
     names = tuple(strata.tolist()) if "stratum" in table else ()
     counts = counts if names else counts[:, :, 0]
-    readings = Readings(control=counts[0], experimental=counts[1], strata=names, looks=tuple(map(int, looks)))
+    readings = Readings(
+        control=counts[0], experimental=counts[1], strata=names, looks=tuple(map(int, looks))
+    )
     for k in range(1, len(looks)):
         require_growth(readings[k - 1], readings[k], f"look {looks[k - 1]:g}", f"look {looks[k]:g}")
     return readings

@@ -19,11 +19,17 @@ class Trial:
     """
 
     def __init__(self, control: float, experimental: float, *, agreement: Any = 0.8) -> None:
-        p = np.array([between(control, "the control rate"), between(experimental, "the experimental rate")])
+        p = np.array(
+            [between(control, "the control rate"), between(experimental, "the experimental rate")]
+        )
         same = np.asarray(agreement, float)
         if same.shape not in ((), (2,)) or not np.all((same >= 0) & (same <= 1)):
-            raise ValueError(f"agreement must be a probability, or one for each arm: got {agreement}")
-        self._chances = np.stack([p * same, (1 - p) * (1 - same), p * (1 - same), (1 - p) * same], -1)
+            raise ValueError(
+                f"agreement must be a probability, or one for each arm: got {agreement}"
+            )
+        self._chances = np.stack(
+            [p * same, (1 - p) * (1 - same), p * (1 - same), (1 - p) * same], -1
+        )
 
     def _patients(self, rng: np.random.Generator, size: int, count: int) -> np.ndarray:
         return rng.multinomial(count, self._chances, (size, 2))
@@ -67,7 +73,9 @@ class Trial:
             ahead = (int(rate * interval * k + 1e-9) for k in itertools.count(1))
             for look in itertools.count(1):
                 time = look * interval
-                done, read, joined = (int(rate * (time + delays[1] - lag) + 1e-9) for lag in (*delays[::-1], 0))
+                done, read, joined = (
+                    int(rate * (time + delays[1] - lag) + 1e-9) for lag in (*delays[::-1], 0)
+                )
                 while not waiting or waiting[-1] <= read:
                     waiting.append(next(ahead))
                 for end in sorted({read, *waiting[:-1]}):

@@ -45,7 +45,9 @@ class Statistics:
         return plain(np.asarray(self.reason) == "")
 
 
-def compute(readings: Readings, test: str, scale: str, intermediate: bool, method: str) -> Statistics:
+def compute(
+    readings: Readings, test: str, scale: str, intermediate: bool, method: str
+) -> Statistics:
     """`statistics` without its warning."""
     one_of(test, "test", ("score", "wald"))
     one_of(scale, "scale", SCALES)
@@ -55,11 +57,17 @@ def compute(readings: Readings, test: str, scale: str, intermediate: bool, metho
     counts[:, 4:] *= intermediate
     finals = counts[:, 0:2] + counts[:, 2:4]
     one_sided = (finals == 0).any(1)
-    faults = [(finals.sum(1) == 0).any(0), (finals.sum(0) == 0).any(0), one_sided.any(0) & (test == "wald")]
+    faults = [
+        (finals.sum(1) == 0).any(0),
+        (finals.sum(0) == 0).any(0),
+        one_sided.any(0) & (test == "wald"),
+    ]
     code = np.select(faults, [1, 2, 3])
     z, v, sound = np.zeros(code.shape), np.zeros(code.shape), code == 0
     if sound.any():
-        z[sound], v[sound] = (explicit if method == "explicit" else by_engine)(counts[..., sound], test, scale)
+        z[sound], v[sound] = (explicit if method == "explicit" else by_engine)(
+            counts[..., sound], test, scale
+        )
     code = np.select([~sound, np.isnan(z + v), v <= 0], [code, 5, 4]).reshape(shape)
     # A stratum in which nobody has been read yet adds nothing, and stops nothing.
     empty = (counts.sum(axis=(0, 1)) == 0).reshape(shape)
@@ -101,5 +109,9 @@ def statistics(
 
 def effect(control: float, experimental: float, scale: str = "log-odds") -> float:
     """The effect that two final success rates imply: the reference effect of a design."""
-    rates = np.array([between(control, "the control rate"), between(experimental, "the experimental rate")])
-    return float(np.diff(logit(rates) if one_of(scale, "scale", SCALES) == "log-odds" else rates)[0])
+    rates = np.array(
+        [between(control, "the control rate"), between(experimental, "the experimental rate")]
+    )
+    return float(
+        np.diff(logit(rates) if one_of(scale, "scale", SCALES) == "log-odds" else rates)[0]
+    )

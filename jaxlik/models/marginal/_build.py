@@ -42,11 +42,15 @@ def _splits(link: str, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _margin(layout: Layout, periods: Sequence[int], sets: np.ndarray) -> np.ndarray:
     summed = np.ones((1, len(layout.categories)))
-    return functools.reduce(np.kron, [sets if t in periods else summed for t in range(len(layout.shape))])
+    return functools.reduce(
+        np.kron, [sets if t in periods else summed for t in range(len(layout.shape))]
+    )
 
 
 def _factor(values: Sequence[Any], first: Sequence[Any] = ()) -> pd.Categorical:
-    return pd.Categorical(values, [*(v for v in first if v in values), *sorted(set(values) - set(first))])
+    return pd.Categorical(
+        values, [*(v for v in first if v in values), *sorted(set(values) - set(first))]
+    )
 
 
 def _variables(layout: Layout, subsets: list[tuple[int, ...]]) -> pd.DataFrame:
@@ -57,11 +61,16 @@ def _variables(layout: Layout, subsets: list[tuple[int, ...]]) -> pd.DataFrame:
     given = [sequence for sequence in layout.treatments or () for _ in subsets]
     pairs, own = list(zip(given, places, strict=False)), dict[str, Any]()
     if len(subsets[0]) == 1:
-        own |= {"period": _factor([t + 1 for (t,) in places]), "time": [float(t) for (t,) in places]}
+        own |= {
+            "period": _factor([t + 1 for (t,) in places]),
+            "time": [float(t) for (t,) in places],
+        }
         # A treatment that is itself called "none" must stay apart from having had none.
         nothing = "(none)" if any("none" in sequence for sequence in given) else "none"
         for lag, name in enumerate(("treatment", "carryover", "carryover2") if given else ()):
-            own[name] = _factor([s[t - lag] if t >= lag else nothing for s, (t,) in pairs], [nothing])
+            own[name] = _factor(
+                [s[t - lag] if t >= lag else nothing for s, (t,) in pairs], [nothing]
+            )
     else:
         own["periods"] = _factor(["-".join(str(t + 1) for t in place) for place in places])
         if given:
@@ -72,12 +81,16 @@ def _variables(layout: Layout, subsets: list[tuple[int, ...]]) -> pd.DataFrame:
     return frame.assign(**own)
 
 
-def _design(layout: Layout, formula: str, subsets: list[tuple[int, ...]], common: bool) -> tuple[Any, list[str]]:
+def _design(
+    layout: Layout, formula: str, subsets: list[tuple[int, ...]], common: bool
+) -> tuple[Any, list[str]]:
     """X for one order of contrast, as (groups, contrasts, coefficients), and its column names."""
     order, cuts = len(subsets[0]), len(layout.categories) - 1
     what = {1: "logits", 2: "association"}.get(order, "higher")
     matrix, names = design_matrix(formula, _variables(layout, subsets), what)
-    splits = [",".join(map(str, cut)) for cut in itertools.product(range(1, cuts + 1), repeat=order)]
+    splits = [
+        ",".join(map(str, cut)) for cut in itertools.product(range(1, cuts + 1), repeat=order)
+    ]
     columns, labels = [np.zeros((len(matrix) * len(splits), 0))], []
     for column, name in zip(matrix.T, names, strict=True):
         if len(splits) == 1 or (common and (order > 1 or name != "Intercept")):
@@ -88,7 +101,11 @@ def _design(layout: Layout, formula: str, subsets: list[tuple[int, ...]], common
             labels += [f"cut{s}" + ("" if name == "Intercept" else f":{name}") for s in splits]
     prefix = {1: "", 2: "association:"}.get(order, f"higher{order}:")
     design, labels, aliased = full_rank(np.hstack(columns), [prefix + label for label in labels])
-    return design.reshape(len(layout.groups), len(subsets) * len(splits), len(labels)), labels, aliased
+    return (
+        design.reshape(len(layout.groups), len(subsets) * len(splits), len(labels)),
+        labels,
+        aliased,
+    )
 
 
 def _check_size(layout: Layout, margins: int, contrasts: int) -> None:
@@ -109,21 +126,31 @@ def _draw(layout: Layout, key: jax.Array, p: Any, table: Profiles) -> Profiles:
     blocks = [table.counts, *(table.partial[:, a:b] for a, b in itertools.pairwise(ends))]
     patterns = [(True,) * len(layout.shape), *layout.patterns]
     drawn = []
-    for part, block, pattern in zip(jax.random.split(key, len(blocks)), blocks, patterns, strict=True):
-        chances = cells.sum([t + 1 for t, seen in enumerate(pattern) if not seen]).reshape(block.shape)
+    for part, block, pattern in zip(
+        jax.random.split(key, len(blocks)), blocks, patterns, strict=True
+    ):
+        chances = cells.sum([t + 1 for t, seen in enumerate(pattern) if not seen]).reshape(
+            block.shape
+        )
         drawn.append(jax.random.multinomial(part, jnp.round(block.sum(1)), chances))
     return Profiles(drawn[0], jnp.hstack([drawn[0][:, :0], *drawn[1:]]), layout)
 
 
 @functools.lru_cache(maxsize=64)
-def build(layout: Layout, formulas: tuple[str, str, str], link: str, odds_ratios: str, common: bool) -> Any:
+def build(
+    layout: Layout, formulas: tuple[str, str, str], link: str, odds_ratios: str, common: bool
+) -> Any:
     periods, count = len(layout.shape), len(layout.categories)
     kinds = {
-        order: _splits(link if order == 1 else {"local": "adjacent"}.get(odds_ratios, "global"), count)
+        order: _splits(
+            link if order == 1 else {"local": "adjacent"}.get(odds_ratios, "global"), count
+        )
         for order in range(1, periods + 1)
         if formulas[min(order, 3) - 1] != "saturated"
     }
-    sizes = [sum(math.comb(periods, o) * len(kind[i]) ** o for o, kind in kinds.items()) for i in (0, 1)]
+    sizes = [
+        sum(math.comb(periods, o) * len(kind[i]) ** o for o, kind in kinds.items()) for i in (0, 1)
+    ]
     _check_size(layout, sizes[0] + sum(layout.pattern_sizes) + 1, sizes[1] + 1)
 
     margins, contrasts, designs, names, aliased = [], [np.zeros((0, 0))], [], [], []
@@ -138,7 +165,12 @@ def build(layout: Layout, formulas: tuple[str, str, str], link: str, odds_ratios
         margins.append(_margin(layout, np.flatnonzero(pattern).tolist(), np.eye(count)))
     a = np.vstack(margins)
     c = np.pad(linalg.block_diag(*contrasts), ((0, 0), (0, len(a) - modelled)))
-    x = np.stack([linalg.block_diag(contrasts[0], *(d[g] for d in designs)) for g in range(len(layout.groups))])
+    x = np.stack(
+        [
+            linalg.block_diag(contrasts[0], *(d[g] for d in designs))
+            for g in range(len(layout.groups))
+        ]
+    )
 
     def adapt(table: Any) -> None:
         if not isinstance(table, Profiles) or table._layout != layout:
@@ -157,7 +189,9 @@ def build(layout: Layout, formulas: tuple[str, str, str], link: str, odds_ratios
 
 def _announced(built: Any) -> jl.Model:
     if built.aliased:
-        warnings.warn(f"Aliased with earlier terms, and dropped: {', '.join(built.aliased)}", stacklevel=3)
+        warnings.warn(
+            f"Aliased with earlier terms, and dropped: {', '.join(built.aliased)}", stacklevel=3
+        )
     return built
 
 
@@ -197,35 +231,50 @@ def model(
         listing = ", ".join(layout.categories)
         raise ValueError(f"this model needs the order of the categories (--categories): {listing}")
     words = {"common": "1", "independence": "0"}
-    formulas = tuple(words.get(str(f).strip(), str(f).strip()) for f in (logits, association, higher))
+    formulas = tuple(
+        words.get(str(f).strip(), str(f).strip()) for f in (logits, association, higher)
+    )
     return _announced(build(layout, formulas, link, odds_ratios, effects == "common"))  # type: ignore[arg-type]
 
 
-def from_matrices(a: Any, c: Any, x: Any, *, groups: Any = None, names: Sequence[str] | None = None) -> jl.Model:
+def from_matrices(
+    a: Any, c: Any, x: Any, *, groups: Any = None, names: Sequence[str] | None = None
+) -> jl.Model:
     """The model C log(Aπ) = Xβ for a vector of cell counts.
 
     `groups` labels each cell's multinomial (default: one), and `names` the columns of X.
     Constraints that the others imply are recognised and not counted.
     """
-    a, c, x = (m.toarray() if hasattr(m, "toarray") and max(m.shape) <= 20 * MAX_OWN_CELLS else m for m in (a, c, x))
+    a, c, x = (
+        m.toarray() if hasattr(m, "toarray") and max(m.shape) <= 20 * MAX_OWN_CELLS else m
+        for m in (a, c, x)
+    )
     if np.ndim(a) == 2 and np.shape(a)[1] > MAX_OWN_CELLS:
-        raise ValueError(f"A has {np.shape(a)[1]:,} cells, past the limit of {MAX_OWN_CELLS:,} for own matrices")
+        raise ValueError(
+            f"A has {np.shape(a)[1]:,} cells, past the limit of {MAX_OWN_CELLS:,} for own matrices"
+        )
     a, c, x = (np.asarray(m, float) for m in (a, c, x))
     if {a.ndim, c.ndim, x.ndim} != {2} or c.shape[1] != len(a) or len(x) != len(c):
-        raise ValueError(f"C log(Aπ) = Xβ does not fit shapes A {a.shape}, C {c.shape} and X {x.shape}")
+        raise ValueError(
+            f"C log(Aπ) = Xβ does not fit shapes A {a.shape}, C {c.shape} and X {x.shape}"
+        )
     if not all(np.isfinite(m).all() for m in (a, c, x)) or (a < 0).any() or not a.any(axis=1).all():
         raise ValueError("A, C and X must be finite, and each row of A a non-empty sum of cells")
     labels = np.zeros(a.shape[1]) if groups is None else np.asarray(groups)
     names = [f"beta{j + 1}" for j in range(x.shape[1])] if names is None else list(names)
     if labels.shape != a.shape[1:] or len(set(names)) != x.shape[1]:
-        raise ValueError("groups needs a label for each cell, and names a distinct one for each column of X")
+        raise ValueError(
+            "groups needs a label for each cell, and names a distinct one for each column of X"
+        )
     x, names, aliased = full_rank(x, names)
     totals = (np.unique(labels)[:, None] == labels) * 1.0
     structure = general_structure(a, c, x, totals)
 
     def adapt(counts: Any) -> None:
         if np.shape(counts)[-1:] != labels.shape:
-            raise ValueError(f"the data must be {labels.size} cell counts: got shape {np.shape(counts)}")
+            raise ValueError(
+                f"the data must be {labels.size} cell counts: got shape {np.shape(counts)}"
+            )
 
     def simulate(key: jax.Array, p: Any, counts: jax.Array) -> jax.Array:
         return jax.random.multinomial(key, jnp.round(totals @ counts), totals * p[CELLS]).sum(0)
@@ -233,4 +282,8 @@ def from_matrices(a: Any, c: Any, x: Any, *, groups: Any = None, names: Sequence
     def observed(counts: jax.Array) -> tuple[Any, Any]:
         return counts[None] * 1.0, np.zeros((1, len(structure.margins)))
 
-    return _announced(cell_model(structure, names, observed, simulate=simulate, adapt=adapt, aliased=tuple(aliased)))
+    return _announced(
+        cell_model(
+            structure, names, observed, simulate=simulate, adapt=adapt, aliased=tuple(aliased)
+        )
+    )

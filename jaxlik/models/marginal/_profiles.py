@@ -42,7 +42,9 @@ class Layout:
         return pd.DataFrame(list(self.groups), range(len(self.groups)), list(self.variables))
 
 
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["counts", "partial"], meta_fields=["_layout"])
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["counts", "partial"], meta_fields=["_layout"]
+)
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Profiles:
     """A table from `read`, or a batch of them.
@@ -68,7 +70,9 @@ class Profiles:
         """Other counts in the same layout; with a leading replicate axis, a batch."""
         counts, shape = np.asarray(counts, float), self.counts.shape[-2:]
         if counts.shape[-2:] != shape:
-            raise ValueError(f"counts must have shape {shape} (groups, profiles): got {counts.shape}")
+            raise ValueError(
+                f"counts must have shape {shape} (groups, profiles): got {counts.shape}"
+            )
         if counts.ndim == 2 and not np.all(counts >= 0):
             group, profile = np.argwhere(~(counts >= 0))[0]
             raise ValueError(f"counts[{group}, {profile}] is {counts[group, profile]}")
@@ -94,13 +98,19 @@ def _natural(value: Any) -> Any:
     """Sorts "week 2" before "week 10"."""
     if not isinstance(value, str):
         return [("", value)]
-    return [(text.casefold(), int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", value)]
+    return [
+        (text.casefold(), int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", value)
+    ]
 
 
-def _codes(table: Table, names: Sequence[str], categories: Any) -> tuple[np.ndarray, tuple[Any, ...], bool]:
+def _codes(
+    table: Table, names: Sequence[str], categories: Any
+) -> tuple[np.ndarray, tuple[Any, ...], bool]:
     """Category numbers (-1 if missing) by row and column, the categories, and if they are ordered."""
     read = table.typed if categories is None else table.labels
-    columns = [[None if pd.isna(v) else _tidy(v) for v in read(n, missing=True).tolist()] for n in names]
+    columns = [
+        [None if pd.isna(v) else _tidy(v) for v in read(n, missing=True).tolist()] for n in names
+    ]
     found = {value for column in columns for value in column} - {None}
     text = any(isinstance(value, str) for value in found)
     if categories is not None:
@@ -109,7 +119,9 @@ def _codes(table: Table, names: Sequence[str], categories: Any) -> tuple[np.ndar
             raise ValueError(f"categories names one twice: {', '.join(levels)}")
     elif text and any(not isinstance(value, str) for value in found):
         words = sorted(value for value in found if isinstance(value, str))
-        name, column = next(pair for pair in zip(names, columns, strict=True) if words[0] in pair[1])
+        name, column = next(
+            pair for pair in zip(names, columns, strict=True) if words[0] in pair[1]
+        )
         odd = next((w for w in words if not w.lstrip("-").isdigit()), words[0])
         row = column.index(odd if odd in column else words[0])
         table.fail(row, f"{name} is {column[row]!r}, but other responses are numbers")
@@ -122,18 +134,24 @@ def _codes(table: Table, names: Sequence[str], categories: Any) -> tuple[np.ndar
     number = {None: -1, **{level: i for i, level in enumerate(levels)}}
     for name, column in zip(names, columns, strict=True):
         known = [value in number for value in column]
-        table.require(known, "{} is {!r}, which is not among the categories", [name] * len(table), column)
+        table.require(
+            known, "{} is {!r}, which is not among the categories", [name] * len(table), column
+        )
     codes = np.array([[number[value] for value in column] for column in columns]).T
     return codes, tuple(levels), categories is not None or not text
 
 
-def _widen(table: Table, codes: np.ndarray, keys: pd.DataFrame, subject: str, period: str, treatment: Any) -> Any:
+def _widen(
+    table: Table, codes: np.ndarray, keys: pd.DataFrame, subject: str, period: str, treatment: Any
+) -> Any:
     """From a row per response to a row per subject: codes, group variables, first rows, periods."""
     who, when = table.labels(subject), [_tidy(v) for v in table.typed(period).tolist()]
     table.require_unique(f"{subject} and {period}", who, when)
     periods = sorted(set(when), key=_natural)
     if any(isinstance(p, str) and not re.search(r"\d", p) for p in periods):
-        raise ValueError(f"the order of {period} ({', '.join(periods[:8])}) is unknown: number the periods")
+        raise ValueError(
+            f"the order of {period} ({', '.join(periods[:8])}) is unknown: number the periods"
+        )
     _, first, row = np.unique(who.astype(str), return_index=True, return_inverse=True)
     _check_size(1, 2, len(periods))
     column = np.array([periods.index(value) for value in when])
@@ -193,7 +211,9 @@ def read(
         raise ValueError("treatment applies only to long format, in place of sequence")
     used = [name for name in (*responses, *by, sequence, subject, period, treatment) if name]
     if not responses or len({key(name) for name in used}) < len(used):
-        raise ValueError(f"name each column once, with at least one response: got {', '.join(used)}")
+        raise ValueError(
+            f"name each column once, with at least one response: got {', '.join(used)}"
+        )
     table = open_table(source, [*used, "count"])
     codes, levels, ordered = _codes(table, responses, categories)
     keys, rows, given = table.frame(by), np.arange(len(table)), None
@@ -204,7 +224,9 @@ def read(
     described = [*codes.T, *(column for _, column in keys.items())]
     weights = table.weights(described, whole=False, besides=used)
     if subject and period:
-        codes, keys, rows, responses, given = _widen(table, codes, keys.assign(**{" count": weights}), subject, period, treatment)
+        codes, keys, rows, responses, given = _widen(
+            table, codes, keys.assign(**{" count": weights}), subject, period, treatment
+        )
         weights = keys.pop(" count").to_numpy()
     if given is not None:
         keys["sequence"] = ["-".join(each) for each in given]
@@ -218,28 +240,41 @@ def read(
             stacklevel=2,
         )
     tuples = [tuple(map(_tidy, values)) for values in keys.to_numpy(object).tolist()]
-    groups = sorted({t for t, w in zip(tuples, weights * ~unseen, strict=True) if w}, key=lambda t: list(map(_natural, t)))
+    groups = sorted(
+        {t for t, w in zip(tuples, weights * ~unseen, strict=True) if w},
+        key=lambda t: list(map(_natural, t)),
+    )
     if not groups:
         raise ValueError(f"{table.name} has no subjects")
     if empty := set(tuples) - set(groups):
-        warnings.warn(f"Groups with no responses are left out: {sorted(empty, key=str)}", stacklevel=2)
+        warnings.warn(
+            f"Groups with no responses are left out: {sorted(empty, key=str)}", stacklevel=2
+        )
     _check_size(len(groups), len(levels), len(responses))
     treatments = None
     if "sequence" in keys and (sequence or treatment):
         places = [tuples.index(group) for group in groups]
         treatments = tuple(
-            spelled_out(table, rows[i], tuples[i][0], len(responses)) if given is None else tuple(given[i])
+            spelled_out(table, rows[i], tuples[i][0], len(responses))
+            if given is None
+            else tuple(given[i])
             for i in places
         )
     patterns = tuple(sorted({tuple(seen) for seen in (codes[incomplete] >= 0).tolist()}))
-    layout = Layout(tuple(responses), levels, ordered, tuple(keys), tuple(groups), treatments, patterns)
+    layout = Layout(
+        tuple(responses), levels, ordered, tuple(keys), tuple(groups), treatments, patterns
+    )
     if len(groups) * sum(layout.pattern_sizes) > MAX_CELLS:
-        raise ValueError(f"the patterns of missing responses exceed the limit of {MAX_CELLS:,} cells")
+        raise ValueError(
+            f"the patterns of missing responses exceed the limit of {MAX_CELLS:,} cells"
+        )
     number = {group: i for i, group in enumerate(groups)}
     return _tabulate(layout, np.array([number.get(t, -1) for t in tuples]), codes, weights)
 
 
-def _tabulate(layout: Layout, group: np.ndarray, codes: np.ndarray, weights: np.ndarray) -> Profiles:
+def _tabulate(
+    layout: Layout, group: np.ndarray, codes: np.ndarray, weights: np.ndarray
+) -> Profiles:
     blocks = []
     for pattern in ((True,) * len(layout.responses), *layout.patterns):
         rows = ((codes >= 0) == pattern).all(axis=1) & (group >= 0)

@@ -72,14 +72,21 @@ def fitted_table(fit: jl.Fit) -> pd.DataFrame:
         variance = fit._batch.each("residuals", fit._problem.residual_variance, fit._rows)[0]  # type: ignore[attr-defined]
         varies = variance > 1e-6 * np.maximum(fitted, 1)
         residual[varies] = (observed - fitted)[varies] / np.sqrt(variance[varies])
-    values = {"observed": observed, "fitted": fitted, "probability": chances, "adjusted_residual": residual}
+    values = {
+        "observed": observed,
+        "fitted": fitted,
+        "probability": chances,
+        "adjusted_residual": residual,
+    }
     columns = {name: array.ravel() for name, array in values.items()}
     if not isinstance(fit.data, Profiles):
         return pd.DataFrame(columns)
     layout = fit.data._layout
     profiles = list(itertools.product(layout.categories, repeat=len(layout.shape))) * len(observed)
     names = [f"{name} (response)" if name in columns else name for name in layout.responses]
-    return _with_groups(fit.data, {**dict(zip(names, zip(*profiles, strict=True), strict=True)), **columns})
+    return _with_groups(
+        fit.data, {**dict(zip(names, zip(*profiles, strict=True), strict=True)), **columns}
+    )
 
 
 def fitted_margins(fit: jl.Fit) -> pd.DataFrame:
@@ -120,7 +127,11 @@ def contrast(fit: jl.Fit, weights: Mapping[str, float], *, level: float = 0.95) 
 
 
 def scenario(
-    model: jl.Model, table: Profiles, coefficients: Mapping[str, float] | None = None, *, sizes: Any = None
+    model: jl.Model,
+    table: Profiles,
+    coefficients: Mapping[str, float] | None = None,
+    *,
+    sizes: Any = None,
 ) -> jl.Scenario:
     """Tables drawn from a fitted or specified model, for `jaxlik.study`.
 
@@ -134,7 +145,9 @@ def scenario(
     if sizes is not None:
         sizes = np.asarray(sizes)
         if sizes.shape not in ((), (len(chances),)) or not np.all((sizes >= 1) & (sizes % 1 == 0)):
-            raise ValueError(f"sizes must be one whole number, or one for each of {len(chances)} groups")
+            raise ValueError(
+                f"sizes must be one whole number, or one for each of {len(chances)} groups"
+            )
         table = Profiles(chances * sizes[..., None], 0 * table.partial, table._layout)
     block = int(np.clip(2**20 // chances.size, 1, 1024))
     drawn = jl.Scenario.from_model(model, {**fit.estimate, CELLS: chances}, table, block=block)

@@ -1,0 +1,115 @@
+"""`jaxlik causal`."""
+
+from typing import Annotated, Literal
+
+import typer
+
+from jaxlik._cli import shell
+
+_Family = Literal["logistic", "linear"]
+
+
+def run(
+    file: shell.Source,
+    treatment: Annotated[str, typer.Option(metavar="COLUMN", help="The treatment column.")],
+    outcome: Annotated[str, typer.Option(metavar="COLUMN", help="The outcome column.")],
+    propensity: Annotated[str, typer.Option(help="Formula for the chance of treatment.")],
+    outcome_model: Annotated[
+        str | None, typer.Option(help="Formula for the outcome [default: treatment + propensity].")
+    ] = None,
+    control: shell.Control = None,
+    estimand: Annotated[
+        Literal["ate", "att"], typer.Option(help="For everyone, or the treated.")
+    ] = "ate",
+    family: Annotated[
+        _Family | None, typer.Option(help="The outcome model [default: logistic if 0/1].")
+    ] = None,
+    strata: Annotated[int, typer.Option(help="Strata of the propensity.")] = 5,
+    matches: Annotated[int, typer.Option(help="Nearest matches, with replacement.")] = 1,
+    caliper: Annotated[
+        float | None, typer.Option(help="Match in pairs within this many SDs, such as 0.2.")
+    ] = None,
+    update: Annotated[
+        _Family | None, typer.Option(help="TMLE's update [default: as --family].")
+    ] = None,
+    bootstrap: Annotated[
+        int, typer.Option(help="Resamples for SEs, in place of the sandwich.")
+    ] = 0,
+    seed: shell.Seed = 1,
+    missing: Annotated[
+        Literal["error", "drop"], typer.Option(help="Rows with missing values.")
+    ] = "error",
+    level: shell.Level = 0.95,
+    check: shell.Check = False,
+    plot: shell.Plot = None,
+    json: shell.Json = False,
+) -> int:
+    """Treatment effects from an observational cohort, by eight estimators.
+
+    FILE has a row per person.
+
+    \b
+    Example:
+      jaxlik causal cohort.csv --treatment qsmk --outcome wt82_71 --propensity "sex + age + C(education)"
+    """
+    options = dict(locals())
+    from jaxlik._cli import report
+    from jaxlik.models import causal
+
+    shell.use_private_cache()
+    reading = ("treatment", "outcome", "propensity", "outcome_model", "control", "missing")
+    cohort = causal.read(file, **{key: options[key] for key in reading})
+    settings = (
+        "estimand",
+        "family",
+        "strata",
+        "matches",
+        "caliper",
+        "update",
+        "bootstrap",
+        "seed",
+        "level",
+    )
+    effects = causal.estimate(cohort, **{key: options[key] for key in settings})
+    models = {
+        name: {
+            "status": fit.status.name.lower(),
+            **report.checks(fit, check, name=f"the {name} model"),
+        }
+        for name, fit in effects.fits.items()
+    }
+    result = {
+        "status": max(fit.status for fit in effects.fits.values()).name.lower(),
+        "estimand": estimand,
+    }
+    result |= {
+        "people": len(cohort.treated),
+        "dropped": cohort.dropped,
+        "unmatched": effects.unmatched,
+    }
+    tables = {
+        name: report.by_name(getattr(effects, name)) for name in ("estimates", "balance", "overlap")
+    }
+    details = {
+        "largest_weights": effects.largest_weights,
+        "models": models,
+        "refits": effects.refits,
+        "notes": effects.notes,
+    }
+    report.draw(plot, "balance", effects)
+    shown = [
+        "Balance (standardised differences)",
+        effects.balance,
+        "Overlap of the propensities",
+        effects.overlap,
+    ]
+    report.show(
+        result | tables | details,
+        json,
+        *effects._parts()[:2],
+        *shown,
+        "Largest weights",
+        effects.largest_weights,
+    )
+    failed = any(not model.get("check", {"ok": True})["ok"] for model in models.values())
+    return int(failed or effects.estimates["estimate"].isna().all())

@@ -1,0 +1,13 @@
+"""Stepped wedge trials with a binary outcome: power by exact information, and the fit.
+
+>>> from jaxlik.designs import stepped_wedge
+>>> rows = stepped_wedge.plan(clusters=12, periods=7, per_period=10, baseline=0.2, effect=0.05, icc=0.01)
+>>> round(float(rows["power"][0]), 3)
+0.385
+"""
+
+from jaxlik.designs.stepped_wedge._model import model, read, read_layout, standard_layout
+from jaxlik.designs.stepped_wedge._planning import plan
+from jaxlik.designs.stepped_wedge._trial import Trial
+
+__all__ = ["Trial", "model", "plan", "read", "read_layout", "standard_layout"]

@@ -1,0 +1,181 @@
+"""The cluster likelihood, and the layouts and data that it takes."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, logit, ndtr
+
+import jaxlik as jl
+from jaxlik._checks import one_of, whole_number
+from jaxlik._io.reader import open_table
+from jaxlik._io.table import Table
+
+Values = Mapping[str, Any]
+LINKS = {"identity": jnp.asarray, "log": jnp.log, "logit": logit}
+MAX_PERIODS = 200
+_REACH = 10.0  # standard deviations of the cluster effect
+
+
+def predictors(p: Values, link: str) -> jax.Array:
+    """The linear predictor, by period (one row without period effects) and treatment."""
+    periods = jnp.pad(p["period"], (1, 0)) if "period" in p else jnp.zeros(1)
+    return LINKS[link](p["baseline"]) + periods[:, None] + p["effect"] * np.arange(2)
+
+
+def support(eta: Any, tau: Any, link: str) -> tuple[Any, Any]:
+    """The range of the standardised cluster effect that keeps every probability in (0, 1)."""
+
+    def within(room: Any) -> Any:
+        near = room < _REACH * tau
+        return jnp.where(near, room / jnp.where(near, tau, 1.0), _REACH)
+
+    if link == "logit":
+        return -_REACH, _REACH
+    if link == "log":
+        return -_REACH, within(-eta.max())
+    return -within(eta.min()), within(1 - eta.max())
+
+
+def log_chances(eta: jax.Array, link: str) -> jax.Array:
+    """Of success and of failure."""
+    if link == "identity":
+        return jnp.stack([jnp.log(eta), jnp.log1p(-eta)])
+    if link == "log":
+        return jnp.stack([eta, jnp.log(-jnp.expm1(eta))])
+    return jax.nn.log_sigmoid(jnp.stack([eta, -eta]))
+
+
+def enough_nodes(cluster_size: float, icc: float) -> int:
+    """A large cluster's likelihood is a narrow peak in the range of the effect."""
+    return 32 * math.ceil(1.25 * math.sqrt(1 + cluster_size * icc))
+
+
+@functools.cache
+def build(link: str, periods: int, nodes: int) -> jl.Model:
+    """`periods` is 1 for a model without period effects."""
+
+    def loglik(p: Values, data: Values) -> jax.Array:
+        y, n = data["successes"], data["size"]
+        arms = jnp.stack([1 - data["treated"], data["treated"]], -1)
+        counts = jnp.stack([y, n - y], 1)[..., None] * arms[:, None]
+        counts = (counts if periods > 1 else counts.sum(2)).reshape(len(y), -1)
+        eta = predictors(p, link)
+        lower, upper = support(eta, p["tau"], link)
+
+        def given(x: jax.Array) -> jax.Array:
+            return counts @ log_chances(eta + p["tau"] * x, link).ravel() - x**2 / 2
+
+        mass = (ndtr(upper) - ndtr(lower)) * math.sqrt(2 * math.pi)
+        ways = jnp.where(
+            (y >= 0) & (y <= n), gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1), jnp.nan
+        )
+        integral = jl.quadrature.interval(given, lower, upper, nodes=nodes)
+        return integral - jnp.log(mass) + ways.sum(1)
+
+    def start(data: Values) -> Values:
+        rates = [
+            (jnp.sum(data["successes"] * arm) + 0.5) / (jnp.sum(data["size"] * arm) + 1)
+            for arm in (1 - data["treated"], data["treated"])
+        ]
+        rate = rates[0]
+        slope = {"identity": 1.0, "log": 1 / rate, "logit": 1 / (rate * (1 - rate))}[link]
+        effect = LINKS[link](rates[1]) - LINKS[link](rate)
+        return {
+            "baseline": rate,
+            "effect": effect,
+            "tau": 0.1 * slope * jnp.sqrt(rate * (1 - rate)),
+        }
+
+    params = {
+        "baseline": jl.Probability(0.2),
+        "effect": jl.Real(0.0),
+        "tau": jl.Real(0.05, lower=0),
+    }
+    if periods > 1:
+        params["period"] = jl.Real(np.zeros(periods - 1))
+    labels = {"period": [str(j + 2) for j in range(periods - 1)]}
+    return jl.Model(loglik, params, start=start, labels=labels)
+
+
+def model(
+    *, link: str = "identity", period_effects: bool = False, nodes: int | None = None
+) -> jl.Model:
+    """g(risk) = g(`baseline`) + `effect`·treated + `period` + b, with b ~ N(0, `tau`²) by cluster.
+
+    b is truncated so that every risk stays in (0, 1). The data are a dict of `successes`, `size`
+    and `treated`, each by cluster and period. By default the nodes suit an ICC of up to 0.1.
+    """
+    one_of(link, "link", tuple(LINKS))
+
+    def adapt(data: Values) -> jl.Model:
+        size = data["size"]
+        largest = 1000 if isinstance(size, jax.core.Tracer) else np.max(np.nansum(size, axis=-1))
+        return build(
+            link, size.shape[-1] if period_effects else 1, nodes or enough_nodes(largest, 0.1)
+        )
+
+    typical = build(link, 1, nodes or 64)
+    return jl.Model(typical.loglik, typical.params, start=typical.start, adapt=adapt)
+
+
+def standard_layout(clusters: int, periods: int) -> np.ndarray:
+    """Nobody is treated in period 1, then equal numbers of clusters switch in each later one."""
+    clusters, steps = whole_number(clusters, "clusters"), whole_number(periods, "periods", 2) - 1
+    if clusters % steps or steps >= MAX_PERIODS or clusters > 100_000:
+        raise ValueError(
+            f"clusters must be a multiple of periods − 1 = {steps}, with at most 100,000 clusters "
+            f"and {MAX_PERIODS} periods: got {clusters}. For unequal steps, give the layout itself."
+        )
+    return np.repeat(np.triu(np.ones((steps, steps + 1), int), 1), clusters // steps, axis=0)
+
+
+def _grid(table: Table, **columns: np.ndarray) -> dict[str, np.ndarray]:
+    """Columns summed by cluster and period, with `treated` and the number of `rows`."""
+    row = np.unique(table.labels("cluster").astype(str), return_inverse=True)[1]
+    periods, column = np.unique(table.numbers("period"), return_inverse=True)
+    if len(periods) > MAX_PERIODS:
+        raise ValueError(f"{table.name} has more than the limit of {MAX_PERIODS} periods")
+    treated = table.binary("treated")
+    grids = {
+        name: np.zeros((row.max() + 1, len(periods))) for name in (*columns, "rows", "treated")
+    }
+    for name, values in {**columns, "rows": 1}.items():
+        np.add.at(grids[name], (row, column), values)
+    grids["treated"][row, column] = treated
+    table.require(
+        grids["treated"][row, column] == treated, "treated differs within a cluster and period"
+    )
+    return grids
+
+
+def read_layout(source: Any) -> np.ndarray:
+    """A treatment matrix from columns `cluster`, `period` and `treated`."""
+    table = open_table(source, ("cluster", "period", "treated"))
+    table.require_unique("cluster and period", table.labels("cluster"), table.numbers("period"))
+    grids = _grid(table)
+    return np.where(grids["rows"] > 0, grids["treated"], np.nan)
+
+
+def read(source: Any) -> dict[str, np.ndarray]:
+    """A trial from columns `cluster`, `period`, `treated`, and `successes` of `size`.
+
+    With a `response` column in place of the last two, a row is one person.
+    """
+    table = open_table(source, ("cluster", "period", "treated", "successes", "size", "response"))
+    if "response" in table and "successes" not in table:
+        response, size = table.binary("response"), table.weights([np.zeros(len(table))])
+        successes = response * size
+    else:
+        successes, size = (
+            table.numbers(name, least=0, whole=True) for name in ("successes", "size")
+        )
+        table.require(successes <= size, "{:g} successes exceed the size, {:g}", successes, size)
+        table.require_unique("cluster and period", table.labels("cluster"), table.numbers("period"))
+    grids = _grid(table, successes=successes, size=size)
+    del grids["rows"]
+    return grids

@@ -1,0 +1,158 @@
+"""Power and size of a stepped wedge trial, beside the usual approximations."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from jaxlik._checks import between, combinations, least_that, whole_number
+from jaxlik.designs.stepped_wedge._model import standard_layout
+from jaxlik.designs.stepped_wedge._trial import Trial
+
+
+def _power(effect: float, variance: float, alpha: float, two_tailed: bool) -> float:
+    shift, z = abs(effect) / math.sqrt(variance), -ndtri(alpha / 2)
+    return float(ndtr(shift - z) + two_tailed * ndtr(-shift - z))
+
+
+def _hussey_hughes(trial: Trial, period_effects: bool) -> float:
+    """Generalised least squares on the cluster-period means, which is what their formulas are."""
+    seen, periods = np.isfinite(trial.layout), trial.layout.shape[1]
+    fixed = np.eye(periods) if period_effects else np.ones((periods, 1))
+    x = np.concatenate(
+        [np.nan_to_num(trial.layout)[..., None], np.tile(fixed, (len(seen), 1, 1))], -1
+    )
+    x *= seen[..., None]
+    spread = trial.risks[0, 0] * (1 - trial.risks[0, 0])
+    within, between_ = spread / trial.per_period, spread * trial.icc / (1 - trial.icc)
+    sums, shrink = x.sum(1), between_ / (within + seen.sum(1) * between_)
+    information = (np.einsum("ija,ijb->ab", x, x) - sums.T @ (shrink[:, None] * sums)) / within
+    if np.linalg.matrix_rank(information) < len(information):
+        return math.nan
+    return float(np.linalg.inv(information)[0, 0])
+
+
+def _comparators(trial: Trial, alpha: float, two_tailed: bool) -> dict[str, float]:
+    """All are for the risk difference in period 1."""
+    risks, found = trial.risks[0], {}
+    difference = float(risks[1] - risks[0])
+    for name, period_effects in (("no_period", False), ("period", True)):
+        found[f"hh_variance_{name}"] = variance = _hussey_hughes(trial, period_effects)
+        found[f"hh_power_{name}"] = _power(difference, variance, alpha, two_tailed)
+    people = trial.per_period * np.isfinite(trial.layout).sum()
+    inflation = 1 + (people / len(trial.layout) - 1) * trial.icc
+    variance = float(risks @ (1 - risks) * inflation / (people / 2))
+    return {
+        **found,
+        "parallel_variance": variance,
+        "parallel_power": _power(difference, variance, alpha, True),
+    }
+
+
+def _row(
+    inputs: dict[str, Any], layout: Any, settings: dict[str, Any], two_tailed: bool, sampling: Any
+) -> dict[str, Any]:
+    clusters, periods, size, target = (
+        inputs.pop(k) for k in ("clusters", "periods", "per_period", "power")
+    )
+    alpha = between(inputs.pop("alpha"), "alpha")
+    if target is not None and (between(target, "power", alpha) and not inputs["effect"]):
+        raise ValueError("no size gives power against an effect of 0")
+    if layout is None:
+        periods = whole_number(periods, "periods", 2)
+        layout = standard_layout(periods - 1 if clusters is None else clusters, periods)
+    elif clusters is None and not (target is not None and size is not None):
+        clusters = len(layout)
+
+    @functools.cache
+    def at(per_period: int) -> Any:
+        return Trial(layout, per_period=per_period, **inputs, **settings).information(**sampling)
+
+    def enough(per_period: int, copies: int = 1) -> bool:
+        return (
+            _power(inputs["effect"], at(per_period).variance / copies, alpha, two_tailed) >= target
+        )
+
+    copies = 1
+    if clusters is None:
+        # Information adds over clusters, so one set of sequences gives it for any number of sets.
+        copies = least_that(
+            functools.partial(enough, size), 1, 100_000 // len(layout), "sets of sequences"
+        )
+    elif size is None:
+        size = least_that(enough, 1, 4096, "per_period")
+    trial, found = (
+        Trial(np.tile(layout, (copies, 1)), per_period=size, **inputs, **settings),
+        at(size),
+    )
+    variance, mcse = found.variance / copies, found.variance_mcse / copies
+    power, low, high = (
+        _power(inputs["effect"], variance + k * mcse, alpha, two_tailed) for k in (0, 1, -1)
+    )
+    row = dict(zip(("clusters", "periods"), trial.layout.shape, strict=True))
+    row |= {
+        "per_period": trial.per_period,
+        **inputs,
+        "icc": trial.icc if inputs["icc"] is None else inputs["icc"],
+        "tau": trial.tau,
+        "alpha": alpha,
+    }
+    row |= {
+        "variance": variance,
+        "power": power,
+        "variance_mcse": mcse,
+        "power_mcse": (high - low) / 2,
+    }
+    return {**row, "method": found.method, **_comparators(trial, alpha, two_tailed)}
+
+
+def plan(
+    *,
+    baseline: Any,
+    effect: Any,
+    icc: Any = None,
+    tau: Any = None,
+    clusters: Any = None,
+    periods: Any = None,
+    layout: Any = None,
+    per_period: Any = None,
+    power: Any = None,
+    alpha: Any = 0.05,
+    link: str = "identity",
+    period_effects: Any = False,
+    two_tailed: bool = False,
+    method: str = "auto",
+    draws: int = 100_000,
+    seed: int = 1,
+) -> pd.DataFrame:
+    """Solve for whichever of `clusters`, `per_period` and `power` is left out.
+
+    Each number may be a list, and the result has a row per combination, with the Hussey-Hughes
+    and parallel designs beside it. A `layout` replaces `clusters` and `periods`; given `power` and
+    `per_period`, it is repeated as often as needed. `alpha` is two-sided, and `two_tailed` adds
+    the chance of rejecting in the wrong direction. The rest is as in `Trial` and its `information`.
+    """
+    if layout is not None and (clusters is not None or periods is not None):
+        raise ValueError("a layout already fixes clusters and periods")
+    if layout is None and periods is None:
+        raise ValueError("give periods, or a layout")
+    unknown = (layout is None and clusters is None) + (per_period is None) + (power is None)
+    if unknown > 1 or (unknown == 0 and layout is None):
+        raise ValueError("leave out exactly one of clusters, per_period and power")
+    inputs = {
+        "baseline": baseline,
+        "effect": effect,
+        "icc": icc,
+        "tau": tau,
+        "alpha": alpha,
+        "periods": periods,
+    }
+    inputs |= {"power": power, "per_period": per_period, "clusters": clusters}
+    settings = {"link": link, "period_effects": period_effects}
+    sampling = {"method": method, "draws": draws, "seed": seed}
+    return pd.DataFrame(
+        [_row(each, layout, settings, two_tailed, sampling) for each in combinations(**inputs)]
+    )

@@ -1,0 +1,205 @@
+"""A planned trial: its expected information, and random trials."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+import jaxlik as jl
+from jaxlik._checks import between, one_of, positive, whole_number
+from jaxlik.designs.stepped_wedge._model import (
+    LINKS,
+    build,
+    enough_nodes,
+    log_chances,
+    predictors,
+    support,
+)
+
+MOST_OUTCOMES = 1_000_000
+_CHUNK, _GROUPS = 2048, 20
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Information:
+    """The expected information in (baseline, effect, tau, period effects), and the effect's variance."""
+
+    matrix: np.ndarray
+    variance: float
+    variance_mcse: float
+    method: str
+
+
+@functools.cache
+def _kernel(link: str, periods: int, nodes: int, exact: bool) -> Any:
+    model = build(link, periods, nodes)
+
+    def information(at: Any, data: Any, weights: jax.Array) -> jax.Array:
+        weights = weights * jnp.exp(model.loglik(at, data)) if exact else weights
+        return jl.information(model, data, at, kind="outer", weights=weights)
+
+    return jax.jit(information)
+
+
+def _variance(matrix: np.ndarray) -> float:
+    scale = np.sqrt(np.diag(matrix))
+    return float(np.linalg.inv(matrix / np.outer(scale, scale))[1, 1] / scale[1] ** 2)
+
+
+class Trial(jl.Scenario):
+    """A design with its true parameters. It is also a scenario for `jaxlik.study`.
+
+    Args:
+        layout: 0 or 1 by cluster and period, or NaN where a cluster is not observed.
+        per_period: new people in each cluster and period.
+        baseline: the untreated risk in period 1.
+        effect: on the scale of `link`: a risk difference, log risk ratio or log odds ratio.
+        icc: sets τ² = baseline·(1 − baseline)·icc/(1 − icc), carried to the link's scale by its
+            slope at the baseline. Or give `tau`, the cluster effect's SD on that scale.
+        period_effects: True to estimate them although they are 0, or their values from period 2.
+    """
+
+    def __init__(
+        self,
+        layout: Any,
+        *,
+        per_period: int,
+        baseline: float,
+        effect: float,
+        icc: float | None = None,
+        tau: float | None = None,
+        link: str = "identity",
+        period_effects: Any = False,
+    ) -> None:
+        layout = np.array(layout, float)
+        if layout.ndim != 2 or not np.all(np.isin(layout, (0, 1)) | np.isnan(layout)):
+            raise ValueError("layout must be a matrix of 0 and 1, with a row per cluster")
+        self.layout, self.link = layout, one_of(link, "link", tuple(LINKS))
+        self.per_period = whole_number(per_period, "per_period")
+        spread = between(baseline, "baseline") * (1 - baseline)
+        slope = {"identity": 1.0, "log": 1 / baseline, "logit": 1 / spread}[link]
+        if (icc is None) == (tau is None):
+            raise ValueError("give either icc or tau")
+        if icc is None:
+            ratio = (positive(tau or 0, "tau") / slope) ** 2 / spread
+        else:
+            ratio = between(icc, "icc") / (1 - icc)
+        self.icc, self.tau = ratio / (1 + ratio), slope * math.sqrt(spread * ratio)
+        truth: dict[str, Any] = {
+            "baseline": float(baseline),
+            "effect": float(effect),
+            "tau": self.tau,
+        }
+        if np.ndim(period_effects) or period_effects:
+            truth["period"] = (
+                np.array(period_effects, float)
+                if np.ndim(period_effects)
+                else np.zeros(layout.shape[1] - 1)
+            )
+            if truth["period"].shape != (layout.shape[1] - 1,) or layout.shape[1] < 2:
+                raise ValueError(
+                    f"period_effects needs a value for each of periods 2 to {layout.shape[1]}"
+                )
+        self._eta = np.asarray(predictors(truth, link))
+        self.risks = np.exp(log_chances(jnp.asarray(self._eta), link)[0])
+        if not np.all((self.risks > 0) & (self.risks < 1)):
+            raise ValueError(
+                "baseline, effect and period effects must keep every risk between 0 and 1"
+            )
+        mixed = (layout == 0).any(axis=0) & (layout == 1).any(axis=0)
+        if not (
+            mixed.any() and np.isfinite(layout).any(axis=0).all()
+            if "period" in truth
+            else {0, 1} <= set(layout.flat)
+        ):
+            raise ValueError(
+                "this layout cannot estimate the effect: it needs both treatments, and with period "
+                "effects both within some period and every period observed"
+            )
+        super().__init__(self._trials, truth, block=256)
+
+    def _successes(
+        self, rng: np.random.Generator, size: np.ndarray, treated: np.ndarray
+    ) -> np.ndarray:
+        """For clusters on all axes but the last."""
+        lower, upper = map(float, support(self._eta, self.tau, self.link))
+        b = self.tau * ndtri(rng.uniform(ndtr(lower), ndtr(upper), (*size.shape[:-1], 1)))
+        eta = np.where(treated, self._eta[:, 1], self._eta[:, 0]) + b
+        risk = {"identity": eta, "log": np.exp(eta), "logit": 1 / (1 + np.exp(-eta))}[self.link]
+        return rng.binomial(size.astype(int), np.clip(risk, 0, 1)) * 1.0
+
+    def _trials(self, rng: np.random.Generator, count: int) -> dict[str, Any]:
+        size, treated = self.per_period * np.isfinite(self.layout) * 1.0, np.nan_to_num(self.layout)
+        successes = self._successes(rng, np.broadcast_to(size, (count, *size.shape)), treated)
+        return {"successes": successes, "size": jl.Shared(size), "treated": jl.Shared(treated)}
+
+    def _kinds(self) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+        """Each distinct kind of cluster: the sizes and treatments of its cells, and how many."""
+        size, treated = np.isfinite(self.layout) * 1.0, np.nan_to_num(self.layout)
+        if "period" not in self.truth:
+            # Only the totals on each treatment matter.
+            size = np.column_stack([(size - treated).sum(1), treated.sum(1)])
+            treated = np.tile([0.0, 1.0], (len(size), 1))
+        kinds, counts = np.unique(
+            np.stack([size * self.per_period, treated], 1), axis=0, return_counts=True
+        )
+        return zip(kinds[:, 0], kinds[:, 1], counts, strict=True)
+
+    def information(
+        self, *, method: str = "auto", draws: int = 100_000, seed: int = 1
+    ) -> Information:
+        """By enumerating every outcome of a cluster (`"exact"`), or from `draws` `"simulated"` clusters.
+
+        `"auto"` is exact up to a million outcomes. At an effect of 0 the truncation has a kink,
+        and the side with the larger variance is taken.
+        """
+        one_of(method, "method", ("auto", "exact", "simulated"))
+        outcomes = sum(math.prod(int(n) + 1 for n in size) for size, _, _ in self._kinds())
+        if method == "exact" and outcomes > 100 * MOST_OUTCOMES:
+            raise ValueError(
+                f"exact information would take {outcomes:.3g} outcomes: use 'simulated'"
+            )
+        exact = method == "exact" or (method == "auto" and outcomes <= MOST_OUTCOMES)
+        effects = [self.truth["effect"]] if self.truth["effect"] else [-1e-9, 1e-9]
+        sampling = whole_number(draws, "draws", 1000), whole_number(seed, "seed", 0)
+        return max(
+            (self._information(e, exact, *sampling) for e in effects),
+            key=lambda found: found.variance,
+        )
+
+    def _information(self, effect: float, exact: bool, draws: int, seed: int) -> Information:
+        nodes = enough_nodes(self.per_period * self.layout.shape[1], self.icc / (1 - self.icc))
+        kernel, at = (
+            _kernel(self.link, len(self._eta), nodes, exact),
+            {**self.truth, "effect": effect},
+        )
+        rng, parts = np.random.default_rng(seed), np.zeros((_GROUPS, *[2 + len(self._eta)] * 2))
+        length = _CHUNK if exact else _CHUNK // 8
+        for size, treated, count in self._kinds():
+            design = {"size": np.tile(size, (length, 1)), "treated": np.tile(treated, (length, 1))}
+            shape = tuple(size.astype(int) + 1)
+            share = (
+                _GROUPS * length * math.ceil(draws * count / len(self.layout) / _GROUPS / length)
+            )
+            total = math.prod(shape) if exact else share
+            for number, first in enumerate(range(0, total, length)):
+                index = np.arange(first, first + length)
+                if exact:
+                    successes = np.column_stack(np.unravel_index(index % total, shape)) * 1.0
+                else:
+                    successes = self._successes(rng, design["size"], treated)
+                weights = count * (index < total) / (1 if exact else total)
+                parts[number % _GROUPS] += kernel(at, {**design, "successes": successes}, weights)
+        matrix = parts.sum(0)
+        if exact:
+            return Information(matrix, _variance(matrix), 0.0, "exact")
+        jackknife = [_variance((matrix - part) * _GROUPS / (_GROUPS - 1)) for part in parts]
+        return Information(
+            matrix, _variance(matrix), float(np.std(jackknife) * (_GROUPS - 1) ** 0.5), "simulated"
+        )

@@ -1,0 +1,114 @@
+"""The weighting, stratification and outcome-model estimators, under frequency weights.
+
+Arrays have a last axis of people and a first of bootstrap replicates.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import sigmoid
+from scipy.special import expit
+
+import jaxlik as jl
+from jaxlik.models.causal._cohort import regression
+
+
+class Settings(NamedTuple):
+    on_treated: bool
+    logistic: bool
+    logistic_update: bool
+    strata: int
+
+
+def arm_weights(logit: Any, on_treated: bool, xp: Any = np) -> tuple[Any, Any]:
+    """What an untreated and a treated person weigh. H is minus the first, or the second."""
+    if on_treated:
+        return xp.exp(logit), xp.ones_like(logit)
+    return 1 + xp.exp(logit), 1 + xp.exp(-logit)
+
+
+def contributions(
+    t: Any, y: Any, logit: Any, eta: Any, epsilon: Any, settings: Settings, xp: Any = np
+) -> dict[str, Any]:
+    """For each mean that an estimator needs, every person's numerator and denominator.
+
+    `eta` holds the outcome model's linear predictors without and with treatment.
+    """
+    inverse = (expit if xp is np else sigmoid) if settings.logistic else (lambda x: x)
+    w0, w1 = arm_weights(logit, settings.on_treated, xp)
+    h, target = xp.where(t > 0, w1, -w0), t if settings.on_treated else xp.ones_like(t)
+    q = inverse(eta[0]), inverse(eta[1])
+    if settings.logistic_update:
+        updated = inverse(eta[0] - epsilon * w0), inverse(eta[1] + epsilon * w1)
+    else:
+        updated = q[0] - epsilon * w0, q[1] + epsilon * w1
+
+    def augmented(pair: Any) -> Any:
+        return h * (y - xp.where(t > 0, pair[1], pair[0])) + target * (pair[1] - pair[0])
+
+    return {
+        "iptw": (h * y, target),
+        "treated": (h * t * y, h * t),
+        "untreated": (h * (1 - t) * y, h * (1 - t)),
+        "g_computation": (target * (q[1] - q[0]), target),
+        "aiptw": (augmented(q), target),
+        # The update makes the weighted residuals sum to 0, so adding them changes no estimate.
+        "tmle": (augmented(updated), target),
+        "residual": (h * (y - xp.where(t > 0, updated[1], updated[0])), target),
+    }
+
+
+def fluctuation(
+    t: Any, y: Any, logit: Any, eta: Any, weights: np.ndarray, settings: Settings
+) -> np.ndarray:
+    """TMLE's ε for each replicate; NaN where its regression has no finite maximum."""
+    w0, w1 = arm_weights(logit, settings.on_treated)
+    h, fitted = (
+        np.where(weights > 0, np.where(t > 0, w1, -w0), 0.0),
+        np.where(t > 0, eta[1], eta[0]),
+    )
+    if not settings.logistic_update:
+        residual = y - (expit(fitted) if settings.logistic else fitted)
+        return np.sum(weights * h * residual, -1) / np.sum(weights * h**2, -1)
+    data = {"x": h[..., None], "offset": fitted, "y": jl.Shared(y)}
+    fits = jl.fit_many(regression(("epsilon",), True), data, weights=weights)
+    return np.where(fits.usable, fits.estimate["beta"][:, 0], np.nan)
+
+
+def stratified(
+    t: np.ndarray, y: np.ndarray, logit: np.ndarray, weights: np.ndarray, settings: Settings
+) -> tuple[float, float]:
+    """The estimate and its SE for one replicate; NaN if a stratum has under two of an arm."""
+    sample = np.sort(np.repeat(logit, weights.astype(int)))
+    # A quantile lies between two order statistics, so the lower one makes the same groups.
+    places = (len(sample) - 1) * np.arange(1, settings.strata) // settings.strata
+    cell = 2 * np.searchsorted(sample[places], logit) + t.astype(int)
+    centred = y - y[0]
+    sums = (np.bincount(cell, weights * centred**k, 2 * settings.strata) for k in range(3))
+    n, total, squares = (x.reshape(-1, 2) for x in sums)
+    n, total, squares = (x[n.any(axis=1)] for x in (n, total, squares))
+    if n.min() < 2:
+        return np.nan, np.nan
+    share = n[:, 1] / n[:, 1].sum() if settings.on_treated else n.sum(1) / n.sum()
+    variances = np.maximum(squares - total**2 / n, 0) / (n - 1) / n
+    return share @ np.diff(total / n)[:, 0], np.sqrt(share**2 @ variances.sum(1))
+
+
+def estimating_equations(settings: Settings, switching: np.ndarray) -> Any:
+    """Both models' scores, TMLE's, and one for each mean, for `jaxlik.stacked_covariance`."""
+    inverse = sigmoid if settings.logistic else (lambda x: x)
+
+    def equations(p: Mapping[str, Any], row: Mapping[str, Any]) -> dict[str, Any]:
+        t, y, logit, fitted = row["t"], row["y"], row["x"] @ p["alpha"], row["q"] @ p["beta"]
+        eta = fitted + (row["switched"] - row["q"][switching]) @ p["beta"][switching]
+        parts = contributions(t, y, logit, eta, p["epsilon"], settings, jnp)
+        found = {"alpha": row["x"] * (t - sigmoid(logit)), "beta": row["q"] * (y - inverse(fitted))}
+        found["epsilon"] = parts.pop("residual")[0]
+        means = {**p, "treated": p["untreated"] + p["stabilised_iptw"]}
+        found |= {name: top - means[name] * bottom for name, (top, bottom) in parts.items()}
+        found["stabilised_iptw"] = found.pop("treated")
+        return found
+
+    return equations
