@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,6 +13,7 @@ from scipy import special
 
 from jaxlik._checks import whole_number
 
+_STEP = 4e-3  # in standard deviations of the effect
 _doubled: contextvars.ContextVar[list[int] | None] = contextvars.ContextVar("doubled", default=None)
 
 
@@ -41,32 +41,39 @@ def _log_sum(logs: jax.Array) -> jax.Array:
     return top + jnp.log(jnp.sum(jnp.exp(logs - top), axis=0))
 
 
-def _slope(function: Callable[[jax.Array], jax.Array], v: jax.Array) -> jax.Array:
-    """Each cluster's derivative in its own effect."""
-    return jax.jvp(function, (v,), (jnp.ones_like(v),))[1]
+def _parabola(joint: Callable[[jax.Array], jax.Array], v: jax.Array) -> tuple[Any, Any]:
+    """Each cluster's slope and curvature in its own effect.
+
+    These only place the nodes. Differences do that as well as autodiff, and spare the Hessian
+    fourth derivatives of the likelihood, which take minutes to compile.
+    """
+    below, here, above = jax.vmap(lambda offset: joint(v + offset))(_STEP * np.arange(-1, 2))
+    return (above - below) / (2 * _STEP), jnp.maximum((2 * here - above - below) / _STEP**2, 0.01)
 
 
-def _mode(slope: Callable[[jax.Array], jax.Array], shape: tuple[int, ...]) -> tuple[Any, Any]:
+def _mode(joint: Callable[[jax.Array], jax.Array], shape: tuple[int, ...]) -> tuple[Any, Any]:
     """Each cluster's mode and curvature, by Newton's method inside a shrinking bracket."""
 
     def refine(carry: Any) -> Any:
-        v, low, high, _, _, turns = carry
-        g, h = lax.stop_gradient(jax.jvp(slope, (v,), (jnp.ones(shape),)))
-        rising = jnp.where(jnp.isnan(g), v < 0, g > 0)
+        v, low, high, _, turns = carry
+        slope, curvature = lax.stop_gradient(_parabola(joint, v))
+        rising = jnp.where(jnp.isnan(slope), v < 0, slope > 0)
         low, high = jnp.where(rising, v, low), jnp.where(rising, high, v)
-        curvature = jnp.maximum(-h, 0.01)
-        trial = v + jnp.clip(g / curvature, -3, 3)
+        # A step may double the distance from 0, so that even a remote mode is soon reached.
+        trial = v + jnp.clip(slope / curvature, -3 - jnp.abs(v), 3 + jnp.abs(v))
         middle = jnp.where(jnp.isfinite(low + high), (low + high) / 2, v / 2)
         trial = jnp.where((trial >= low) & (trial <= high), trial, middle)
-        return trial, low, high, curvature, jnp.any(jnp.abs(trial - v) > 1e-9), turns + 1
+        return trial, low, high, jnp.any(jnp.abs(trial - v) > 1e-4), turns + 1
+
+    def polish(_: Any, carry: Any) -> Any:
+        slope, curvature = _parabola(joint, carry[0])
+        return carry[0] + slope / curvature, curvature
 
     zeros = jnp.zeros(shape)
-    first = (zeros, zeros - jnp.inf, zeros + jnp.inf, zeros + 1, True, 0)
-    v, _, _, curvature, _, _ = lax.while_loop(lambda c: c[-2] & (c[-1] < 80), refine, first)
-    # Each of these steps makes one more derivative of the mode exact, without moving it.
-    for _ in range(2):
-        v = v + slope(v) / curvature
-    return v, jnp.maximum(-_slope(slope, v), 0.01)
+    first = (zeros, zeros - jnp.inf, zeros + jnp.inf, True, 0)
+    v = lax.while_loop(lambda carry: carry[-2] & (carry[-1] < 80), refine, first)[0]
+    # Only these steps are differentiated: three carry the mode's and curvature's second derivatives.
+    return lax.fori_loop(0, 3, polish, (v, zeros))
 
 
 def _by_cluster(loglik: Callable[[Any], Any], clusters: Any, count: int) -> Callable[[Any], Any]:
@@ -110,7 +117,7 @@ def normal(
     def joint(v: jax.Array) -> jax.Array:
         return loglik(sd * v) - v**2 / 2
 
-    mode, curvature = _mode(functools.partial(_slope, joint), shape)
+    mode, curvature = _mode(joint, shape)
     roots, weights = special.roots_hermitenorm(_count(nodes))
     roots, weights = (x[weights > 0].reshape(-1, *[1] * len(shape)) for x in (roots, weights))
     width = lax.rsqrt(curvature)
