@@ -59,8 +59,7 @@ def margins(function: Callable[..., Any], point: jax.Array, context: Any) -> lis
     program = trace(function, point, context, differentiable=True)
     slots = dict(program.constants)
     slots.update(zip(program.inputs, jax.tree.leaves((point, context)), strict=True))
-    for op in program.operations:
-        slots.update(zip(op.outputs, op.bind(*(slots[s] for s in op.inputs)), strict=True))
+    program.run(slots)
     return [
         jnp.asarray(slots[big], float) - (0.0 if small is None else slots[small]) + offset
         for big, small, offset in _conditions(program)

@@ -49,6 +49,12 @@ class Program(NamedTuple):
                 reached.update(operation.outputs)
         return reached
 
+    def run(self, slots: dict[int, Any], wanted: Callable[[int], bool] = lambda slot: True) -> None:
+        """Add to `slots` the results of the operations whose first output is `wanted`."""
+        for op in self.operations:
+            if wanted(op.outputs[0]):
+                slots.update(zip(op.outputs, op.bind(*(slots[s] for s in op.inputs)), strict=True))
+
 
 def _binder(equation: Any) -> Callable[..., list[Any]]:
     primitive = equation.primitive
@@ -127,3 +133,17 @@ def trace(function: Callable[..., Any], *args: Any, differentiable: bool = False
             needed.update(operation.inputs)
             kept.append(operation)
     return Program(kept[::-1], inputs, outputs, constants, shapes, jax.tree.structure(result))
+
+
+def hoisted(function: Callable[[jax.Array], Any], like: jax.Array) -> Callable[[jax.Array], Any]:
+    """`function`, with the work that does not depend on its argument done now, and only once."""
+    program = trace(function, like, differentiable=True)
+    late, early = program.downstream(program.inputs), dict(program.constants)
+    program.run(early, lambda slot: slot not in late)
+
+    def call(argument: jax.Array) -> Any:
+        slots = {**early, program.inputs[0]: argument}
+        program.run(slots, late.__contains__)
+        return program.output_tree.unflatten(slots[slot] for slot in program.outputs)
+
+    return call

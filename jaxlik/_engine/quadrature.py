@@ -12,6 +12,7 @@ from jax import lax
 from scipy import special
 
 from jaxlik._checks import whole_number
+from jaxlik._engine.program import hoisted
 
 _STEP = 4e-3  # in standard deviations of the effect
 _doubled: contextvars.ContextVar[list[int] | None] = contextvars.ContextVar("doubled", default=None)
@@ -109,8 +110,8 @@ def normal(
         traced = isinstance(clusters, jax.core.Tracer)
         n_clusters = n_clusters or (len(clusters) if traced else int(np.max(clusters)) + 1)
         loglik = _by_cluster(loglik, clusters, n_clusters)
-    loglik = jax.jit(loglik)
     shape = jax.eval_shape(loglik, jnp.zeros(())).shape if n_clusters is None else (n_clusters,)
+    loglik = hoisted(loglik, jnp.zeros(shape))
     if jax.eval_shape(loglik, jnp.zeros(shape)).shape != shape:
         raise ValueError(f"loglik must return one term for each of its {shape} effects")
 

@@ -1,0 +1,1 @@
+"""jaxlik beside its peers. Run `python -m experiments.benchmarks --help`."""

@@ -1,0 +1,217 @@
+"""Each way of fitting a workload. One runs per process, so that its memory is its own.
+
+A runner returns (fits per second, seconds compiling, estimates, standard errors).
+"""
+
+import ctypes
+import functools
+import shutil
+import subprocess
+import sys
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from experiments.benchmarks import workloads  # isort: skip (first, so that JAX starts in float64)
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize, special
+
+import jaxlik as jl
+from experiments.benchmarks.timing import best_time, peak_megabytes
+
+HERE = Path(__file__).parent
+
+
+class Absent(Exception):
+    """A peer that is not installed."""
+
+
+def measured(fit_all, count, warm_up=None):
+    began = time.perf_counter()
+    (warm_up or fit_all)()
+    first = time.perf_counter() - began
+    seconds, result = best_time(fit_all)
+    return count / seconds, max(first - (0 if warm_up else seconds), 0), *result
+
+
+def jaxlik(load, folder):
+    count, start = len(load.rows), None
+    data = load.data(count)
+    if load.give_starts:
+        start = dict(zip(load.model.params, load.starts.T, strict=True))
+        start["p"] = special.expit(start["p"])
+
+    def fit_all():
+        fits = jl.fit_many(load.model, data, start=start)
+        return fits.estimate[load.target], np.where(fits.status == 0, fits.se[load.target], np.nan)
+
+    return measured(fit_all, count)
+
+
+def vmapped(minimise, load, folder, threads=1):
+    """In whichever size of chunk is fastest."""
+
+    @jax.jit
+    @jax.vmap
+    def fit(start, row):
+        x = minimise(load.objective, start, row)
+        return x[0], jnp.sqrt(jnp.linalg.inv(jax.hessian(load.objective)(x, row))[0, 0])
+
+    def fit_all(size):
+        def chunk(i):
+            return np.array(fit(load.starts[i : i + size], load.rows[i : i + size]))
+
+        with ThreadPoolExecutor(threads) as pool:
+            return np.hstack(list(pool.map(chunk, range(0, len(load.rows), size))))
+
+    count = len(load.rows)
+    sizes = [count // 128, count // 16] if jax.default_backend() == "cpu" else [count]
+    return max((measured(functools.partial(fit_all, size), count) for size in sizes), key=lambda r: r[0])
+
+
+def with_jaxopt(name):
+    def minimise(objective, start, row):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            import jaxopt
+        # The loosest tolerance at which the estimates still agree.
+        solver = getattr(jaxopt, name)(objective, tol=1e-3, maxiter=100, implicit_diff=False, unroll=False)
+        return solver.run(start, row).params
+
+    return minimise
+
+
+def with_optimistix(objective, start, row):
+    try:
+        import optimistix
+    except ImportError:
+        raise Absent("install the bench extra") from None
+    solver = optimistix.BFGS(rtol=1e-6, atol=1e-6)
+    return optimistix.minimise(objective, solver, start, row, max_steps=200, throw=False).value
+
+
+def looped(fit_one, load):
+    def fit_all(count=None):
+        with np.errstate(all="ignore"):
+            return np.array([fit_one(*pair) for pair in zip(load.starts[:count], load.rows[:count], strict=True)]).T
+
+    return measured(fit_all, len(load.rows), lambda: fit_all(1))
+
+
+def compiled(load):
+    """The objective with its exact gradient, and the SE from its exact Hessian."""
+    both = jax.jit(lambda x, row: jnp.append(*jax.value_and_grad(load.objective)(x, row)))
+    hessian = jax.jit(jax.hessian(load.objective))
+
+    def value_and_gradient(x, row):
+        found = np.asarray(both(x, row))
+        return (found[0], found[1:]) if np.isfinite(found[0]) else (1e10, np.zeros(len(x)))
+
+    return value_and_gradient, lambda x, row: np.sqrt(np.linalg.pinv(np.nan_to_num(hessian(x, row)))[0, 0])
+
+
+def scipy_loop(load, folder):
+    function, error = compiled(load)
+    options = {"method": "BFGS", "tol": 1e-3}
+    if load.lower is not None:
+        options = {"method": "L-BFGS-B", "bounds": optimize.Bounds(load.lower), "tol": 1e-12}
+
+    def fit_one(start, row):
+        x = optimize.minimize(function, start, (row,), jac=True, **options).x
+        return x[0], error(x, row)
+
+    return looped(fit_one, load)
+
+
+def iminuit_loop(load, folder):
+    try:
+        from iminuit import Minuit
+    except ImportError:
+        raise Absent("install the bench extra") from None
+    function, error = compiled(load)
+
+    def fit_one(start, row):
+        minuit = Minuit(lambda x: function(x, row)[0], start, grad=lambda x: function(x, row)[1])
+        minuit.errordef, minuit.strategy, minuit.tol = Minuit.LIKELIHOOD, 0, 1e-5
+        if load.lower is not None:
+            minuit.limits = [(low, None) for low in load.lower]
+        x = np.array(minuit.migrad().values)
+        return x[0], error(x, row)
+
+    return looped(fit_one, load)
+
+
+def slsqp_loop(load, folder):
+    """It gives no standard error, and is not charged for one."""
+    function, _ = compiled(load)
+    constraints = {"type": "eq", "fun": jax.jit(load.constraints), "jac": jax.jit(jax.jacfwd(load.constraints))}
+
+    def fit_one(start, row):
+        found = optimize.minimize(function, start, (row,), "SLSQP", True, constraints=constraints, tol=1e-10)
+        return found.x[0], np.nan
+
+    return looped(fit_one, load)
+
+
+def c_newton(load, folder):
+    if not shutil.which("cc"):
+        raise Absent("no C compiler")
+    began, library = time.perf_counter(), folder / "newton.so"
+    subprocess.run(["cc", "-O3", "-march=native", "-shared", "-fPIC", HERE / "newton.c", "-o", library, "-lm"], check=True)
+    fit, compiling = ctypes.CDLL(str(library)).fit, time.perf_counter() - began
+    fit.argtypes = [ctypes.c_long, *[np.ctypeslib.ndpointer(float, flags="C")] * 3]
+
+    def fit_all():
+        results = np.empty((len(load.rows), 2))
+        fit(len(load.rows), load.rows, load.starts, results)
+        return results.T
+
+    rate, _, *results = measured(fit_all, len(load.rows))
+    return rate, compiling, *results
+
+
+def in_r(package, load, folder):
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode:
+        raise Absent(f"install R with {package} (Debian: r-cran-{package.lower()})")
+    for name in ("rows", "starts", "design"):
+        values = getattr(load, name)
+        np.savetxt(folder / f"{name}.txt", np.zeros((1, 1)) if values is None else values)
+    for name in ("likelihoods.cpp", "common.R"):
+        shutil.copy2(HERE / name, folder)
+    kind = {workloads.failure_ratio: "0", workloads.three_moments: "1"}.get(load.objective, "2")
+    subprocess.run(["Rscript", HERE / f"{package.lower()}.R", kind], cwd=folder, check=True, capture_output=True)
+    (seconds, compiling), *results = np.loadtxt(folder / "results.txt")
+    return len(load.rows) / seconds, compiling, *np.array(results).T
+
+
+RUNNERS = {
+    "jaxlik": jaxlik,
+    "jaxopt BFGS": functools.partial(vmapped, with_jaxopt("BFGS")),
+    "jaxopt BFGS, threaded": functools.partial(vmapped, with_jaxopt("BFGS"), threads=2),
+    "jaxopt L-BFGS": functools.partial(vmapped, with_jaxopt("LBFGS")),
+    "optimistix BFGS": functools.partial(vmapped, with_optimistix),
+    "scipy": scipy_loop,
+    "iminuit": iminuit_loop,
+    "SLSQP": slsqp_loop,
+    "C Newton": c_newton,
+    "TMB": functools.partial(in_r, "TMB"),
+    "glmer": functools.partial(in_r, "lme4"),
+}
+
+
+def main(workload, runner, count, folder):
+    try:
+        rate, compiling, estimate, se = RUNNERS[runner](workloads.load(workload, int(count)), Path(folder))
+    except Absent as reason:
+        np.savez(Path(folder) / "result.npz", absent=str(reason))
+        return
+    outside = runner in ("TMB", "glmer")
+    memory = np.loadtxt(Path(folder) / "memory.txt") if outside else peak_megabytes()
+    np.savez(Path(folder) / "result.npz", rate=rate, compiling=compiling, estimate=estimate, se=se, memory=memory)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,112 @@
+"""How cost grows with the size of a batch, a table, a cohort and a study. Each prints JSON."""
+
+import json
+import sys
+import time
+import warnings
+
+import jaxlik as jl  # isort: skip (first, so that JAX starts in float64)
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from experiments.benchmarks.timing import best_time, peak_megabytes
+from jaxlik.designs import stepped_wedge
+from jaxlik.models import causal, fecundability, marginal
+
+
+def timed(function):
+    return best_time(function, repeats=1)
+
+
+def batch_sizes():
+    trial, model = fecundability.Trial(), fecundability.beta_geometric()
+    jl.fit_many(model, trial.draw(200_000, seed=2))
+    for count in 10 ** np.arange(7):
+        drawing, data = best_time(lambda count=count: trial.draw(count, seed=1))
+        first, _ = timed(lambda data=data: jl.fit_many(model, data))
+        seconds, _ = best_time(lambda data=data: jl.fit_many(model, data))
+        yield {"replicates": int(count), "fits/s": count / seconds, "first call s": first, "fitting s": seconds, "simulating s": drawing}
+
+
+def study_time():
+    models = {f"moments-{k}": fecundability.moments(k) for k in range(1, 6)}
+    models |= {rule: fecundability.beta_geometric(rule) for rule in ("cohlen", "failure-ratio", "free")}
+    trial = fecundability.Trial()
+
+    def run():
+        return jl.study(trial, models, replicates=100_000, seed=1).summary()
+
+    first, (whole, _) = timed(run)[0], best_time(run)
+    drawing, data = best_time(lambda: trial.draw(100_000, seed=1))
+    fitting, _ = best_time(lambda: [jl.fit_many(model, data) for model in models.values()])
+    yield {"compiling s": first - whole, "fitting s": fitting, "simulating s": drawing, "the rest s": whole - fitting - drawing}
+
+
+def study_memory(replicates, folder):
+    models = {"failure-ratio": fecundability.beta_geometric()}
+    options = {"replicates": int(replicates), "seed": 1, "out": folder}
+    seconds, _ = timed(lambda: jl.study(fecundability.Trial(), models, **options).summary())
+    yield {"replicates": int(replicates), "seconds": seconds}
+
+
+def table_size(periods, groups):
+    rng, periods, groups = np.random.default_rng(1), int(periods), int(groups)
+    group = np.repeat(np.arange(groups), 500)
+    latent = rng.normal(size=(len(group), 1)) + rng.normal(size=(len(group), periods)) + group[:, None] / groups
+    frame = pd.DataFrame(np.digitize(latent, [-0.5, 0.5, 1.5])).rename(columns=str)
+    table = marginal.read(frame.assign(g=group), responses=list(frame), by="g")
+    model = marginal.model(table, logits="g + time", link="cumulative")
+    first, (seconds, fit) = timed(lambda: jl.fit(model, table))[0], best_time(lambda: jl.fit(model, table))
+    sizes = {"periods": periods, "groups": groups, "cells": table.counts.size}
+    yield {**sizes, "status": fit.status.name, "compiling s": first - seconds, "fitting s": seconds}
+
+
+def cohort(rows, replicates):
+    import statsmodels.api as sm
+
+    rng, rows, replicates = np.random.default_rng(1), int(rows), int(replicates)
+    x = np.column_stack([rng.normal(size=(rows, 10)), rng.random((rows, 20)) < 0.3])
+    t = rng.random(rows) < expit(-2.1 + x @ np.resize([0.25, -0.2], 30))
+    y = rng.random(rows) < expit(-3.9 - 0.8 * t + x @ np.resize([0.2, 0.1, -0.3], 30))
+    frame = pd.DataFrame(x).add_prefix("x")
+    people = causal.read(frame.assign(t=t, y=y), treatment="t", outcome="y", propensity=" + ".join(frame))
+    design = sm.add_constant(x)
+    model = jl.Model(
+        lambda p, d: jl.logprob.binomial_logit(d["y"], 1, d["x"] @ p["beta"], constant=False),
+        {"beta": jl.Real(np.zeros(31))},
+    )
+    fit = jl.fit(model, {"x": design, "y": t * 1.0})
+    jl.bootstrap(fit, replicates=4, seed=1)
+    ours, resampled = timed(lambda: jl.bootstrap(fit, replicates=replicates, seed=1))
+
+    def refit(index):
+        drawn = np.random.default_rng([1, index]).integers(rows, size=rows)
+        found = sm.Logit(t[drawn] * 1.0, design[drawn]).fit(fit.estimate["beta"], disp=0)
+        return found.params, found.bse
+
+    looped = max(replicates // 10, 5)
+    theirs, found = timed(lambda: np.array([refit(index) for index in range(looped)]))
+    np.testing.assert_allclose(resampled.fits.estimate["beta"][:looped], found[:, 0], atol=1e-7)
+    np.testing.assert_allclose(resampled.fits.se["beta"][:looped], found[:, 1], rtol=1e-6)
+    causal.estimate(people, bootstrap=4)
+    once, _ = timed(lambda: causal.estimate(people))
+    caliper, _ = timed(lambda: causal.estimate(people, caliper=0.2))
+    everything, _ = timed(lambda: causal.estimate(people, bootstrap=replicates))
+    each = {"refit ms": 1e3 * ours / replicates, "statsmodels ms": 1e3 * theirs / looped}
+    each["ratio"] = each["statsmodels ms"] / each["refit ms"]
+    whole = {"8 estimators s": once, "with caliper s": caliper, "resample of all ms": 1e3 * (everything - once) / replicates}
+    yield {"rows": rows, "resamples": replicates, **each, **whole}
+
+
+def large_wedge():
+    design = {"clusters": 12, "periods": 7, "per_period": 200, "baseline": 0.2, "effect": 0.02, "icc": 0.01}
+    seconds, rows = timed(lambda: stepped_wedge.plan(**design, period_effects=True))
+    yield {"seconds with compiling": seconds, **rows.loc[0, ["power", "power_mcse"]].to_dict()}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jl.FitWarning)
+    found = list(globals()[sys.argv[1]](*sys.argv[2:]))
+    found[-1]["peak MB"] = peak_megabytes()
+    print(json.dumps(found))

@@ -1,0 +1,32 @@
+"""Clocks, memory and child processes."""
+
+import os
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+
+def best_time(function, repeats=5, budget=3.0):
+    """The fastest of several runs, stopping early once `budget` seconds are spent."""
+    times = []
+    while len(times) < repeats and sum(times) < budget:
+        began = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - began)
+    return min(times), result
+
+
+def peak_megabytes():
+    """Of this process alone: getrusage would carry over the peak of the one that started it."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def child(*arguments, cores=None, **variables):
+    """Run Python on the first `cores` cores, and return what it prints."""
+    allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
+    # These two can hold NumPy's BLAS, and with it the peers, below full speed.
+    environment = {k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
+    command = ["taskset", "-c", allowed, sys.executable, *map(str, arguments)]
+    return subprocess.run(command, env=environment | variables, check=True, stdout=subprocess.PIPE, text=True).stdout
