@@ -6,6 +6,8 @@ Impossible data give NaN. Counts may be fractional.
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,32 +34,10 @@ def _xlog(count: jax.Array, value: jax.Array) -> jax.Array:
     return count * jnp.log(jnp.where(count == 0, 1.0, value))
 
 
-def _xlog_jvp(
-    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
-) -> tuple[jax.Array, ...]:
-    (count, value), (d_count, d_value) = primals, tangents
-    result = _xlog(count, value)
-    slope = jnp.zeros_like(result)
-    if not isinstance(d_value, jax.custom_derivatives.SymbolicZero):
-        slope = count * _reciprocal(jnp.where(count == 0, 1.0, value)) * d_value
-    if not isinstance(d_count, jax.custom_derivatives.SymbolicZero):
-        slope += jnp.log(value) * d_count
-    return result, slope
-
-
-_xlog.defjvp(_xlog_jvp, symbolic_zeros=True)
-
-
 @jax.custom_jvp
 def _reciprocal(value: jax.Array) -> jax.Array:
     """1/value, differentiated without another division."""
     return 1 / value
-
-
-@_reciprocal.defjvp
-def _reciprocal_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
-    result = _reciprocal(*primals)
-    return result, -(result * result) * tangents[0]
 
 
 def _choose(successes: jax.Array, trials: jax.Array, constant: bool) -> jax.Array:
@@ -80,26 +60,43 @@ def binomial(
 
 
 @jax.custom_jvp
-def _log_expit(logit: jax.Array) -> jax.Array:
-    return jnp.minimum(logit, 0.0) - jnp.log1p(jnp.exp(-jnp.abs(logit)))
-
-
-@_log_expit.defjvp
-def _log_expit_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
-    return _log_expit(*primals), _expit(-primals[0]) * tangents[0]
+def _logistic(s: jax.Array, n: jax.Array, logit: jax.Array) -> jax.Array:
+    """s·log p + (n − s)·log(1 − p). It and its derivatives keep full precision in both tails."""
+    losing = jnp.where(logit > 0, n - s, s)
+    return -jnp.where(losing == 0, 0.0, losing * jnp.abs(logit)) - n * jnp.log1p(jnp.exp(-jnp.abs(logit)))
 
 
 @jax.custom_jvp
-def _expit(logit: jax.Array) -> jax.Array:
-    """The logistic function, with full relative precision in both tails of its slope."""
+def _residual(s: jax.Array, n: jax.Array, logit: jax.Array) -> jax.Array:
+    """s − n·p."""
     tail = jnp.exp(-jnp.abs(logit))
-    return jnp.where(logit > 0, 1.0, tail) / (1 + tail)
+    return jnp.where(logit > 0, s * tail - (n - s), s - (n - s) * tail) * (1 / (1 + tail))
 
 
-@_expit.defjvp
-def _expit_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
-    value = _expit(*primals)
-    return value, value * _expit(-primals[0]) * tangents[0]
+def _define_jvp(function: Any, *slopes: Callable[..., Any]) -> None:
+    """Give `function` one partial derivative per argument, each traced only if it is needed."""
+
+    def rule(primals: tuple[jax.Array, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, ...]:
+        value = function(*primals)
+        parts = [
+            slope(*primals) * tangent
+            for slope, tangent in zip(slopes, tangents, strict=True)
+            if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+        ]
+        return value, jnp.broadcast_to(functools.reduce(jnp.add, parts), value.shape)
+
+    function.defjvp(rule, symbolic_zeros=True)
+
+
+def _binomial_variance(n: jax.Array, logit: jax.Array) -> jax.Array:
+    tail = jnp.exp(-jnp.abs(logit))
+    return n * tail * (1 / (1 + tail)) ** 2
+
+
+_define_jvp(_xlog, lambda _, x: jnp.log(x), lambda count, x: count * _reciprocal(jnp.where(count == 0, 1.0, x)))
+_define_jvp(_reciprocal, lambda x: -_reciprocal(x) ** 2)
+_define_jvp(_logistic, lambda s, n, x: x, lambda s, n, x: jax.nn.log_sigmoid(-x), _residual)
+_define_jvp(_residual, lambda s, n, x: 1.0, lambda s, n, x: -jax.nn.sigmoid(x), lambda s, n, x: -_binomial_variance(n, x))
 
 
 def binomial_logit(
@@ -107,7 +104,7 @@ def binomial_logit(
 ) -> jax.Array:
     """Binomial from the log odds, without overflow however large they are."""
     s, n, logit = _floats(successes, trials, logit)
-    return s * _log_expit(logit) + (n - s) * _log_expit(-logit) + _choose(s, n, constant)
+    return _logistic(s, n, logit) + _choose(s, n, constant)
 
 
 def multinomial(counts: ArrayLike, p: ArrayLike, *, constant: bool = True) -> jax.Array:
@@ -146,13 +143,13 @@ def _log_gamma(x: jax.Array) -> jax.Array:
     return gammaln(x)
 
 
-@_log_gamma.defjvp
-def _log_gamma_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
-    (x,) = primals
+def _digamma(x: jax.Array) -> jax.Array:
     u = 1 / (x + 12)
     tail = _horner([0, 1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132], u * u)
-    digamma = -jnp.log(u) - u / 2 - tail - jnp.sum(_reciprocal(x[..., None] + jnp.arange(12)), -1)
-    return _log_gamma(x), digamma * tangents[0]
+    return -jnp.log(u) - u / 2 - tail - jnp.sum(_reciprocal(x[..., None] + jnp.arange(12)), -1)
+
+
+_define_jvp(_log_gamma, _digamma)
 
 
 def _log_rising(base: jax.Array, step: jax.Array, count: jax.Array) -> jax.Array:

@@ -107,6 +107,7 @@ def cross_over(count):
     table = marginal.read("dysmenorrhoea", responses=["y1", "y2", "y3"], sequence="sequence")
     model = marginal.model(table, logits="treatment", association="0", higher="0")
     data = marginal.scenario(model, table).draw(count, seed=1)
+    model = dataclasses.replace(model)  # with nothing compiled yet
     structure = model.structure
     cells = (data.counts + 0.5) / (data.counts + 0.5).sum(-1, keepdims=True)
     contrasts = (np.log(cells @ structure.margins.T) @ structure.contrasts.T).reshape(count, -1)
@@ -127,7 +128,7 @@ def random_intercept(count):
     rng = np.random.default_rng(1)
     size = rng.integers(5, 30, (15, 4)) * 1.0
     eta = np.array([-1.4, -2.4, -2.5, -3.0]) + rng.normal(0, 0.65, (count, 15, 1))
-    ys = rng.binomial(size.astype(int), expit(eta)) * 1.0
+    ys = np.random.default_rng(2).binomial(size.astype(int), expit(eta)) * 1.0
 
     def loglik(p, y):
         def given(u):

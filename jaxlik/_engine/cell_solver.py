@@ -16,7 +16,7 @@ from jaxlik._engine.cell_system import Step, Structure, System
 from jaxlik._engine.jaxopt_bridge import IterativeSolver, OptStep
 from jaxlik._engine.newton import ROUNDING
 
-_SHRINK = 0.03
+_SHRINK = (0.002, 0.03)  # the pseudo-count falls faster as it gets smaller
 
 
 class Iterate(NamedTuple):
@@ -159,14 +159,14 @@ class CellNewton(IterativeSolver):
         worst, last = jnp.max(jnp.abs(residual)), pseudo <= self.last_pseudo
         empties = jnp.sum(self.counts == 0)
         centred = (length > 0.9) & (size < pseudo * (1 + empties / 4)) & (stretch < 0.5) & ~last
-        converged = taken & last & (size < 1e-6 * pseudo) & (worst < 1e-8)
+        converged = taken & last & (size < 1e-6 * pseudo) & (worst < 1e-8) & (stretch < 1e-4)
         failures = jnp.where(taken, 0, state.failures + 1)
         going = ~converged & (failures < 3) & (state.iterations + 1 < self.budget)
         state = State(
             going * 1.0,
             dual,
             jnp.where(taken, penalties, state.penalties),
-            jnp.where(centred, jnp.maximum(pseudo * _SHRINK, self.last_pseudo), pseudo),
+            jnp.where(centred, jnp.maximum(pseudo * jnp.clip(pseudo, *_SHRINK), self.last_pseudo), pseudo),
             jnp.where(centred & (pseudo > 20 * self.last_pseudo), new.beta, state.earlier),
             length > 0.1 * longest,
             failures,

@@ -6,11 +6,15 @@ fewer, and a small system in β joins them. Arrays have a first axis of groups.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+
+_SMALL = 12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,15 +63,41 @@ class Structure:
         return jnp.pad(self.design * free, ((0, 0), (0, self.totals), (0, 0)))
 
 
-def _solve(matrix: jax.Array, rhs: jax.Array) -> jax.Array:
-    """With rows and columns balanced first: empty cells spread the scale over many decades."""
+def _unit_scale(matrix: jax.Array) -> jax.Array:
+    """Balances rows and columns, whose scale empty cells spread over many decades."""
     scale = jnp.sqrt(jnp.abs(jnp.diagonal(matrix, axis1=-2, axis2=-1)))
-    scale = jnp.where(scale > 0, scale, 1.0)[..., None]
+    return jnp.where(scale > 0, scale, 1.0)[..., None]
+
+
+def _eliminate(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Gauss-Jordan and its count of negative pivots. On small systems LAPACK's calls cost more."""
+    size, pick = rows.shape[-2], functools.partial(lax.dynamic_slice_in_dim, slice_size=1, allow_negative_indices=False)
+
+    def sweep(j: jax.Array, carry: Any) -> Any:
+        rows, negatives = carry
+        row, column = pick(rows, j, axis=rows.ndim - 2), pick(rows, j, axis=rows.ndim - 1)
+        pivot = pick(row, j, axis=rows.ndim - 1)
+        row *= 1 / pivot
+        return jnp.where(np.arange(size)[:, None] == j, row, rows - column * row), negatives + jnp.sum(pivot < 0)
+
+    rows, negatives = lax.fori_loop(0, size, sweep, (rows, 0))
+    return rows[..., size:], negatives
+
+
+def _solve(matrix: jax.Array, rhs: jax.Array) -> jax.Array:
+    """For a symmetric matrix."""
+    if matrix.shape[-1] <= _SMALL:
+        rhs = jnp.broadcast_to(rhs, (*matrix.shape[:-1], rhs.shape[-1]))
+        return _eliminate(jnp.concatenate([matrix, rhs], -1))[0]
+    scale = _unit_scale(matrix)
     return jnp.linalg.solve(matrix / scale / scale.mT, rhs / scale) / scale
 
 
 def _negatives(matrix: jax.Array) -> jax.Array:
-    scale = jnp.sqrt(jnp.abs(jnp.diagonal(matrix, axis1=-2, axis2=-1)))[..., None] + 1e-150
+    """The number of negative eigenvalues."""
+    if matrix.shape[-1] <= _SMALL:
+        return _eliminate(matrix)[1]
+    scale = _unit_scale(matrix)
     return jnp.sum(jnp.linalg.eigvalsh(matrix / scale / scale.mT) < 0)
 
 
