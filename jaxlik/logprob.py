@@ -63,7 +63,9 @@ def binomial(
 def _logistic(s: jax.Array, n: jax.Array, logit: jax.Array) -> jax.Array:
     """s·log p + (n − s)·log(1 − p). It and its derivatives keep full precision in both tails."""
     losing = jnp.where(logit > 0, n - s, s)
-    return -jnp.where(losing == 0, 0.0, losing * jnp.abs(logit)) - n * jnp.log1p(jnp.exp(-jnp.abs(logit)))
+    return -jnp.where(losing == 0, 0.0, losing * jnp.abs(logit)) - n * jnp.log1p(
+        jnp.exp(-jnp.abs(logit))
+    )
 
 
 @jax.custom_jvp
@@ -93,10 +95,19 @@ def _binomial_variance(n: jax.Array, logit: jax.Array) -> jax.Array:
     return n * tail * (1 / (1 + tail)) ** 2
 
 
-_define_jvp(_xlog, lambda _, x: jnp.log(x), lambda count, x: count * _reciprocal(jnp.where(count == 0, 1.0, x)))
-_define_jvp(_reciprocal, lambda x: -_reciprocal(x) ** 2)
+_define_jvp(
+    _xlog,
+    lambda _, x: jnp.log(x),
+    lambda count, x: count * _reciprocal(jnp.where(count == 0, 1.0, x)),
+)
+_define_jvp(_reciprocal, lambda x: -(_reciprocal(x) ** 2))
 _define_jvp(_logistic, lambda s, n, x: x, lambda s, n, x: jax.nn.log_sigmoid(-x), _residual)
-_define_jvp(_residual, lambda s, n, x: 1.0, lambda s, n, x: -jax.nn.sigmoid(x), lambda s, n, x: -_binomial_variance(n, x))
+_define_jvp(
+    _residual,
+    lambda s, n, x: 1.0,
+    lambda s, n, x: -jax.nn.sigmoid(x),
+    lambda s, n, x: -_binomial_variance(n, x),
+)
 
 
 def binomial_logit(

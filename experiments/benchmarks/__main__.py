@@ -13,7 +13,12 @@ from experiments.benchmarks.timing import child
 from experiments.tables import show
 
 CORES = len(os.sched_getaffinity(0))
-BATCHED = {"jaxopt BFGS": 16384, "jaxopt BFGS, threaded": 16384, "jaxopt L-BFGS": 2048, "optimistix BFGS": 16384}
+BATCHED = {
+    "jaxopt BFGS": 16384,
+    "jaxopt BFGS, threaded": 16384,
+    "jaxopt L-BFGS": 2048,
+    "optimistix BFGS": 16384,
+}
 LOOPS = {"scipy": 200, "iminuit": 200, "TMB": 3000}
 # For each workload: how many replicates jaxlik fits, and how many each peer does.
 PEERS = {
@@ -22,7 +27,10 @@ PEERS = {
     "failure-ratio@40": (400_000, {"jaxopt BFGS": 4096, "optimistix BFGS": 4096, **LOOPS}),
     "moments-3@1000": (400_000, {"jaxopt BFGS": 4096, "optimistix BFGS": 4096, **LOOPS}),
     "moments-3@40": (200_000, {"jaxopt BFGS": 4096, "optimistix BFGS": 4096, **LOOPS}),
-    "logistic": (4096, {"jaxopt BFGS": 1024, "optimistix BFGS": 1024, "scipy": 200, "iminuit": 100, "TMB": 200}),
+    "logistic": (
+        4096,
+        {"jaxopt BFGS": 1024, "optimistix BFGS": 1024, "scipy": 200, "iminuit": 100, "TMB": 200},
+    ),
     "marginal": (4096, {"SLSQP": 50}),
     "random-intercept": (2048, {"glmer": 40}),
 }
@@ -45,20 +53,38 @@ def compare(workload, folder):
         estimate, se = (ours[CORES][key][:size] for key in ("estimate", "se"))
         agrees = np.abs(result["estimate"] - estimate) < 0.01 * se
         agrees &= (np.abs(result["se"] / se - 1) < 0.01) | (runner == "SLSQP")
-        numbers = (result["rate"], ours[cores]["rate"] / result["rate"], result["compiling"], result["memory"])
+        numbers = (
+            result["rate"],
+            ours[cores]["rate"] / result["rate"],
+            result["compiling"],
+            result["memory"],
+        )
         rows.append((runner, cores, *map(float, numbers), agrees[se > 0].mean()))
     columns = ["method", "cores", "fits/s", "jaxlik is", "compile s", "peak MB", "agreeing"]
-    show(f"{workload}: 'jaxlik is' compares on equal cores; 'agreeing' is among interior maxima", rows, columns)
+    show(
+        f"{workload}: 'jaxlik is' compares on equal cores; 'agreeing' is among interior maxima",
+        rows,
+        columns,
+    )
 
 
 def scaling(title, *runs):
-    rows = [row for run in runs for row in json.loads(child("-m", "experiments.benchmarks.scaling", *run))]
+    rows = [
+        row
+        for run in runs
+        for row in json.loads(child("-m", "experiments.benchmarks.scaling", *run))
+    ]
     show(title, rows)
 
 
 def start_up(folder):
     table = ["fecundability", "insemination", "--control", "fresh"]
-    commands = [["--help"], [*table, "--model", "beta-geometric"], table, ["study", "fecundability", "--replicates", "100000"]]
+    commands = [
+        ["--help"],
+        [*table, "--model", "beta-geometric"],
+        table,
+        ["study", "fecundability", "--replicates", "100000"],
+    ]
     rows = []
     for number, command in enumerate(commands):
         rows.append([" ".join(command)])
@@ -74,14 +100,23 @@ def main():
     sections |= {
         "batch-sizes": lambda _: scaling("Batch sizes, failure-ratio model", ["batch_sizes"]),
         "study": lambda _: scaling("Eight models, 100,000 replicates", ["study_time"]),
-        "memory": lambda folder: scaling("A stored study", *(["study_memory", n, folder / str(n)] for n in (10**6, 10**7))),
-        "tables": lambda _: scaling("Marginal models, 4 categories", *(["table_size", *s] for s in ((5, 4), (5, 12), (5, 40), (6, 10), (7, 3)))),
-        "cohort": lambda _: scaling("A cohort with 30 covariates", ["cohort", 40_000, 1000], ["cohort", 400_000, 50]),
+        "memory": lambda folder: scaling(
+            "A stored study", *(["study_memory", n, folder / str(n)] for n in (10**6, 10**7))
+        ),
+        "tables": lambda _: scaling(
+            "Marginal models, 4 categories",
+            *(["table_size", *s] for s in ((5, 4), (5, 12), (5, 40), (6, 10), (7, 3))),
+        ),
+        "cohort": lambda _: scaling(
+            "A cohort with 30 covariates", ["cohort", 40_000, 1000], ["cohort", 400_000, 50]
+        ),
         "wedge": lambda _: scaling("200 per cluster-period, with period effects", ["large_wedge"]),
         "start-up": start_up,
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; default all")
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; default all"
+    )
     chosen = parser.parse_args().sections or list(sections)
     if unknown := set(chosen) - set(sections):
         parser.error(f"unknown sections: {', '.join(unknown)}")

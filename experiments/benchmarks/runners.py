@@ -69,7 +69,9 @@ def vmapped(minimise, load, folder, threads=1):
 
     count = len(load.rows)
     sizes = [count // 128, count // 16] if jax.default_backend() == "cpu" else [count]
-    return max((measured(functools.partial(fit_all, size), count) for size in sizes), key=lambda r: r[0])
+    return max(
+        (measured(functools.partial(fit_all, size), count) for size in sizes), key=lambda r: r[0]
+    )
 
 
 def with_jaxopt(name):
@@ -78,7 +80,9 @@ def with_jaxopt(name):
             warnings.simplefilter("ignore", DeprecationWarning)
             import jaxopt
         # The loosest tolerance at which the estimates still agree.
-        solver = getattr(jaxopt, name)(objective, tol=1e-3, maxiter=100, implicit_diff=False, unroll=False)
+        solver = getattr(jaxopt, name)(
+            objective, tol=1e-3, maxiter=100, implicit_diff=False, unroll=False
+        )
         return solver.run(start, row).params
 
     return minimise
@@ -96,7 +100,12 @@ def with_optimistix(objective, start, row):
 def looped(fit_one, load):
     def fit_all(count=None):
         with np.errstate(all="ignore"):
-            return np.array([fit_one(*pair) for pair in zip(load.starts[:count], load.rows[:count], strict=True)]).T
+            return np.array(
+                [
+                    fit_one(*pair)
+                    for pair in zip(load.starts[:count], load.rows[:count], strict=True)
+                ]
+            ).T
 
     return measured(fit_all, len(load.rows), lambda: fit_all(1))
 
@@ -110,7 +119,9 @@ def compiled(load):
         found = np.asarray(both(x, row))
         return (found[0], found[1:]) if np.isfinite(found[0]) else (1e10, np.zeros(len(x)))
 
-    return value_and_gradient, lambda x, row: np.sqrt(np.linalg.pinv(np.nan_to_num(hessian(x, row)))[0, 0])
+    return value_and_gradient, lambda x, row: np.sqrt(
+        np.linalg.pinv(np.nan_to_num(hessian(x, row)))[0, 0]
+    )
 
 
 def scipy_loop(load, folder):
@@ -147,10 +158,16 @@ def iminuit_loop(load, folder):
 def slsqp_loop(load, folder):
     """It gives no standard error, and is not charged for one."""
     function, _ = compiled(load)
-    constraints = {"type": "eq", "fun": jax.jit(load.constraints), "jac": jax.jit(jax.jacfwd(load.constraints))}
+    constraints = {
+        "type": "eq",
+        "fun": jax.jit(load.constraints),
+        "jac": jax.jit(jax.jacfwd(load.constraints)),
+    }
 
     def fit_one(start, row):
-        found = optimize.minimize(function, start, (row,), "SLSQP", True, constraints=constraints, tol=1e-10)
+        found = optimize.minimize(
+            function, start, (row,), "SLSQP", True, constraints=constraints, tol=1e-10
+        )
         return found.x[0], np.nan
 
     return looped(fit_one, load)
@@ -160,7 +177,10 @@ def c_newton(load, folder):
     if not shutil.which("cc"):
         raise Absent("no C compiler")
     began, library = time.perf_counter(), folder / "newton.so"
-    subprocess.run(["cc", "-O3", "-march=native", "-shared", "-fPIC", HERE / "newton.c", "-o", library, "-lm"], check=True)
+    subprocess.run(
+        ["cc", "-O3", "-march=native", "-shared", "-fPIC", HERE / "newton.c", "-o", library, "-lm"],
+        check=True,
+    )
     fit, compiling = ctypes.CDLL(str(library)).fit, time.perf_counter() - began
     fit.argtypes = [ctypes.c_long, *[np.ctypeslib.ndpointer(float, flags="C")] * 3]
 
@@ -174,7 +194,10 @@ def c_newton(load, folder):
 
 
 def in_r(package, load, folder):
-    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode:
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
+    ):
         raise Absent(f"install R with {package} (Debian: r-cran-{package.lower()})")
     for name in ("rows", "starts", "design"):
         values = getattr(load, name)
@@ -182,7 +205,12 @@ def in_r(package, load, folder):
     for name in ("likelihoods.cpp", "common.R"):
         shutil.copy2(HERE / name, folder)
     kind = {workloads.failure_ratio: "0", workloads.three_moments: "1"}.get(load.objective, "2")
-    subprocess.run(["Rscript", HERE / f"{package.lower()}.R", kind], cwd=folder, check=True, capture_output=True)
+    subprocess.run(
+        ["Rscript", HERE / f"{package.lower()}.R", kind],
+        cwd=folder,
+        check=True,
+        capture_output=True,
+    )
     (seconds, compiling), *results = np.loadtxt(folder / "results.txt")
     return len(load.rows) / seconds, compiling, *np.array(results).T
 
@@ -204,13 +232,22 @@ RUNNERS = {
 
 def main(workload, runner, count, folder):
     try:
-        rate, compiling, estimate, se = RUNNERS[runner](workloads.load(workload, int(count)), Path(folder))
+        rate, compiling, estimate, se = RUNNERS[runner](
+            workloads.load(workload, int(count)), Path(folder)
+        )
     except Absent as reason:
         np.savez(Path(folder) / "result.npz", absent=str(reason))
         return
     outside = runner in ("TMB", "glmer")
     memory = np.loadtxt(Path(folder) / "memory.txt") if outside else peak_megabytes()
-    np.savez(Path(folder) / "result.npz", rate=rate, compiling=compiling, estimate=estimate, se=se, memory=memory)
+    np.savez(
+        Path(folder) / "result.npz",
+        rate=rate,
+        compiling=compiling,
+        estimate=estimate,
+        se=se,
+        memory=memory,
+    )
 
 
 if __name__ == "__main__":

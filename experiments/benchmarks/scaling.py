@@ -2,7 +2,6 @@
 
 import json
 import sys
-import time
 import warnings
 
 import jaxlik as jl  # isort: skip (first, so that JAX starts in float64)
@@ -26,12 +25,20 @@ def batch_sizes():
         drawing, data = best_time(lambda count=count: trial.draw(count, seed=1))
         first, _ = timed(lambda data=data: jl.fit_many(model, data))
         seconds, _ = best_time(lambda data=data: jl.fit_many(model, data))
-        yield {"replicates": int(count), "fits/s": count / seconds, "first call s": first, "fitting s": seconds, "simulating s": drawing}
+        yield {
+            "replicates": int(count),
+            "fits/s": count / seconds,
+            "first call s": first,
+            "fitting s": seconds,
+            "simulating s": drawing,
+        }
 
 
 def study_time():
     models = {f"moments-{k}": fecundability.moments(k) for k in range(1, 6)}
-    models |= {rule: fecundability.beta_geometric(rule) for rule in ("cohlen", "failure-ratio", "free")}
+    models |= {
+        rule: fecundability.beta_geometric(rule) for rule in ("cohlen", "failure-ratio", "free")
+    }
     trial = fecundability.Trial()
 
     def run():
@@ -40,7 +47,12 @@ def study_time():
     first, (whole, _) = timed(run)[0], best_time(run)
     drawing, data = best_time(lambda: trial.draw(100_000, seed=1))
     fitting, _ = best_time(lambda: [jl.fit_many(model, data) for model in models.values()])
-    yield {"compiling s": first - whole, "fitting s": fitting, "simulating s": drawing, "the rest s": whole - fitting - drawing}
+    yield {
+        "compiling s": first - whole,
+        "fitting s": fitting,
+        "simulating s": drawing,
+        "the rest s": whole - fitting - drawing,
+    }
 
 
 def study_memory(replicates, folder):
@@ -53,11 +65,18 @@ def study_memory(replicates, folder):
 def table_size(periods, groups):
     rng, periods, groups = np.random.default_rng(1), int(periods), int(groups)
     group = np.repeat(np.arange(groups), 500)
-    latent = rng.normal(size=(len(group), 1)) + rng.normal(size=(len(group), periods)) + group[:, None] / groups
+    latent = (
+        rng.normal(size=(len(group), 1))
+        + rng.normal(size=(len(group), periods))
+        + group[:, None] / groups
+    )
     frame = pd.DataFrame(np.digitize(latent, [-0.5, 0.5, 1.5])).rename(columns=str)
     table = marginal.read(frame.assign(g=group), responses=list(frame), by="g")
     model = marginal.model(table, logits="g + time", link="cumulative")
-    first, (seconds, fit) = timed(lambda: jl.fit(model, table))[0], best_time(lambda: jl.fit(model, table))
+    first, (seconds, fit) = (
+        timed(lambda: jl.fit(model, table))[0],
+        best_time(lambda: jl.fit(model, table)),
+    )
     sizes = {"periods": periods, "groups": groups, "cells": table.counts.size}
     yield {**sizes, "status": fit.status.name, "compiling s": first - seconds, "fitting s": seconds}
 
@@ -70,7 +89,9 @@ def cohort(rows, replicates):
     t = rng.random(rows) < expit(-2.1 + x @ np.resize([0.25, -0.2], 30))
     y = rng.random(rows) < expit(-3.9 - 0.8 * t + x @ np.resize([0.2, 0.1, -0.3], 30))
     frame = pd.DataFrame(x).add_prefix("x")
-    people = causal.read(frame.assign(t=t, y=y), treatment="t", outcome="y", propensity=" + ".join(frame))
+    people = causal.read(
+        frame.assign(t=t, y=y), treatment="t", outcome="y", propensity=" + ".join(frame)
+    )
     design = sm.add_constant(x)
     model = jl.Model(
         lambda p, d: jl.logprob.binomial_logit(d["y"], 1, d["x"] @ p["beta"], constant=False),
@@ -95,12 +116,23 @@ def cohort(rows, replicates):
     everything, _ = timed(lambda: causal.estimate(people, bootstrap=replicates))
     each = {"refit ms": 1e3 * ours / replicates, "statsmodels ms": 1e3 * theirs / looped}
     each["ratio"] = each["statsmodels ms"] / each["refit ms"]
-    whole = {"8 estimators s": once, "with caliper s": caliper, "resample of all ms": 1e3 * (everything - once) / replicates}
+    whole = {
+        "8 estimators s": once,
+        "with caliper s": caliper,
+        "resample of all ms": 1e3 * (everything - once) / replicates,
+    }
     yield {"rows": rows, "resamples": replicates, **each, **whole}
 
 
 def large_wedge():
-    design = {"clusters": 12, "periods": 7, "per_period": 200, "baseline": 0.2, "effect": 0.02, "icc": 0.01}
+    design = {
+        "clusters": 12,
+        "periods": 7,
+        "per_period": 200,
+        "baseline": 0.2,
+        "effect": 0.02,
+        "icc": 0.01,
+    }
     seconds, rows = timed(lambda: stepped_wedge.plan(**design, period_effects=True))
     yield {"seconds with compiling": seconds, **rows.loc[0, ["power", "power_mcse"]].to_dict()}
 

@@ -27,6 +27,10 @@ def child(*arguments, cores=None, **variables):
     """Run Python on the first `cores` cores, and return what it prints."""
     allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
     # These two can hold NumPy's BLAS, and with it the peers, below full speed.
-    environment = {k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
+    environment = {
+        k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+    }
     command = ["taskset", "-c", allowed, sys.executable, *map(str, arguments)]
-    return subprocess.run(command, env=environment | variables, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return subprocess.run(
+        command, env=environment | variables, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout

@@ -137,11 +137,15 @@ def random_intercept(count):
         return jl.quadrature.normal(given, p["sd"], n_clusters=15, nodes=25)
 
     model = jl.Model(loglik, {"beta": jl.Real(np.full(4, -1.0)), "sd": jl.Real(1.0, lower=0)})
-    return Workload(model, lambda n: ys[:n], "beta[0]", ys.reshape(count, -1), design=size.reshape(-1, 1))
+    return Workload(
+        model, lambda n: ys[:n], "beta[0]", ys.reshape(count, -1), design=size.reshape(-1, 1)
+    )
 
 
 def load(name, count):
     if "@" in name:
         model, size = name.split("@")
         return trials(model, int(size), count)
-    return {"logistic": logistic, "marginal": cross_over, "random-intercept": random_intercept}[name](count)
+    return {"logistic": logistic, "marginal": cross_over, "random-intercept": random_intercept}[
+        name
+    ](count)

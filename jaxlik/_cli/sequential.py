@@ -224,6 +224,10 @@ def boundaries(
     table.require_unique("look", number)
     order = np.argsort(number)
     z, v = (table.numbers(name, missing=True)[order] for name in ("z", "v"))
+    if np.isnan(z + v).all():
+        raise ValueError(f"{table.name} has no look with both z and v")
+    for look in number[order][np.isnan(z + v)]:
+        shell.note(f"look {look} lacks z or v, and is skipped")
     monitoring = sequential.monitor(chosen, z, v, overrun=overrun, level=level)
     _report(monitoring, monitoring.looks.assign(look=number[order]), plot, json)
 

@@ -166,7 +166,9 @@ class CellNewton(IterativeSolver):
             going * 1.0,
             dual,
             jnp.where(taken, penalties, state.penalties),
-            jnp.where(centred, jnp.maximum(pseudo * jnp.clip(pseudo, *_SHRINK), self.last_pseudo), pseudo),
+            jnp.where(
+                centred, jnp.maximum(pseudo * jnp.clip(pseudo, *_SHRINK), self.last_pseudo), pseudo
+            ),
             jnp.where(centred & (pseudo > 20 * self.last_pseudo), new.beta, state.earlier),
             length > 0.1 * longest,
             failures,

@@ -71,14 +71,19 @@ def _unit_scale(matrix: jax.Array) -> jax.Array:
 
 def _eliminate(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Gauss-Jordan and its count of negative pivots. On small systems LAPACK's calls cost more."""
-    size, pick = rows.shape[-2], functools.partial(lax.dynamic_slice_in_dim, slice_size=1, allow_negative_indices=False)
+    size, pick = (
+        rows.shape[-2],
+        functools.partial(lax.dynamic_slice_in_dim, slice_size=1, allow_negative_indices=False),
+    )
 
     def sweep(j: jax.Array, carry: Any) -> Any:
         rows, negatives = carry
         row, column = pick(rows, j, axis=rows.ndim - 2), pick(rows, j, axis=rows.ndim - 1)
         pivot = pick(row, j, axis=rows.ndim - 1)
         row *= 1 / pivot
-        return jnp.where(np.arange(size)[:, None] == j, row, rows - column * row), negatives + jnp.sum(pivot < 0)
+        return jnp.where(
+            np.arange(size)[:, None] == j, row, rows - column * row
+        ), negatives + jnp.sum(pivot < 0)
 
     rows, negatives = lax.fori_loop(0, size, sweep, (rows, 0))
     return rows[..., size:], negatives

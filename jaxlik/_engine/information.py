@@ -1,5 +1,6 @@
 """Information, efficient scores and sandwich covariances at any point, on the declared scale."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -88,6 +89,22 @@ def efficient_score(model: Model, data: Any, at: Values, name: str) -> tuple[jax
     return score[j] - slopes @ jnp.where(nuisance, score, 0.0), slopes @ cross - hessian[j, j]
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _sandwich_parts(equations: Any, estimate: Values, rows: Any, counted: jax.Array) -> Any:
+    vector, unflatten = ravel_pytree(estimate)
+
+    def terms(x: jax.Array) -> jax.Array:
+        values = jax.vmap(lambda row: ravel_pytree(dict(equations(unflatten(x), row)))[0])(rows)
+        return values * counted[:, None]
+
+    # Reverse mode keeps each pass at the size of the rows, whatever the number of equations.
+    values, pull = jax.vjp(terms, vector)
+    slopes = jax.lax.map(
+        lambda unit: pull(jnp.broadcast_to(unit, values.shape))[0], jnp.eye(vector.size)
+    )
+    return slopes, values.T @ values
+
+
 def stacked_covariance(
     equations: Callable[[Values, Any], Values], estimate: Values, data: Any
 ) -> dict[str, np.ndarray]:
@@ -99,23 +116,16 @@ def stacked_covariance(
     """
     _x64.require()
     data, names = as_arrays(data)[0], sorted(estimate)
-    vector, unflatten = ravel_pytree({name: jnp.asarray(estimate[name], float) for name in names})
-
-    @jax.jit
-    def sums(x: jax.Array, rows: Any, counted: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def terms(x: jax.Array) -> jax.Array:
-            values = jax.vmap(lambda row: ravel_pytree(dict(equations(unflatten(x), row)))[0])(rows)
-            return values * counted[:, None]
-
-        # Reverse mode keeps each pass at the size of the rows, whatever the number of equations.
-        values, pull = jax.vjp(lambda point: terms(point).sum(0), x)
-        return jax.lax.map(lambda unit: pull(unit)[0], jnp.eye(len(values))), terms(x).T @ terms(x)
+    at = {name: np.asarray(estimate[name], float) for name in names}
+    vector, unflatten = ravel_pytree(at)
 
     count = len(jax.tree.leaves(data)[0])
     size, (bread, meat) = min(count, _ROWS), np.zeros((2, vector.size, vector.size))
     for first in range(0, count, size):
         rows = np.arange(first, first + size)
-        parts = sums(vector, jax.tree.map(lambda x, rows=rows: x[rows % count], data), rows < count)
+        parts = _sandwich_parts(
+            equations, at, jax.tree.map(lambda x, rows=rows: x[rows % count], data), rows < count
+        )
         bread, meat = bread + np.asarray(parts[0]), meat + np.asarray(parts[1])
     scale = np.sqrt(np.abs(np.diag(bread)))
     scale = np.outer(*[np.where(scale > 0, scale, 1.0)] * 2)

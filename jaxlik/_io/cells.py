@@ -84,6 +84,12 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
             raise ValueError(f"{name} is not valid {encoding} text ({error})") from None
     if b"\0" in content:
         raise ValueError(f"{name} is not text: save it as CSV or xlsx")
+    partly = content.decode("utf-8", "replace")
+    if 2 * partly.count("\ufffd") < len(re.findall(r"[^\x00-\x7f\ufffd]", partly[:1_000_000])):
+        line = partly[: partly.index("\ufffd")].count("\n") + 1
+        raise ValueError(
+            f"{name}, line {line}: a byte is not valid in this UTF-8 file; retype that line"
+        )
     encoding = _code_page(content)
     warnings.warn(
         f"{name} is not UTF-8 and was read as {encoding}. If its labels look wrong, give the "
@@ -132,7 +138,8 @@ def _text_grid(text: str, name: str) -> Grid:
     text = text[hint.end() :] if hint else text
     delimiter = hint[1] if hint else _delimiter(text[:200_000])
     _check_cells(text.count(delimiter) + text.count("\n"), name)
-    reader, grid, line = _split(text, delimiter), Grid([], [], delimiter), 1
+    # A quotation that is never closed swallows the blank lines added here.
+    reader, grid, line = _split(text + "\n" * 22, delimiter), Grid([], [], delimiter), 1
     try:
         for row in reader:
             if reader.line_num > line + 20 or (

@@ -1,7 +1,6 @@
 """Cross-over trials: sequences spelled out in a label, and binary responses by treatment."""
 
 import itertools
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +13,9 @@ from jaxlik._io.table import Table
 
 def spelled_out(table: Table, row: int, label: str, periods: int) -> tuple[str, ...]:
     """The treatments in a label such as ABC or drug-placebo."""
-    for parts in (re.split(r"\s*[-,/>→|;\s]+\s*", label), list(label)):
-        if len(parts) == periods and all(part.strip("-,/>→|; ") for part in parts):
+    for parts in (*(label.split(mark) for mark in ("->", *"-,/>→|; ")), list(label)):
+        parts = [part.strip() for part in parts]
+        if len(parts) == periods and all(part.strip("-,/>→|;") for part in parts):
             return tuple(parts)
     table.fail(
         row,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlik._io import cells
+from jaxlik._io import cells, numbers
 from jaxlik._io.table import Table, key, tidy
 
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?|gesamt|summe", re.IGNORECASE)
@@ -50,7 +50,12 @@ def _header_row(grid: cells.Grid, expected: set[str]) -> int:
     width = collections.Counter(map(_filled, head[len(head) // 2 :])).most_common(1)[0][0]
     if max(scores) > 1 or (max(scores) and _filled(head[scores.index(1)]) >= width - 1):
         return scores.index(max(scores))
-    return next(i for i, row in enumerate(head) if _filled(row) >= max(width - 1, min(width, 2)))
+    top = next(i for i, row in enumerate(head) if _filled(row) >= max(width - 1, min(width, 2)))
+    # A row one cell short is a header that leaves out the row names, or a title with a delimiter.
+    worded = [
+        not any(numbers.parse(tidy(cell), ".") is not None for cell in row) for row in head[top:]
+    ]
+    return top + (_filled(head[top]) < max(map(_filled, head)) and worded[1:3] == [True, False])
 
 
 def _sheet(found: dict[str, cells.Grid], file: File, name: str, expected: set[str]) -> cells.Grid:

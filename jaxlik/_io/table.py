@@ -11,6 +11,9 @@ import pandas as pd
 
 from jaxlik._io import numbers
 
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x3000: 0x20}
+_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#+)")
+
 
 def key(name: Any) -> str:
     """A column name without the differences of case and spacing that people do not mean."""
@@ -19,11 +22,18 @@ def key(name: Any) -> str:
 
 
 def tidy(text: str) -> str:
-    return (
-        text.strip()
-        if text.isascii()
-        else unicodedata.normalize("NFC", text).strip(" \t\r\n\u00a0\u200b\ufeff")
-    )
+    """Without stray spaces, and with one spelling of accents and of full-width letters and digits."""
+    if text.isascii():
+        return text.strip()
+    return unicodedata.normalize("NFC", text).translate(_NARROW).strip(" \t\r\n\u00a0\u200b\ufeff")
+
+
+def _whole(text: str) -> str:
+    """A code that was saved as 1.0 or 1.00E+00, as plain 1."""
+    if re.fullmatch(r"-?\d+[.,](0{1,2}|0{4,}|\d*[eE][+-]?\d\d?)|[01][.,]000", text):
+        value = float(text.replace(",", "."))
+        return str(int(value)) if value.is_integer() else text
+    return text
 
 
 class Table:
@@ -162,7 +172,9 @@ class Table:
     def labels(self, name: str, *, missing: bool = False) -> np.ndarray:
         """A column of text, with None for missing values if they are allowed."""
         codes, texts = self._distinct(name)
-        texts = [re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", text) for text in texts]
+        texts = list(map(_whole, texts))
+        for i in (i for i, text in enumerate(texts) if _ERROR.fullmatch(text)):
+            self.fail(int(np.argmax(codes == i)), f"{name} is the spreadsheet error {texts[i]}")
         kept = [None if text.casefold() in numbers.MISSING else text for text in texts]
         spellings: dict[str, str] = {}
         for i, text in enumerate(kept):
@@ -179,7 +191,7 @@ class Table:
     def binary(self, name: str, *, missing: bool = False) -> np.ndarray:
         """An outcome written 1/0, yes/no, TRUE/FALSE or success/failure, as 1.0, 0.0 or NaN."""
         codes, texts = self._distinct(name)
-        words = [re.sub(r"^([01])[.,]0+$", r"\1", text.casefold()) for text in texts]
+        words = [_whole(text).casefold() for text in texts]
         for i, word in enumerate(words):
             if word not in numbers.YES | numbers.NO | numbers.MISSING:
                 problem = (

@@ -4,13 +4,11 @@ import itertools
 import numpy as np
 import pytest
 
+from experiments.interim import stroke
 from experiments.tables import published
 from jaxlik.designs import sequential
 from jaxlik.models import interim
 from tests.support import close, reference
-
-STROKE = interim.read("stroke", control="placebo")
-OVERRUN = interim.read("stroke_overrun", control="placebo")
 
 
 def test_table_five():
@@ -35,18 +33,6 @@ def test_standardised_constants(alpha, power, constants):
         (triangle.upper_intercept, triangle.upper_slope, band.upper_intercept, band.v_max),
         constants,
         rtol=1e-5,
-    )
-
-
-def stroke(test, scale, intermediate, overrun=True):
-    design = sequential.triangular(interim.effect(0.30, 0.41, scale))
-    looks, late = (
-        interim.statistics(r, test=test, scale=scale, intermediate=intermediate, method="explicit")
-        for r in (STROKE, OVERRUN)
-    )
-    k = sequential.monitor(design, looks.z, looks.v).stopped_at - 3
-    return sequential.monitor(
-        design, looks.z, looks.v, overrun=(late.z[k], late.v[k]) if overrun else None
     )
 
 

@@ -117,7 +117,10 @@ def test_nhefs():
     close(rows.loc["iptw", "estimate"], answers["iptw_horvitz_thompson"]["difference"], rtol=1e-8)
     close(
         rows.loc[["stabilised_iptw", "aiptw"], "se_plugin"],
-        [answers["iptw_hajek"]["se_weights_known_geepack"], answers["aipw"]["se_plugin_influence"] * (1566 / 1565) ** 0.5],
+        [
+            answers["iptw_hajek"]["se_weights_known_geepack"],
+            answers["aipw"]["se_plugin_influence"] * (1566 / 1565) ** 0.5,
+        ],
         rtol=1e-6,
     )
     resampled = quiet(causal.estimate, cohort, bootstrap=400).estimates

@@ -4,15 +4,13 @@ import pytest
 from scipy import optimize
 
 import jaxlik as jl
+from experiments import fecundability as paper
+from experiments.fecundability import model
 from jaxlik.models import fecundability as fec
 from tests.support import close, quiet, reference
 
 INSEMINATION = fec.read("insemination", control="fresh")
 NORMAN_DAYA = fec.Population.norman_daya()
-
-
-def model(name):
-    return fec.moments(name) if isinstance(name, int) else fec.beta_geometric(name)
 
 
 def expected(cycles=5, population=NORMAN_DAYA):
@@ -28,28 +26,15 @@ def agrees(result, theta, se):
     close(found, (theta, se), atol=2e-4)
 
 
-BY_CYCLES = {
-    1: [(2.0, 0.0859)],
-    2: [(2.3333, 0.0772), (2.0, 0.0661)],
-    3: [(2.1784, 0.0656), (2.0613, 0.0601), (2.0, 0.0596)],
-    4: [(2.2793, 0.0636), (2.0099, 0.0549), (2.0173, 0.0549), (2.0, 0.0562)],
-    5: [(2.1836, 0.0585), (2.0668, 0.0542), (2.0140, 0.0521), (2.0045, 0.0522), (2.0, 0.0535)],
-}
-
-
-@pytest.mark.parametrize("cycles", BY_CYCLES)
+@pytest.mark.parametrize("cycles", paper.NORMAN_DAYA)
 def test_norman_daya_moments(cycles):
-    # Padding with empty cycles must change nothing, and lets all five share their compiled code.
-    full, seen = expected(), np.arange(5) < cycles
-    data = fec.CycleCounts(full.at_risk * seen, full.successes * seen, full.treatment)
-    for order, values in enumerate(BY_CYCLES[cycles], 1):
-        agrees(jl.fit(fec.moments(order), data), *values)
+    for order, values in enumerate(paper.NORMAN_DAYA[cycles], 1):
+        agrees(jl.fit(fec.moments(order), paper.first_cycles(cycles)), *values)
 
 
 def test_norman_daya_beta_geometric_and_comparators():
     data = expected()
-    values = {"failure-ratio": (2.0784, 0.0801), "cohlen": (1.9546, 0.0631)}
-    values |= {"free": (2.0181, 0.0841), "even-cycle": (2.0016, 0.0851)}
+    values = paper.RULES
     fits = {rule: jl.fit(model(rule), data) for rule in values}
     for rule, fit in fits.items():
         agrees(fit, *values[rule])
@@ -82,18 +67,11 @@ def test_a_parallel_design_drops_the_cross_over_terms():
 
 
 @pytest.mark.parametrize(
-    ("name", "theta", "se", "deviance", "df", "pearson"),
-    [
-        (2, 0.3654, 0.1483, 14.9268, 9, None),
-        (3, 0.3824, 0.1508, 8.8552, 8, None),
-        (4, 0.3926, 0.1510, 7.6860, 7, None),
-        ("failure-ratio", 0.4123, 0.2285, 6.8691, 8, None),
-        ("cohlen", 0.3547, 0.1893, 6.4064, 8, None),
-        ("free", 0.3932, 0.2492, 5.8865, 6, 5.5833),
-        ("even-cycle", 0.4112, 0.2398, 5.6850, 6, 5.2799),
-    ],
+    ("name", "df"), list(zip(paper.INSEMINATION, (9, 8, 7, 8, 8, 6, 6), strict=True))
 )
-def test_insemination(name, theta, se, deviance, df, pearson):
+def test_insemination(name, df):
+    theta, se, deviance = paper.INSEMINATION[name]
+    pearson = {"free": 5.5833, "even-cycle": 5.2799}.get(name)
     fit = jl.fit(model(name), INSEMINATION)
     agrees(fit, theta, se)
     goodness = fec.goodness_of_fit(fit)
@@ -154,19 +132,17 @@ def test_the_multinomial_form_has_the_same_maximum():
 
 
 def test_the_papers_simulation():
-    names = [1, 2, 3, 4, 5, "cohlen", "failure-ratio", "free"]
-    trial, models = fec.Trial(), {str(name): model(name) for name in names}
+    trial, models = fec.Trial(), {str(name): model(name) for name in paper.SIMULATION}
     close(np.exp(trial.truth["log_theta"]), 2.0419, atol=2e-4)
     thetas = [2.1787, 2.0603, 2.0194, 2.0158, 2.0167, 1.9487, 2.1025, 2.0436]
     errors = [0.0593, 0.0546, 0.0532, 0.0532, 0.0551, 0.0648, 0.0811, 0.0861]
     for each, theta, se in zip(models.values(), thetas, errors, strict=True):
         agrees(jl.fit(each, trial.expected()), theta, se)
     summary = jl.study(trial, models, replicates=10_000, seed=1).summary()
-    close(np.exp(summary["median"]), [2.16, 2.03, 1.99, 1.98, 1.99, 1.91, 2.08, 2.02], atol=0.06)
-    close(
-        summary["empirical_sd"], [0.055, 0.050, 0.049, 0.049, 0.052, 0.059, 0.077, 0.081], atol=0.01
-    )
-    close(summary["mean_se"], [0.058, 0.054, 0.052, 0.052, 0.054, 0.062, 0.078, 0.083], atol=0.005)
+    median, sd, se = np.array(list(paper.SIMULATION.values())).T
+    close(np.exp(summary["median"]), median, atol=0.06)
+    close(summary["empirical_sd"], sd, atol=0.01)
+    close(summary["mean_se"], se, atol=0.005)
 
 
 def failure_ratio_deviance(x, n, s, treated):

@@ -4,14 +4,12 @@ import pytest
 
 import jaxlik as jl
 from experiments import interim_simulation
+from experiments.interim import STROKE, statistics
 from experiments.tables import published
 from jaxlik.models import interim
 from tests.support import close, quiet
 
-STROKE = interim.read("stroke", control="placebo")
-OVERRUN = interim.read("stroke_overrun", control="placebo")
-SCALES = {"log_odds_ratio": "log-odds", "probability_difference": "difference"}
-METHODS = [(test, scale) for test in ("score", "wald") for scale in SCALES.values()]
+METHODS = [(test, scale) for test in ("score", "wald") for scale in ("log-odds", "difference")]
 
 
 def both(readings, test, scale):
@@ -27,14 +25,9 @@ def both(readings, test, scale):
 
 
 def test_the_forty_published_statistics():
-    table = published("stroke_statistics")
+    table = statistics()
     assert len(table) == 40
-    for (test, parameter, data), rows in table.groupby(["test", "parameter", "data"]):
-        readings = OVERRUN if data == "overrun" else STROKE
-        found = interim.statistics(
-            readings, test=test, scale=SCALES[parameter], intermediate=data != "final_only"
-        )
-        close(np.c_[found.z, found.v], rows[["z", "v"]], atol=6e-4)
+    close(table[["our_z", "our_v"]], table[["z", "v"]], atol=6e-4)
 
 
 @pytest.mark.parametrize(("test", "scale"), METHODS)

@@ -7,22 +7,13 @@ import pytest
 from scipy import optimize, special
 
 import jaxlik as jl
+from experiments.marginal import ASSOCIATION, EFFECTS, LOGITS, MODIFIED, TABLE, effects, fit
 from jaxlik.models import marginal
 from tests.support import close, quiet, reference
 
 pytestmark = pytest.mark.filterwarnings("ignore:Aliased")
 RESPONSES = ["y1", "y2", "y3"]
 FRAME = jl.datasets.load("dysmenorrhoea")
-TABLE = marginal.read("dysmenorrhoea", responses=RESPONSES, sequence="sequence")
-MODIFIED = " + I(1 * (treatment == 'A') * sequence.str.startswith('C')) + I(1 * (treatment == 'B') * (sequence == 'BAC'))"
-
-
-def fit(logits, association="0", higher="0", table=TABLE, **options):
-    return jl.fit(
-        marginal.model(table, logits=logits, association=association, higher=higher),
-        table,
-        **options,
-    )
 
 
 def agrees(result, deviance, df, atol=1e-3):
@@ -31,36 +22,12 @@ def agrees(result, deviance, df, atol=1e-3):
     assert goodness.df == df
 
 
-@pytest.mark.parametrize(
-    ("association", "higher", "deviance", "df"),
-    [
-        ("saturated", "common", 4.8496, 5),
-        ("saturated", "0", 7.7029, 6),
-        ("order", "0", 16.4335, 18),
-        ("pair", "0", 17.8002, 21),
-        ("0", "0", 21.4422, 24),
-    ],
-)
+@pytest.mark.parametrize(("association", "higher", "deviance", "df"), ASSOCIATION)
 def test_association_models(association, higher, deviance, df):
     agrees(fit("saturated", association, higher), deviance, df)
 
 
-@pytest.mark.parametrize(
-    ("logits", "plain", "modified"),
-    [
-        (
-            "sequence + treatment + period + carryover + treatment:period",
-            (34.6616, 26),
-            (21.4422, 24),
-        ),
-        ("sequence + treatment + period + carryover", (37.3504, 30), (28.5383, 28)),
-        ("sequence + treatment + period", (41.3399, 32), (29.9038, 30)),
-        ("sequence + period", (243.1429, 34), (123.4514, 32)),
-        ("treatment + period", (46.3315, 37), (30.7265, 35)),
-        ("treatment", (47.1819, 39), (30.7886, 37)),
-        ("1", (248.7180, 41), (168.6475, 39)),
-    ],
-)
+@pytest.mark.parametrize(("logits", "plain", "modified"), LOGITS)
 def test_logit_models(logits, plain, modified):
     larger = fit(logits + MODIFIED)
     agrees(larger, *modified)
@@ -68,36 +35,10 @@ def test_logit_models(logits, plain, modified):
     close([test.statistic, test.df], np.subtract(plain, modified), atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("terms", "estimates", "errors", "deviance", "df"),
-    [
-        (
-            ("treatment", "0", "0"),
-            [-1.2993, 2.0915, 2.1840, -0.0924],
-            [0.1389, 0.1855, 0.1870, 0.1756],
-            47.1819,
-            39,
-        ),
-        (
-            ("treatment", "pair", "0"),
-            [-1.2993, 2.0915, 2.1840, -0.0924],
-            [0.1389, 0.1924, 0.1882, 0.1688],
-            43.6858,
-            36,
-        ),
-        (
-            ("treatment", "saturated", "saturated"),
-            [-1.3222, 2.1207, 2.1974, -0.0767],
-            [0.1387, 0.1919, 0.1828, 0.1663],
-            25.1140,
-            15,
-        ),
-    ],
-)
+@pytest.mark.parametrize(("terms", "estimates", "errors", "deviance", "df"), EFFECTS)
 def test_treatment_effects(terms, estimates, errors, deviance, df):
-    result = fit(*terms)
-    difference = marginal.contrast(result, {"treatment[T.B]": 1, "treatment[T.C]": -1})
-    rows = pd.concat([result.to_frame()[:3], difference])
+    result = fit("treatment", *terms)
+    rows = effects(result)
     close(rows[["estimate", "se"]].T, [estimates, errors], atol=5e-4)
     agrees(result, deviance, df)
 

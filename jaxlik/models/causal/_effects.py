@@ -189,7 +189,7 @@ class _Analysis:
             "q": cohort._regression[0],
             "switched": cohort._switched.swapaxes(0, 1),
         }
-        equations = estimating_equations(settings, cohort._switching)
+        equations = estimating_equations(settings, tuple(np.flatnonzero(cohort._switching)))
         covariance = jl.stacked_covariance(
             equations, {**at, "alpha": alpha, "beta": np.nan_to_num(beta["outcome"][0])}, rows
         )

@@ -3,6 +3,7 @@
 Arrays have a last axis of people and a first of bootstrap replicates.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -96,8 +97,13 @@ def stratified(
     return share @ np.diff(total / n)[:, 0], np.sqrt(share**2 @ variances.sum(1))
 
 
-def estimating_equations(settings: Settings, switching: np.ndarray) -> Any:
-    """Both models' scores, TMLE's, and one for each mean, for `jaxlik.stacked_covariance`."""
+@functools.cache
+def estimating_equations(settings: Settings, columns: tuple[int, ...]) -> Any:
+    """Both models' scores, TMLE's, and one for each mean, for `jaxlik.stacked_covariance`.
+
+    `columns` are those of the outcome model that depend on the treatment.
+    """
+    switching = np.array(columns, int)
     inverse = sigmoid if settings.logistic else (lambda x: x)
 
     def equations(p: Mapping[str, Any], row: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxlik as jl
 from jaxlik._checks import one_of
+from jaxlik._memo import once
 from jaxlik.models.fecundability._counts import CycleCounts, Design
 from jaxlik.models.fecundability._hazard import Values, for_any_design, hazard_model, rate
 
@@ -111,11 +112,7 @@ def _build(rule: str, design: Design) -> jl.Model:
     return hazard_model(hazard, params, derived, start=start)
 
 
-@functools.cache
-def _model(rule: str) -> jl.Model:
-    return for_any_design(functools.partial(_build, rule))
-
-
+@once
 def beta_geometric(rule: str = "failure-ratio") -> jl.Model:
     """A beta distribution of probabilities within each treatment: 1/h = γ + δ·u + κ·u′.
 
@@ -125,4 +122,4 @@ def beta_geometric(rule: str = "failure-ratio") -> jl.Model:
     One arm has `p` and `delta`, with `alpha` and `beta` derived.
     """
     one_of(rule, "rule", RULES)
-    return _model(rule)
+    return for_any_design(functools.partial(_build, rule))

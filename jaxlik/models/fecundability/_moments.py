@@ -10,8 +10,11 @@ from scipy.special import comb
 
 import jaxlik as jl
 from jaxlik._checks import one_of, whole_number
+from jaxlik._memo import once
 from jaxlik.models.fecundability._counts import CycleCounts, Design
 from jaxlik.models.fecundability._hazard import Values, for_any_design, hazard_model, rate
+
+MAX_ORDER = 20
 
 
 def _survival_polynomials(design: Design, order: int) -> np.ndarray:
@@ -177,14 +180,7 @@ def _canonical(order: int, form: str, design: Design) -> jl.Model:
     return raw.reparameterise(params, original, start=start)
 
 
-@functools.cache
-def _model(order: int, form: str, canonical: bool) -> jl.Model:
-    typical = Design(((0, 1) * order, (1, 0) * order))
-    return for_any_design(
-        functools.partial(_canonical if canonical else _raw, order, form), typical
-    )
-
-
+@once
 def moments(order: int, *, form: str = "binomial", canonical: bool = False) -> jl.Model:
     """Any distribution of p on control, with θ·p on the experimental treatment.
 
@@ -193,7 +189,15 @@ def moments(order: int, *, form: str = "binomial", canonical: bool = False) -> j
     canonical moments in [0, 1], so that the fitted moments are those of a real distribution.
     """
     one_of(form, "form", ("binomial", "multinomial"))
-    return _model(whole_number(order, "order"), form, bool(canonical))
+    order = whole_number(order, "order")
+    if order > MAX_ORDER:
+        raise ValueError(
+            f"order must be at most {MAX_ORDER}, beyond which rounding swamps the moments: got {order}"
+        )
+    typical = Design(((0, 1) * order, (1, 0) * order))
+    return for_any_design(
+        functools.partial(_canonical if canonical else _raw, order, form), typical
+    )
 
 
 def valid_moments(fit: jl.Fit) -> Any:

@@ -12,6 +12,7 @@ from jax.scipy.special import logit
 
 import jaxlik as jl
 from jaxlik._checks import one_of, whole_number
+from jaxlik._memo import once
 from jaxlik.models.fecundability._counts import CycleCounts, Design
 from jaxlik.models.fecundability._hazard import Values, design_of, hazard_model, rate
 from jaxlik.models.fecundability._subjects import Subjects
@@ -90,7 +91,7 @@ def _model(family: _Family) -> jl.Model:
     return dataclasses.replace(_build(family, True, (), None), adapt=adapt)
 
 
-@functools.cache
+@once
 def logit_normal(*, sterile: bool = False, nodes: int = 25) -> jl.Model:
     """logit p = `intercept` + `log_odds_ratio`·treated + x·`beta` + N(0, `sd`²) by subject.
 
@@ -114,7 +115,7 @@ def logit_normal(*, sterile: bool = False, nodes: int = 25) -> jl.Model:
     )
 
 
-@functools.cache
+@once
 def beta_ratio(*, sterile: bool = False) -> jl.Model:
     """A beta distribution of p with a constant ratio θ between the treatments.
 
@@ -157,7 +158,7 @@ def beta_ratio(*, sterile: bool = False) -> jl.Model:
     )
 
 
-@functools.cache
+@once
 def mixture(classes: int = 2, *, link: str = "log", sterile: bool = False) -> jl.Model:
     """`classes` kinds of subject, with probabilities `p` on control and shares `weights`.
 

@@ -1,6 +1,5 @@
 """The hierarchical Poisson model and the conditional binomial-normal model."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ import pandas as pd
 import jaxlik as jl
 from jaxlik._checks import positive
 from jaxlik._display import STATUS_NAMES, wald_frame
+from jaxlik._memo import once
 from jaxlik.models.meta._studies import Studies, validate, with_follow_up_ratio
 
 Values = Mapping[str, Any]
@@ -62,7 +62,7 @@ def _random_effects(
     )
 
 
-@functools.cache
+@once
 def poisson_gamma(
     *, shape: float | None = None, rate: float | None = None, nodes: int = 15
 ) -> jl.Model:
@@ -98,7 +98,7 @@ def poisson_gamma(
     return _random_effects(given, params, derived, nodes)
 
 
-@functools.cache
+@once
 def binomial_normal(*, nodes: int = 15) -> jl.Model:
     """The split of each study's events given their total (Stijnen, Hamza and Özdemir, 2010)."""
     return _random_effects(
