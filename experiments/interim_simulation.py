@@ -1,4 +1,4 @@
-"""Recompute the simulation tables of Whitehead and others (2008) and list any cell out of tolerance."""
+"""The simulation tables of Whitehead and others (2008), listing any cell out of tolerance."""
 
 import time
 

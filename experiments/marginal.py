@@ -1,4 +1,4 @@
-"""Marginal models: the tables of Balagtas, Becker and Lang (1995), and a simulation of their trial."""
+"""Marginal models: the tables of Balagtas, Becker and Lang (1995), and their trial simulated."""
 
 import warnings
 
@@ -14,7 +14,7 @@ MODIFIED = (
     " + I(1 * (treatment == 'A') * sequence.str.startswith('C'))"
     + " + I(1 * (treatment == 'B') * (sequence == 'BAC'))"
 )
-# References are recomputed from the formulas, and round to the printed figures but for two misprints.
+# References are recomputed from the formulas. But for two misprints, they round to those printed.
 # Association, higher-order terms, G² and df.
 ASSOCIATION = [
     ("saturated", "common", 4.8496, 5),

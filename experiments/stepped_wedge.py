@@ -1,4 +1,4 @@
-"""Stepped wedge: the powers printed by Kunz (2015), the right ones, and simulated trials to decide."""
+"""Stepped wedge: the powers printed by Kunz (2015), ours, and simulated trials to decide."""
 
 import jaxlik as jl
 from experiments.tables import published, show

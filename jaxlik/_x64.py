@@ -20,7 +20,7 @@ def require() -> None:
     """Refuse to compute in float32."""
     import jax
 
-    if not jax.config.jax_enable_x64:
+    if jax.dtypes.canonicalize_dtype(float) != "float64":
         raise RuntimeError(
             "jaxlik needs float64, but JAX's x64 mode has been turned off (by JAX_ENABLE_X64 or "
             "jax.config). Standard errors in float32 cannot be trusted. Unset the variable, or "

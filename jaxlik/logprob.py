@@ -200,7 +200,7 @@ def beta_binomial(
 def negative_binomial(
     count: ArrayLike, mean: ArrayLike, dispersion: ArrayLike, *, constant: bool = True
 ) -> jax.Array:
-    """Negative binomial with variance mean + dispersion·mean². At dispersion 0 it is the Poisson."""
+    """Negative binomial with variance mean + dispersion·mean²; the Poisson at dispersion 0."""
     y, mean, dispersion = _floats(count, mean, dispersion)
     ways = _log_rising(*jnp.broadcast_arrays(1.0, dispersion, y))
     ways -= jnp.where(y >= 0, gammaln(y + 1) if constant else 0.0, jnp.nan)

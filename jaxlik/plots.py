@@ -258,7 +258,7 @@ def power(rows: pd.DataFrame, x: str) -> Any:
 
 
 def forest(table: pd.DataFrame, *, label: str = "estimate", null: float = 0.0) -> Any:
-    """A row for each of a table's `estimate`, `lower` and `upper`. An open end runs off the panel."""
+    """A row for each `estimate`, `lower` and `upper` of a table. An open end runs off the panel."""
     figure, (panel,) = _figure(1, 1.2 + 0.35 * max(len(table), 2))
     rows, values = (
         _rows(panel, table.index if len(table) else [""])[: len(table)],

@@ -1,4 +1,4 @@
-"""Run jaxlik and its peers on the same data and starts, and measure how its costs grow. Linux only."""
+"""Run jaxlik and its peers on the same data and starts, and see how costs grow. Linux only."""
 
 import argparse
 import json

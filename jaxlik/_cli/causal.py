@@ -50,7 +50,8 @@ def run(
 
     \b
     Example:
-      jaxlik causal cohort.csv --treatment qsmk --outcome wt82_71 --propensity "sex + age + C(education)"
+      jaxlik causal cohort.csv --treatment qsmk --outcome wt82_71 \\
+        --propensity "sex + age + C(education)"
     """
     options = dict(locals())
     from jaxlik._cli import report

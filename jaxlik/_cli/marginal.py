@@ -63,7 +63,8 @@ def run(
 
     \b
     Example:
-      jaxlik marginal dysmenorrhoea --responses y1,y2,y3 --sequence sequence --logits "treatment + period"
+      jaxlik marginal dysmenorrhoea --responses y1,y2,y3 --sequence sequence \\
+        --logits "treatment + period"
     """
     import jaxlik as jl
     from jaxlik._cli import report

@@ -82,7 +82,7 @@ def checks(
         found["quadrature"] = dataclasses.asdict(finer)
         if not finer:
             note(
-                f"doubling the quadrature nodes moves the log-likelihood by {finer.loglik_change:.2g} "
+                f"doubling the nodes moves the log-likelihood by {finer.loglik_change:.2g} "
                 f"and an estimate by {finer.estimate_change:.2g} SE: raise --nodes"
             )
     return found

@@ -101,7 +101,8 @@ def interim(
 
     \b
     Example:
-      jaxlik interim stroke --control placebo --design triangular --rates 0.30 0.41 --overrun stroke_overrun
+      jaxlik interim stroke --control placebo --design triangular \\
+        --rates 0.30 0.41 --overrun stroke_overrun
     """
     options = dict(locals())
     import pandas as pd

@@ -62,7 +62,8 @@ def run(
 
     \b
     Example:
-      jaxlik stepped-wedge --clusters 12 --periods 7 --per-period 10 --baseline 0.2 --effect 0.05 --icc 0.01
+      jaxlik stepped-wedge --clusters 12 --periods 7 --per-period 10 \\
+        --baseline 0.2 --effect 0.05 --icc 0.01
     """
     texts = dict(locals())
     import jaxlik as jl

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlik._engine.problem import Case, Problem
+from jaxlik._engine.problem import Case, Problem, map_batched
 
 Rows = slice | np.ndarray
 
@@ -70,10 +70,7 @@ def lanes_last(function: Callable[..., Any], problem: Problem) -> Callable[..., 
         def last(array: jax.Array) -> jax.Array:
             return jnp.moveaxis(array, 0, -1)
 
-        leaves, tree = jax.tree.flatten(case)
-        case = tree.unflatten(
-            last(x) if b else x for x, b in zip(leaves, problem.batched, strict=True)
-        )
+        case = map_batched(last, case, problem.batched)
         result = function(case, *jax.tree.map(last, own), *common)
         return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), result)
 
@@ -87,7 +84,7 @@ def one_by_one(function: Callable[..., Any], problem: Problem) -> Callable[..., 
         leaves, tree = jax.tree.flatten(case)
 
         def one(leaves: Any, own: Any) -> Any:
-            return function(tree.unflatten(leaves), *own, *common)
+            return function(jax.tree.unflatten(tree, leaves), *own, *common)
 
         if len(case.start) > 1:
             return jax.vmap(one, ([0 if b else None for b in problem.batched], 0))(leaves, own)
@@ -106,7 +103,7 @@ def chunk_function(problem: Problem, block: Callable[..., Any]) -> Callable[...,
         def run(i: Any) -> Any:
             rows, own = jax.tree.map(lambda x: x[i], stacked)
             mine, ours = iter(rows), iter(shared)
-            case = tree.unflatten(next(mine) if b else next(ours) for b in problem.batched)
+            case = jax.tree.unflatten(tree, [next(mine if b else ours) for b in problem.batched])
             return block(case, own, common)
 
         def fill(i: Any, results: Any) -> Any:
@@ -127,7 +124,7 @@ class Batch:
 
     def __init__(self, problem: Problem, case: Case, width: int | None = None) -> None:
         self.problem, self.case, self.size = problem, case, len(case.start)
-        default = jax.config.jax_default_device
+        default = jax.config.jax_default_device  # type: ignore[attr-defined]
         self.devices = [default] if isinstance(default, jax.Device) else jax.local_devices()
         self.platform = self.devices[0].platform
         self.width = width or block_size(problem, self.platform)

@@ -11,7 +11,7 @@ from jaxlik import _x64
 from jaxlik._engine.data import as_arrays, replicate_count, text_columns
 from jaxlik._engine.model import Model
 from jaxlik._engine.parameters import Simplex
-from jaxlik._engine.problem import Case, Layout, Problem, element_labels, problem_for
+from jaxlik._engine.problem import Case, Layout, Problem, element_labels, map_batched, problem_for
 
 
 def _traced(*trees: Any) -> bool:
@@ -100,10 +100,8 @@ def prepare(
     case = Case(data, weights, whole, coordinates, held)
     per_replicate = [whole[name].ndim > model.params[name].start.ndim for name in sorted(whole)]
     batched = (*owned, *weights_owned, *per_replicate, True, True)
-    leaves, tree = jax.tree.flatten(case)
     if not many:
-        leaves = [x[None] if b else x for x, b in zip(leaves, batched, strict=True)]
-    case = tree.unflatten(leaves)
+        case = map_batched(lambda x: x[None], case, batched)
     shape = (count or 1, layout.width)
     case = case._replace(
         start=xp.broadcast_to(case.start, shape), held=np.broadcast_to(held, shape)
@@ -134,7 +132,7 @@ def _count(
     weights_owned: list[bool],
     *values: Any,
 ) -> int:
-    """The number of replicates, from the data, else the weights, else the starts or fixed values."""
+    """The number of replicates: from the data, else the weights, else starts or fixed values."""
     count = replicate_count(data, owned)
     if weights is not None and weights_owned[0]:
         if weights.ndim < 2 or count not in (None, len(weights)):
@@ -164,5 +162,4 @@ def _checked_weights(weights: Any, per_replicate: bool) -> Any:
 
 def take(problem: Problem, case: Case, rows: Any) -> Case:
     """Some replicates of a batched case; an integer gives one with no replicate axis."""
-    leaves, tree = jax.tree.flatten(case)
-    return tree.unflatten(x[rows] if b else x for x, b in zip(leaves, problem.batched, strict=True))
+    return map_batched(lambda x: x[rows], case, problem.batched)

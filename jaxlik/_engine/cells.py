@@ -96,7 +96,7 @@ class CellProblem(Problem):
         return spread.T @ inverse @ spread
 
     def units(self, case: Case, z: jax.Array) -> jax.Array:
-        return sum(jnp.sum(part) for part in self.model.observed(case.data))
+        return jnp.sum(flatten(self.model.observed(case.data)))
 
     def own_fit(self, case: Case, budget: Any) -> Outcome:
         solver, structure = self._solver(case, jnp.minimum(budget, _STEPS)), self.model.structure

@@ -37,7 +37,7 @@ def _array(leaf: Any, where: str) -> Any:
     if isinstance(leaf, jax.core.Tracer):
         return leaf.astype(float) if leaf.dtype.kind == "f" else leaf
     if np.ma.isMaskedArray(leaf):
-        leaf = leaf.astype(float).filled(np.nan)
+        leaf = np.ma.filled(leaf.astype(float), np.nan)
     try:
         array = np.asarray(leaf)
         if array.dtype == object and hasattr(leaf, "to_numpy") and leaf.dtype.kind in "biuf":

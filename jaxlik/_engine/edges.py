@@ -48,9 +48,10 @@ def _conditions(program: Program) -> list[tuple[int, int | None, float]]:
     for op in program.operations:
         if op.name in _OFFSETS and op.inputs[0] in moving:
             found.append((op.inputs[0], None, _OFFSETS[op.name]))
-        elif op.name == "select_n" and len(op.inputs) == 3:
-            if forbidden(op.inputs[1]) != forbidden(op.inputs[2]):
-                require(op.inputs[0], forbidden(op.inputs[1]))
+        elif (
+            op.name == "select_n" and sum(map(forbidden, op.inputs[1:])) == len(op.inputs) - 2 == 1
+        ):
+            require(op.inputs[0], forbidden(op.inputs[1]))
     return list(dict.fromkeys(found))
 
 

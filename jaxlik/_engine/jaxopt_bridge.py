@@ -74,7 +74,7 @@ def first_order(
 
     first = (start, method.init_state(start, **extra), start, objective(start), 0, True)
     last = jax.lax.while_loop(lambda carry: carry[-1] & (carry[-2] < budget), advance, first)
-    return last[2], last[4]
+    return last[2], jnp.asarray(last[4])
 
 
 def _plain(optax: Any, optimiser: Any, objective: Callable[[jax.Array], jax.Array]) -> Any:

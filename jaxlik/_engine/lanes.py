@@ -101,7 +101,7 @@ def lanewise(
     def one(value: Any, laned: bool = True) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(value.shape[:-1] if laned else value.shape, value.dtype)
 
-    example = tree.unflatten(list(map(one, leaves, steady_laned)))
+    example = jax.tree.unflatten(tree, list(map(one, leaves, steady_laned)))
     program = trace(function, example, *jax.tree.map(one, like))
     held, moving = program.inputs[: len(leaves)], program.inputs[len(leaves) :]
     late = program.downstream(moving)

@@ -88,7 +88,7 @@ class Real(Parameter):
         self.lower, self.upper = ends
         if not np.all(self.lower < self.upper):
             raise ValueError(
-                f"lower must be below upper: got {lower} and {upper}. "
+                f"lower must be below upper: got {self.lower} and {self.upper}. "
                 "To hold a parameter at one value, pass fixed= to the fit."
             )
         super().__init__(start)

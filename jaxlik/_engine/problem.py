@@ -27,6 +27,14 @@ class Case(NamedTuple):
     pin: Any = None  # (index of a reported quantity, the value it is constrained to)
 
 
+def map_batched(function: Callable[[Any], Any], case: Case, batched: tuple[bool, ...]) -> Case:
+    """`case` with `function` applied to each array that has a replicate axis."""
+    leaves, tree = jax.tree.flatten(case)
+    return jax.tree.unflatten(
+        tree, [function(x) if b else x for x, b in zip(leaves, batched, strict=True)]
+    )
+
+
 class Outcome(NamedTuple):
     """The result of one fit, as arrays."""
 
@@ -63,7 +71,7 @@ def with_hessian(function: Callable[[jax.Array], jax.Array], z: jax.Array) -> tu
         value, slope = jax.value_and_grad(function)(point)
         return slope, (value, slope)
 
-    def along(tangent: jax.Array) -> Any:
+    def along(tangent: Any) -> Any:
         return jax.jvp(gradient, (z,), (tangent,), has_aux=True)[1:]
 
     hessian, (value, slope) = jax.vmap(along, out_axes=(0, None))(np.eye(z.size))
@@ -266,6 +274,6 @@ def problem_for(model: Model, case: Case, batched: tuple[bool, ...]) -> Problem:
     shapes = tuple((x.shape[b:], x.dtype) for x, b in zip(leaves, batched, strict=True))
     key = (tree, shapes, batched)
     if key not in model._compiled:
-        example = tree.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
+        example = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
         model._compiled.setdefault(key, (model._problem_type or Problem)(model, example, batched))
     return model._compiled[key]

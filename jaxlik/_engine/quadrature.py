@@ -73,7 +73,7 @@ def _mode(joint: Callable[[jax.Array], jax.Array], shape: tuple[int, ...]) -> tu
     zeros = jnp.zeros(shape)
     first = (zeros, zeros - jnp.inf, zeros + jnp.inf, True, 0)
     v = lax.while_loop(lambda carry: carry[-2] & (carry[-1] < 80), refine, first)[0]
-    # Only these steps are differentiated: three carry the mode's and curvature's second derivatives.
+    # Only these steps are differentiated. Three make second derivatives of both results exact.
     return lax.fori_loop(0, 3, polish, (v, zeros))
 
 

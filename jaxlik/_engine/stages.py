@@ -17,7 +17,7 @@ from jaxlik._engine.barrier import barrier_block
 from jaxlik._engine.batch import Batch, lanes_last, one_by_one
 from jaxlik._engine.jaxopt_bridge import first_order
 from jaxlik._engine.newton import Progress, newton_block
-from jaxlik._engine.problem import Case, Outcome, Problem
+from jaxlik._engine.problem import Case, Outcome, Problem, map_batched
 from jaxlik._engine.status import Reason, Status
 from jaxlik._engine.surface import Surface
 from jaxlik._engine.verdict import careful_fit
@@ -55,7 +55,7 @@ def _newton_passes(batch: Batch, budget: int) -> Outcome:
     problem, width = batch.problem, batch.width
     block = lanes_last(functools.partial(newton_block, problem), problem)
     one, zero = (np.broadcast_to(value, batch.size) for value in (1.0, 0.0))
-    progress, rows, case, results = Progress(one, zero, zero, zero), None, batch.case, None
+    progress, rows, case, results = Progress._make((one, zero, zero, zero)), None, batch.case, None
     while True:
         patience = width // 4 if (batch.size if rows is None else len(rows)) > 16 * width else 0
         results = batch.run(
@@ -114,10 +114,7 @@ def fit_traced(problem: Problem, case: Case, budget: int = BUDGET) -> Outcome:
         return problem.own_fit(case, budget)
     if problem.constraint_count:
         return careful_fit(problem, case, case.start, 0, budget)
-    leaves, tree = jax.tree.flatten(case)
-    lane = tree.unflatten(
-        x[..., None] if b else x for x, b in zip(leaves, problem.batched, strict=True)
-    )
+    lane = map_batched(lambda x: x[..., None], case, problem.batched)
     fresh = Progress(jnp.ones(1), *jnp.zeros((3, 1)))
     block, _ = newton_block(problem, lane, fresh, budget, 0)
     # Under the caller's vmap both branches run, so the one not wanted gets no steps to take.

@@ -118,8 +118,9 @@ def careful_fit(
 ) -> Outcome:
     """Search on from `resume` (NaN for the start), then judge the end point.
 
-    A doubtful end, or one reached over rough ground, is not taken on trust. The search goes on from any higher point that the probes
-    find, and is repeated from the start with steps measured another way; the highest end wins.
+    A doubtful end, or one reached over rough ground, is not taken on trust. The search goes on
+    from any higher point that the probes find, and is repeated from the start with steps measured
+    another way. The highest end wins.
     """
     surface = Surface(problem, case)
     origin = problem.origin(case)
@@ -152,7 +153,7 @@ def careful_fit(
 
     reported, count = len(problem.labels), problem.constraint_count
     vectors = (origin, jnp.zeros((origin.size,) * 2), *[jnp.zeros(reported)] * 3)
-    blank = Outcome(*vectors, 0, 0, 0, 0, jnp.zeros(count), 0, 0).typed()
+    blank = Outcome._make((*vectors, 0, 0, 0, 0, jnp.zeros(count), 0, 0)).typed()
     start = jnp.where(jnp.isnan(resume), origin, resume)
     first = (blank, start, 0, 0, jnp.asarray(spent, int), True)
     best = lax.while_loop(lambda carry: carry[-1] & (carry[3] < _ATTEMPTS), attempt, first)[0]

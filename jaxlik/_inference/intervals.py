@@ -130,7 +130,7 @@ class _Search:
 
 
 def _centre(fit: Fit, quantity: Quantity) -> tuple[np.ndarray, ...]:
-    """Where the search begins, in coordinates and on its own scale, and the SE there (NaN if there is none)."""
+    """Where the search begins, in coordinates and on its own scale, and any SE there."""
     outcome, problem, j = fit._rows, fit._problem, quantity.coordinate
     estimate, se = outcome.estimate[:, quantity.index], outcome.se[:, quantity.index]
     if quantity.kind:

@@ -19,7 +19,7 @@ def spelled_out(table: Table, row: int, label: str, periods: int) -> tuple[str, 
             return tuple(parts)
     table.fail(
         row,
-        f"sequence {label!r} does not spell out {periods} treatments, as ABC or drug-placebo-drug do",
+        f"sequence {label!r} does not spell out {periods} treatments, as in ABC or drug-placebo",
     )
 
 

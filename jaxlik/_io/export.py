@@ -17,7 +17,7 @@ def inert(text: Any) -> Any:
 
 
 def csv_bytes(frame: pd.DataFrame) -> bytes:
-    """CSV whose numbers read back exactly. pyarrow, if installed, writes it several times faster."""
+    """CSV whose numbers read back exactly. pyarrow, if installed, writes it faster."""
     frame = frame.rename(columns=inert)
     for name, column in frame.items():
         if column.dtype.kind not in "biuf":

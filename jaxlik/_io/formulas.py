@@ -61,6 +61,8 @@ def design_matrix(
 
 def full_rank(matrix: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str], list[str]]:
     """The matrix without columns aliased with earlier ones, their names, and the names dropped."""
-    kept = independent_columns(np.linalg.qr(matrix, mode="r") if matrix.size else matrix)
+    kept = independent_columns(
+        np.asarray(np.linalg.qr(matrix, mode="r")) if matrix.size else matrix
+    )
     chosen = [name for name, keep in zip(names, kept, strict=True) if keep]
     return matrix[:, kept], chosen, [name for name in names if name not in chosen]

@@ -33,7 +33,7 @@ def parse(text: str, mark: str) -> float | None:
 
 def evidence(texts: Iterable[str]) -> set[str]:
     """The decimal marks that some cell can only be read with."""
-    marks = set()
+    marks: set[str] = set()
     for text in texts:
         if "," in text or ("." in text and "." not in marks):
             readable = [mark for mark in ".," if parse(text, mark) is not None]

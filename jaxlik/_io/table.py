@@ -22,7 +22,7 @@ def key(name: Any) -> str:
 
 
 def tidy(text: str) -> str:
-    """Without stray spaces, and with one spelling of accents and of full-width letters and digits."""
+    """Without stray spaces, and with one spelling of accents and full-width characters."""
     if text.isascii():
         return text.strip()
     return unicodedata.normalize("NFC", text).translate(_NARROW).strip(" \t\r\n\u00a0\u200b\ufeff")
@@ -89,7 +89,7 @@ class Table:
         if not found:
             raise ValueError(
                 f"{self.name} has no column {name!r}; its columns are "
-                f"{', '.join(self.headers[:40])}. To use one of them, map it: --column {name}=HEADER."
+                f"{', '.join(self.headers[:40])}. To use one, map it: --column {name}=HEADER."
             )
         return found[0]
 
@@ -208,7 +208,7 @@ class Table:
         """Numbers if the column is mostly numbers, 1/0 if it is yes/no, and otherwise labels."""
         if self._raw(name).dtype != object:
             return self.numbers(name, missing=missing)
-        codes, texts = self._distinct(name)
+        texts = self._distinct(name)[1]
         present = np.array([text.casefold() not in numbers.MISSING for text in texts])
         numeric = np.array([any(numbers.parse(t, m) is not None for m in ".,") for t in texts])
         # A few words among many numbers are typing errors, which `numbers` will name.

@@ -35,7 +35,8 @@ class Spool:
 
     def __init__(self, intervals: str, folder: Path | None = None) -> None:
         self.fields = fields(intervals)
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=folder)  # noqa: SIM115
+        place = str(folder) if folder else None
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=place)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self._places: dict[int, tuple[int, dict[str, int]]] = {}
         self._lock = threading.Lock()
@@ -187,6 +188,7 @@ class Study(Displayed):
         shown += ["rmse", "coverage", "rejection_rate"]
         shown += [name for name in STATUS_NAMES if summary[name].any()]
         level, intervals = self._manifest["level"], self._manifest["intervals"]
-        title = f"{self.replicates:,} replicates, seed {self.seed}, {100 * level:g}% {intervals} intervals"
+        title = f"{self.replicates:,} replicates, seed {self.seed}"
+        title += f", {100 * level:g}% {intervals} intervals"
         note = f"Monte Carlo SE of coverage: at most {summary['coverage_mcse'].max():.2g}."
         return title, summary.set_index("model")[shown], note

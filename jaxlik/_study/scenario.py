@@ -86,7 +86,7 @@ class Scenario:
             joined.append(
                 np.concatenate(parts)[skip : skip + replicates] if own else Shared(parts[0])
             )
-        return tree.unflatten(joined)
+        return jax.tree.unflatten(tree, joined)
 
     def replicate(self, index: int, *, seed: int) -> Any:
         """One replicate's data set, for `fit`."""

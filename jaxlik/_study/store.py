@@ -81,10 +81,10 @@ def _differences(stored: Any, wanted: Any, name: str) -> list[str]:
             [f"{row['model']}: {row['parameter']}" for row in rows] for rows in (stored, wanted)
         ]
         if names[0] != names[1]:
-            return _differences(*names, "the models and targets")
+            return _differences(names[0], names[1], "the models and targets")
         truths = [[float(row["truth"]) for row in rows] for rows in (stored, wanted)]
-        same = np.allclose(*truths, rtol=1e-12, atol=1e-14, equal_nan=True)
-        return [] if same else _differences(*truths, "the truth")
+        same = np.allclose(truths[0], truths[1], rtol=1e-12, atol=1e-14, equal_nan=True)
+        return [] if same else _differences(truths[0], truths[1], "the truth")
     if stored == wanted:
         return []
     return [f"{name} was {stored}, now {wanted}"]

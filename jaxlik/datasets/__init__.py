@@ -15,7 +15,7 @@ _STROKE = (
     "a trial of eliprodil in stroke, from Whitehead, Sooriyarachchi, Whitehead and Bolland (2008)"
 )
 _CREDITS = {
-    "crt_devices": "Deaths in eight studies of cardiac resynchronisation, collected by Kunz (2015).",
+    "crt_devices": "Deaths in eight studies of cardiac resynchronisation, from Kunz (2015).",
     "dysmenorrhoea": "A three-period cross-over trial, from Balagtas, Becker and Lang (1995).",
     "insemination": "Fresh against frozen semen, from Brown, Boone and Shapiro (1988).",
     "stroke": f"Cumulative counts at four looks in {_STROKE}.",

@@ -66,8 +66,9 @@ def _sentence(row: dict[str, Any], bonferroni: bool) -> str:
     )
     text = (
         f"A Williams cross-over of {row['treatments']} treatments with {row['n']} subjects in each "
-        f"of {row['sequences']} sequences ({row['total']} in all) {claim} to show that the response "
-        f"rates of two treatments are equivalent within margins of {row['lower_margin']:g} and "
+        f"of {row['sequences']} sequences ({row['total']} in all) {claim} to show that the "
+        "response rates of two treatments are equivalent within margins of "
+        f"{row['lower_margin']:g} and "
         f"{row['upper_margin']:g}, by two one-sided tests at the {row['adjusted_alpha']:.4g} "
         f"level{adjusted}, for {differences} and a standard deviation of {row['sd']:g} for the "
         "paired differences."
@@ -204,7 +205,7 @@ def _pairs(source: Any, responses: Sequence[str] | None) -> pd.DataFrame:
 
 
 def pilot_sd(source: Any, *, responses: Sequence[str] | None = None) -> float:
-    """The largest SD of paired differences among the pairs of a trial, read as for `equivalence`."""
+    """The largest SD of paired differences in a trial, which is read as for `equivalence`."""
     return float(_pairs(source, responses)["sd"].max())
 
 

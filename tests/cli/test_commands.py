@@ -87,7 +87,7 @@ def test_a_row_per_subject():
 
 
 def test_studies():
-    line = "study fecundability --replicates 2000 --per-sequence 1000 --seed 1 --models moments-3,failure-ratio"
+    line = "study fecundability --replicates 2000 --seed 1 --models moments-3,failure-ratio"
     summary = both(line)["summary"]
     assert [row["model"] for row in summary] == ["moments-3", "failure-ratio"]
     close(
@@ -102,7 +102,8 @@ def test_studies():
 
 
 def test_marginal():
-    line = 'marginal dysmenorrhoea --responses y1,y2,y3 --sequence sequence --logits "treatment + period"'
+    line = "marginal dysmenorrhoea --responses y1,y2,y3 --sequence sequence"
+    line += ' --logits "treatment + period"'
     result = both(
         f'{line} --association 0 --higher 0 --tables --contrast "treatment[T.B] - treatment[T.C]"'
     )
@@ -112,7 +113,8 @@ def test_marginal():
 
 def test_interim_and_sequential():
     result = both(
-        "interim stroke --control placebo --test score --scale log-odds --design triangular --rates 0.30 0.41 --overrun stroke_overrun"
+        "interim stroke --control placebo --test score --scale log-odds --design triangular "
+        "--rates 0.30 0.41 --overrun stroke_overrun"
     )
     assert result["stopped_at"] == 3 and {"z", "v", "lower", "upper"} <= set(result["looks"][0])
     close(
@@ -141,7 +143,8 @@ def test_williams():
 
 def test_stepped_wedge():
     row = both(
-        "stepped-wedge --clusters 12 --periods 7 --per-period 10 --baseline 0.2 --effect 0.05 --icc 0.01"
+        "stepped-wedge --clusters 12 --periods 7 --per-period 10 "
+        "--baseline 0.2 --effect 0.05 --icc 0.01"
     )["rows"][0]
     close([row["variance"], row["power"]], [8.99009e-4, 0.38504], rtol=2e-4)
     text = "cluster,period,treated,successes,size\na,1,0,4,20\na,2,1,8,20\nb,1,0,4,20\nb,2,0,4,20\n"

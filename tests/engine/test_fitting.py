@@ -208,7 +208,8 @@ def test_float32_is_refused():
 def test_several_devices_share_the_work_and_agree():
     code = """
 import jax, numpy as np, jaxlik as jl
-model = jl.Model(lambda p, d: jl.logprob.poisson(d["y"], p["m"] * d["t"]), {"m": jl.Real(1, lower=0)})
+loglik = lambda p, d: jl.logprob.poisson(d["y"], p["m"] * d["t"])
+model = jl.Model(loglik, {"m": jl.Real(1, lower=0)})
 data = {"y": np.random.default_rng(0).poisson(0.3, (20000, 5)), "t": jl.Shared(np.ones(5))}
 spread = jl.fit_many(model, data)
 used = {key[1].id for key in spread._problem.kernels if isinstance(key[1], jax.Device)}

@@ -55,8 +55,10 @@ FORMS = {
     "spaces": CLEAN.replace(",", " , "),
     "blank rows": "\n,,\n" + CLEAN.replace("\n", "\r\n\r\n"),
     "title": "Trial 7, final\n" + CLEAN.replace(",,", ",NA,"),
-    "write.csv": '"","arm","dose","cured"\n"1","None",0.5,TRUE\n"2","thé vert",12.25,FALSE\n"3","None",NA,TRUE\n',
-    "write.table": '"arm" "dose" "cured"\n"1" "None" 0.5 yes\n"2" "thé vert" 12.25 no\n"3" "None" . Yes\n',
+    "write.csv": '"","arm","dose","cured"\n"1","None",0.5,TRUE\n'
+    '"2","thé vert",12.25,FALSE\n"3","None",NA,TRUE\n',
+    "write.table": '"arm" "dose" "cured"\n"1" "None" 0.5 yes\n'
+    '"2" "thé vert" 12.25 no\n"3" "None" . Yes\n',
     "xlsx": workbook(data=[["Trial 7"], [], *ROWS]),
 }
 

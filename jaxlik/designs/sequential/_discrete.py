@@ -24,16 +24,16 @@ def _spent(shape: str, alpha: float, fraction: Any) -> Any:
 def _spending_limits(
     shape: str, alpha: float, sides: int, v: np.ndarray, v_max: float
 ) -> np.ndarray:
-    """Upper limits for Z, with trials on the first axis. A look with no new information has none."""
+    """Upper limits for Z, by trial and look. A look with no new information has none."""
     steps = np.diff(v, prepend=0.0) / v_max
     nodes = node_count(max(steps[steps > 0].min(initial=1), 1e-4 if len(v) == 1 else 0.02))
-    survivors = Survivors(*(np.zeros((len(v), nodes)) for _ in range(2)), np.zeros(len(v)))
+    survivors = Survivors(np.zeros((len(v), nodes)), np.zeros((len(v), nodes)), np.zeros(len(v)))
     survivors.masses[:, 0] = 1
     upper, used = np.full(v.shape, np.inf), np.zeros(len(v))
     for k, now in enumerate(v.T):
         due = _spent(shape, alpha, np.minimum(now / v_max, 1.0))
         rows = np.flatnonzero((now > survivors.v * (1 + 1e-3)) & (due > used))
-        some = Survivors(*(x[rows] for x in survivors[:3]))
+        some = Survivors(survivors.points[rows], survivors.masses[rows], survivors.v[rows])
         low, high = -8 * np.sqrt(now[rows]), 40 * np.sqrt(now[rows])
         for _ in range(40):
             middle = (low + high) / 2

@@ -38,7 +38,7 @@ class Final:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Monitoring(Displayed):
-    """A row per look, and once the trial has stopped, at which look (from 1) and with what result."""
+    """A row per look; once the trial has stopped, at which look (from 1), and its result."""
 
     design: Design
     looks: pd.DataFrame
@@ -52,7 +52,8 @@ class Monitoring(Displayed):
         how = {"maximum": "with the maximum information"}.get(
             boundary := table["boundary"].dropna().iloc[0]
         )
-        result = f"Estimate {final.estimate:.4f} ({final.lower:.4f}, {final.upper:.4f}), two-sided p {final.p:.4g}"
+        result = f"Estimate {final.estimate:.4f} ({final.lower:.4f}, {final.upper:.4f})"
+        result += f", two-sided p {final.p:.4g}"
         return (
             f"Stop at look {self.stopped_at}, {how or f'on the {boundary} boundary'}.",
             table,
@@ -134,7 +135,8 @@ def monitor(
             raise ValueError(f"overrun must be a finite Z and a V above 0: got {overrun}")
         earlier = np.flatnonzero(~skipped[:k])
         columns = ((v, last_v), (limits.lower, last_z), (limits.upper, last_z))
-        final = _analyse(*(np.append(x[earlier], last) for x, last in columns), level)  # type: ignore[call-arg]
+        vs, lowers, uppers = (np.append(x[earlier], last) for x, last in columns)
+        final = _analyse(vs, lowers, uppers, level)
     elif overrun is not None:
         raise ValueError("overrun was given, but the trial has not stopped")
     table = {

@@ -1,7 +1,8 @@
 """Stepped wedge trials with a binary outcome: power by exact information, and the fit.
 
 >>> from jaxlik.designs import stepped_wedge
->>> rows = stepped_wedge.plan(clusters=12, periods=7, per_period=10, baseline=0.2, effect=0.05, icc=0.01)
+>>> sizes = {"clusters": 12, "periods": 7, "per_period": 10}
+>>> rows = stepped_wedge.plan(**sizes, baseline=0.2, effect=0.05, icc=0.01)
 >>> round(float(rows["power"][0]), 3)
 0.385
 """

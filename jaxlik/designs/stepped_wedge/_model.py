@@ -16,7 +16,7 @@ from jaxlik._io.reader import open_table
 from jaxlik._io.table import Table
 
 Values = Mapping[str, Any]
-LINKS = {"identity": jnp.asarray, "log": jnp.log, "logit": logit}
+LINKS: dict[str, Any] = {"identity": jnp.asarray, "log": jnp.log, "logit": logit}
 MAX_PERIODS = 200
 _REACH = 10.0  # standard deviations of the cluster effect
 
@@ -83,7 +83,7 @@ def build(link: str, periods: int, nodes: int) -> jl.Model:
             for arm in (1 - data["treated"], data["treated"])
         ]
         rate = rates[0]
-        slope = {"identity": 1.0, "log": 1 / rate, "logit": 1 / (rate * (1 - rate))}[link]
+        slope: Any = {"identity": 1.0, "log": 1 / rate, "logit": 1 / (rate * (1 - rate))}[link]
         effect = LINKS[link](rates[1]) - LINKS[link](rate)
         return {
             "baseline": rate,
@@ -144,7 +144,7 @@ def _grid(table: Table, **columns: np.ndarray) -> dict[str, np.ndarray]:
     grids = {
         name: np.zeros((row.max() + 1, len(periods))) for name in (*columns, "rows", "treated")
     }
-    for name, values in {**columns, "rows": 1}.items():
+    for name, values in {**columns, "rows": np.ones(len(row))}.items():
         np.add.at(grids[name], (row, column), values)
     grids["treated"][row, column] = treated
     table.require(

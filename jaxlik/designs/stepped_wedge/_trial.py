@@ -28,7 +28,7 @@ _CHUNK, _GROUPS = 2048, 20
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Information:
-    """The expected information in (baseline, effect, tau, period effects), and the effect's variance."""
+    """Expected information in (baseline, effect, tau, periods), and the effect's variance."""
 
     matrix: np.ndarray
     variance: float
@@ -154,7 +154,7 @@ class Trial(jl.Scenario):
     def information(
         self, *, method: str = "auto", draws: int = 100_000, seed: int = 1
     ) -> Information:
-        """By enumerating every outcome of a cluster (`"exact"`), or from `draws` `"simulated"` clusters.
+        """Over every outcome of a cluster (`"exact"`), or from `draws` `"simulated"` clusters.
 
         `"auto"` is exact up to a million outcomes. At an effect of 0 the truncation has a kink,
         and the side with the larger variance is taken.

@@ -52,7 +52,7 @@ def regression(labels: tuple[str, ...], logistic: bool) -> jl.Model:
 def _design(
     formula: str, what: str, frame: pd.DataFrame, *others: pd.DataFrame
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Matrices for `frame` and each of `others`, stacked on a first axis, without aliased columns."""
+    """Matrices for `frame` and each of `others`, stacked, without aliased columns."""
     matrix, names = formulas.design_matrix(formula, frame, what, *others)
     _, kept, aliased = formulas.full_rank(matrix[: len(frame)], names)
     if aliased:

@@ -46,7 +46,7 @@ def balance(cohort: Cohort, weights: Mapping[str, np.ndarray]) -> pd.DataFrame:
 
 
 def overlap(t: np.ndarray, logit: np.ndarray, weights: np.ndarray) -> pd.DataFrame:
-    """Each arm's propensities, how many lie beyond the other arm's range, and its effective size."""
+    """Each arm's propensities, how many lie beyond the other's range, and its effective size."""
     rows = {}
     for name, arm in (("control", t == 0), ("treated", t == 1)):
         own, other, w = logit[arm], logit[~arm], weights[arm]

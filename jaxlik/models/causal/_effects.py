@@ -249,18 +249,21 @@ def _notes(
             notes.append(f"The {name} model is {fit.status.name}: {fit.message}")
     if found["separated"]:
         notes.append(
-            "Some people have no chance of one treatment, so the estimators that use the propensity are not given."
+            "Some people have no chance of one treatment, so the estimators that use the "
+            "propensity are not given."
         )
         return notes
     for arm, row in overlap.iloc[int(on_treated) :].iterrows():
         if row["beyond"] > max(0.05 * row["people"], 5):
             notes.append(
-                f"Lack of overlap: {row['beyond']:.0f} of {row['people']:.0f} {arm} people have propensities beyond the other arm's range."
+                f"Lack of overlap: {row['beyond']:.0f} of {row['people']:.0f} {arm} people have "
+                "propensities beyond the other arm's range."
             )
     for arm, row in overlap.iterrows():
         if row["effective"] < 0.1 * min(row["people"], overlap["people"].min()):
             notes.append(
-                f"Lack of overlap: a few large weights leave the {arm} arm an effective size of {row['effective']:.0f}."
+                f"Lack of overlap: a few large weights leave the {arm} arm an effective size of "
+                f"{row['effective']:.0f}."
             )
     if np.isnan(found["stratification"]):
         notes.append("A stratum has fewer than two people of one arm: use fewer strata.")
@@ -334,7 +337,7 @@ def estimate(
     found["matching"] = np.nan if found["separated"] else matched.estimate
     se, plugin = analysis.errors(first, found)
     formulas = {"matching": matched.se, "stratification": found["stratification_se"]}
-    se, plugin, refits = se | formulas, plugin | formulas, {}
+    se, plugin, refits = se | formulas, plugin | formulas, dict[str, Any]()
 
     weights = np.where(t > 0, *arm_weights(logit, on_treated)[::-1])
     fits, overlap = (
@@ -345,7 +348,7 @@ def estimate(
     unmatched = 0 if caliper is None else int(np.sum((matched.weights == 0) & (t >= on_treated)))
     if unmatched:
         notes.append(
-            f"{unmatched} people found no partner within the caliper, so matching describes the rest."
+            f"{unmatched} people have no partner within the caliper; matching describes the rest."
         )
     names = [name for name in ESTIMATORS if name in found]
     if replicates:

@@ -14,7 +14,7 @@ class Matched(NamedTuple):
 def _windows(
     values: np.ndarray, counts: np.ndarray, queries: np.ndarray, need: int
 ) -> tuple[np.ndarray, ...]:
-    """For each query, the run of sorted distinct values that holds its `need` nearest, ties included."""
+    """For each query, the run of sorted distinct values with its `need` nearest and their ties."""
     padded, before = (
         np.concatenate([[-np.inf], values, [np.inf]]),
         np.concatenate([[0], np.cumsum(counts)]),
@@ -94,7 +94,7 @@ def _greedy(seekers: np.ndarray, pool: np.ndarray, width: float) -> tuple[list[i
 def within_caliper(
     score: np.ndarray, t: np.ndarray, y: np.ndarray, caliper: float, on_treated: bool
 ) -> Matched:
-    """One to one without replacement: the treated from the highest score, the untreated from the lowest.
+    """One to one without replacement: the treated from the top score, the rest from the bottom.
 
     Ties are put in a fixed random order, so that neither the rows' order nor the outcome decides.
     """

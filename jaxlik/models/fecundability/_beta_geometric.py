@@ -101,7 +101,7 @@ def _build(rule: str, design: Design) -> jl.Model:
         return values
 
     def start(data: CycleCounts) -> Values:
-        values, means = {}, []
+        values, means = dict[str, Any](), []
         for arm, cells in arms.items():
             mean, slope = _line(data, cells, (earlier, earlier))
             values |= {f"delta_{arm}": slope, f"kappa_{arm}": slope}

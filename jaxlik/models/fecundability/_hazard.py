@@ -34,7 +34,9 @@ def for_any_design(build: Callable[[Design], jl.Model], typical: Design = ALTERN
     def hook(name: str) -> Callable[..., Any]:
         return lambda *args: getattr(build(design_of(args[-1])), name)(*args)
 
-    hooks = {name: hook(name) for name in ("loglik", "start", "simulate", "expected")}
+    hooks: dict[str, Any] = {
+        name: hook(name) for name in ("loglik", "start", "simulate", "expected")
+    }
     return dataclasses.replace(model, adapt=lambda data: build(design_of(data))._for(data), **hooks)
 
 

@@ -101,7 +101,7 @@ def _raw(order: int, form: str, design: Design) -> jl.Model:
     if order > (cycles := design.treatment.shape[1]):
         raise ValueError(f"order must not exceed the number of cycles, {cycles}: got {order}")
     polynomials = _survival_polynomials(design, order)
-    j, i = np.nonzero(polynomials.any(axis=(0, 1, 2))[1:])
+    j, i = np.nonzero(np.abs(polynomials).sum(axis=(0, 1, 2))[1:])
     linear = polynomials[..., j + 1, i]
 
     def survival(p: Values) -> tuple[jax.Array, jax.Array]:
@@ -122,13 +122,14 @@ def _raw(order: int, form: str, design: Design) -> jl.Model:
         counts = jnp.stack([data.successes, _censored(data)], -1)
         return jl.logprob.multinomial(counts, chances, constant=False)
 
+    hooks: dict[str, Any] = {"loglik": multinomial, "adapt": _require_cohorts}
     params = {"log_theta": jl.Real(0.0)} if design.two_arms else {}
     return hazard_model(
         hazard,
         {**params, "moments": jl.Real(np.eye(order)[0] / 100)},
         start=functools.partial(_start, design, polynomials),
         labels={name: [str(k + 1) for k in range(order)] for name in ("moments", "canonical")},
-        **({"loglik": multinomial, "adapt": _require_cohorts} if form == "multinomial" else {}),
+        **(hooks if form == "multinomial" else {}),
     )
 
 
@@ -192,7 +193,7 @@ def moments(order: int, *, form: str = "binomial", canonical: bool = False) -> j
     order = whole_number(order, "order")
     if order > MAX_ORDER:
         raise ValueError(
-            f"order must be at most {MAX_ORDER}, beyond which rounding swamps the moments: got {order}"
+            f"order must be at most {MAX_ORDER}, since rounding swamps high moments: got {order}"
         )
     typical = Design(((0, 1) * order, (1, 0) * order))
     return for_any_design(

@@ -20,7 +20,7 @@ from jaxlik.models.fecundability._subjects import Subjects
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Family:
-    """`history(p, subjects, treatment term, covariate term)`, and `start(control rate, its ceiling)`."""
+    """`history(p, subjects, treatment term, covariate term)`; `start(control rate, ceiling)`."""
 
     history: Callable[[Values, Subjects, Any, Any], jax.Array]
     params: Values
@@ -84,7 +84,7 @@ def _model(family: _Family) -> jl.Model:
             changes = (data.x != data.x[..., :1, :]) & (data.at_risk[..., None] > 0)
             for column in np.argwhere(changes)[:1, -1]:
                 raise ValueError(
-                    f"{data.covariates[column]} changes within a subject, which this model does not allow"
+                    f"{data.covariates[column]} changes within a subject; here it must not"
                 )
         return _build(family, len(data.arms) == 2, data.covariates, None)
 

@@ -29,7 +29,7 @@ MAX_ENTRIES = 50_000_000
 )
 @dataclasses.dataclass(frozen=True, eq=False)
 class Subjects:
-    """0/1 arrays by subject and cycle, and covariates `x` with a last axis named by `covariates`."""
+    """0/1 arrays by subject and cycle, and `x`, whose last axis is named by `covariates`."""
 
     at_risk: Any
     successes: Any
@@ -53,7 +53,8 @@ class Subjects:
         ]
         row = np.searchsorted(longest, histories)
         counts = np.zeros((2, len(longest), cycles))
-        np.add.at(counts, (slice(None), row), [self.at_risk, self.successes])
+        np.add.at(counts[0], row, self.at_risk)
+        np.add.at(counts[1], row, self.successes)
         treatment = [[c == "E" for c in continued(h, cycles)] for h in longest]
         return CycleCounts(counts[0], counts[1], treatment)._with(
             sequences=tuple(longest), arms=self.arms

@@ -90,7 +90,7 @@ def statistics(
     intermediate: bool = True,
     method: str = "autodiff",
 ) -> Statistics:
-    """Z and V for each look or replicate, summed over strata. Positive Z favours the experimental arm.
+    """Z and V by look or replicate, summed over strata. Z > 0 favours the experimental arm.
 
     `test` is `"score"` or `"wald"`, and `scale` is `"log-odds"` or `"difference"`. Without
     `intermediate`, pending patients are left out. `method="explicit"` gives the same numbers from

@@ -40,11 +40,13 @@ def _splits(link: str, count: int) -> tuple[np.ndarray, np.ndarray]:
     return sets * 1.0, picks[: count - 1] - picks[count - 1 :]
 
 
+def _kron(factors: list[Any]) -> np.ndarray:
+    return functools.reduce(np.kron, factors)
+
+
 def _margin(layout: Layout, periods: Sequence[int], sets: np.ndarray) -> np.ndarray:
     summed = np.ones((1, len(layout.categories)))
-    return functools.reduce(
-        np.kron, [sets if t in periods else summed for t in range(len(layout.shape))]
-    )
+    return _kron([sets if t in periods else summed for t in range(len(layout.shape))])
 
 
 def _factor(values: Sequence[Any], first: Sequence[Any] = ()) -> pd.Categorical:
@@ -83,7 +85,7 @@ def _variables(layout: Layout, subsets: list[tuple[int, ...]]) -> pd.DataFrame:
 
 def _design(
     layout: Layout, formula: str, subsets: list[tuple[int, ...]], common: bool
-) -> tuple[Any, list[str]]:
+) -> tuple[Any, list[str], list[str]]:
     """X for one order of contrast, as (groups, contrasts, coefficients), and its column names."""
     order, cuts = len(subsets[0]), len(layout.categories) - 1
     what = {1: "logits", 2: "association"}.get(order, "higher")
@@ -113,9 +115,9 @@ def _check_size(layout: Layout, margins: int, contrasts: int) -> None:
     entries = groups * (cells + margins) * (min(cells, margins) + contrasts)
     if entries > MAX_ENTRIES or cells * margins > MAX_ENTRIES:
         raise ValueError(
-            f"this model of {groups * cells:,} cells needs {max(entries, cells * margins):,} matrix "
-            f"entries, past the limit of {MAX_ENTRIES:,}: leave the higher-order terms saturated, "
-            "or merge categories"
+            f"this model of {groups * cells:,} cells needs {max(entries, cells * margins):,} "
+            f"matrix entries, past the limit of {MAX_ENTRIES:,}: leave the higher-order terms "
+            "saturated, or merge categories"
         )
 
 
@@ -153,11 +155,12 @@ def build(
     ]
     _check_size(layout, sizes[0] + sum(layout.pattern_sizes) + 1, sizes[1] + 1)
 
-    margins, contrasts, designs, names, aliased = [], [np.zeros((0, 0))], [], [], []
+    margins, contrasts, designs = [], [np.zeros((0, 0))], list[np.ndarray]()
+    names, aliased = list[str](), list[str]()
     for order, (sets, logits) in kinds.items():
         subsets = list(itertools.combinations(range(periods), order))
         margins += [_margin(layout, subset, sets) for subset in subsets]
-        contrasts += [functools.reduce(np.kron, [logits] * order)] * len(subsets)
+        contrasts += [_kron([logits] * order)] * len(subsets)
         design, kept, dropped = _design(layout, formulas[min(order, 3) - 1], subsets, common)
         designs, names, aliased = [*designs, design], names + kept, aliased + dropped
     modelled = sum(map(len, margins))

@@ -87,7 +87,7 @@ class Profiles:
 
     def __repr__(self) -> str:
         layout = self._layout
-        return f"Profiles(shape={np.shape(self.counts)}, responses={layout.responses}, categories={layout.categories})"
+        return f"Profiles(shape={np.shape(self.counts)}, responses={layout.responses})"
 
 
 def _tidy(value: Any) -> Any:
@@ -106,12 +106,12 @@ def _natural(value: Any) -> Any:
 def _codes(
     table: Table, names: Sequence[str], categories: Any
 ) -> tuple[np.ndarray, tuple[Any, ...], bool]:
-    """Category numbers (-1 if missing) by row and column, the categories, and if they are ordered."""
+    """Category numbers (-1 if missing) by row and column, the categories, and if ordered."""
     read = table.typed if categories is None else table.labels
     columns = [
         [None if pd.isna(v) else _tidy(v) for v in read(n, missing=True).tolist()] for n in names
     ]
-    found = {value for column in columns for value in column} - {None}
+    found: set[Any] = {value for column in columns for value in column} - {None}
     text = any(isinstance(value, str) for value in found)
     if categories is not None:
         levels = [str(_tidy(value)) for value in categories]
@@ -131,7 +131,7 @@ def _codes(
             raise ValueError(f"{table.name} spells a response in two ways: {', '.join(levels)}")
     if len(levels) < 2 or not found:
         raise ValueError(f"{table.name} needs responses in at least two categories")
-    number = {None: -1, **{level: i for i, level in enumerate(levels)}}
+    number: dict[Any, int] = {None: -1, **{level: i for i, level in enumerate(levels)}}
     for name, column in zip(names, columns, strict=True):
         known = [value in number for value in column]
         table.require(

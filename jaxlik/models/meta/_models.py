@@ -109,7 +109,7 @@ def binomial_normal(*, nodes: int = 15) -> jl.Model:
 def sensitivity(
     model: jl.Model, data: Studies, ratios: Any = None, *, level: float = 0.95
 ) -> pd.DataFrame:
-    """The log rate ratio against the follow-up ratio (treated over control) of the pooled studies."""
+    """The log rate ratio against the pooled studies' follow-up ratio, treated over control."""
     ratios = np.linspace(0.8, 1.2, 9) if ratios is None else np.array(ratios, float, ndmin=1)
     for ratio in ratios:
         positive(ratio, "a follow-up ratio")

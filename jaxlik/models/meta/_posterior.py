@@ -106,7 +106,8 @@ def posterior(
     model = poisson_gamma(shape=shape, rate=rate)
     typical = np.median(data.events[:, 0] / data.exposure[:, 0])
     if typical > 0 and not 1e-3 < stats.gamma.cdf(typical * rate, shape) < 1 - 1e-3:
-        text = f"The control rates (median {typical:.3g}) lie far from gamma({shape:g}, {rate:g}): set shape and rate."
+        text = f"The control rates (median {typical:.3g}) lie far from gamma({shape:g}, {rate:g})"
+        text += ": set shape and rate."
         warnings.warn(text, jl.FitWarning, stacklevel=2)
 
     (low, high), (least, most) = (prior.ppf([1e-15, 1 - 1e-15]) for prior in priors)
@@ -151,7 +152,7 @@ def posterior(
             else points
         )
     else:
-        text = "The posterior is too diffuse for the grid, so its summaries are rough. Use firmer priors."
+        text = "The posterior is too diffuse for the grid, so it is rough. Use firmer priors."
         warnings.warn(text, jl.FitWarning, stacklevel=2)
     tilted = density.max(axis=1) * np.exp(means - means[-1])
     if ends[1] < high and tilted[-1] > 1e-4 * tilted.max():

@@ -102,7 +102,7 @@ def read(source: Any, *, control: Any, follow_up: str = "arm") -> Studies:
 
 
 def study_ratios(data: Studies, *, level: float = 0.95) -> pd.DataFrame:
-    """Each study's two rates and its log rate ratio, with a Wald interval if both arms have events."""
+    """Each study's rates and log rate ratio, with a Wald interval if both arms have events."""
     validate(data)
     events = np.asarray(data.events, float)
     rates = events / data.exposure
@@ -160,7 +160,7 @@ def scenario(
     same events.
     """
     count = whole_number(studies, "studies", 2)
-    hidden = {
+    hidden: dict[str, Any] = {
         "complete": 0.0,
         "partial": 0.175,
         "by-design": np.resize([0.05, 0.3], count),
@@ -178,7 +178,7 @@ def scenario(
 
     def simulate(rng: np.random.Generator, size: int) -> Studies:
         shape = (size, count)
-        control = rng.integers(50, 1001, shape) * rng.uniform(*months, shape)
+        control = rng.integers(50, 1001, shape) * rng.uniform(months[0], months[1], shape)
         exposure = control[..., None] * [1.0, ratio]
         rates = rng.gamma(2.55, 0.00445, (*shape, 1)) * np.exp(
             rng.normal(mean, sd, (*shape, 1)) * [0, 1]
