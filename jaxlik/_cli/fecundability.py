@@ -53,6 +53,7 @@ def run(
     level: shell.Level = 0.95,
     check: shell.Check = False,
     plot: shell.Plot = None,
+    profile: shell.Profile = None,
     json: shell.Json = False,
 ) -> int:
     """Time to first success when subjects differ in fertility.
@@ -74,8 +75,11 @@ def run(
     )
     shell.only_with(model == "beta-geometric", "--model beta-geometric", rule=rule)
     shell.only_with(comparator, "--model pooled or mantel-haenszel", odd_cycles=odd_cycles)
-    profile = intervals == "profile" or None
-    shell.only_with(not comparator, "a likelihood model", check=check, plot=plot, intervals=profile)
+    shell.only_with(model != "all", "one --model", profile=profile)
+    profiled = intervals == "profile"
+    shell.only_with(
+        not comparator, "a likelihood model", check=check, plot=plot, intervals=profiled
+    )
     subject_level = model in ("logit-normal", "beta-ratio", "mixture")
     shell.only_with(
         subject_level, "a subject-level --model", covariates=covariates, sterile=sterile
@@ -108,10 +112,12 @@ def run(
         result |= report.checks(fit, False, nodes=model == "logit-normal")
         if isinstance(data, fecundability.CycleCounts):
             result["fitted"] = rates = fecundability.fitted_rates(fit)
-            report.draw(plot, "fecundability", fit)
+            report.draw_fit(plot, profile, fit, "fecundability", fit)
         else:
-            report.draw(
+            report.draw_fit(
                 plot,
+                profile,
+                fit,
                 "forest",
                 table.filter(regex=r"^(log_|beta)", axis=0) if len(data.arms) > 1 else table,
             )

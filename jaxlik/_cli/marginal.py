@@ -54,6 +54,7 @@ def run(
     level: shell.Level = 0.95,
     check: shell.Check = False,
     plot: shell.Plot = None,
+    profile: shell.Profile = None,
     json: shell.Json = False,
 ) -> int:
     """Marginal models for cross-over and repeated categorical responses.
@@ -98,7 +99,7 @@ def run(
         result |= {"margins": marginal.fitted_margins(fit), "cells": marginal.fitted_table(fit)}
         shown += [result["margins"], result["cells"]]
     result |= report.checks(fit, check)
-    report.draw(plot, "forest", estimates)
+    report.draw_fit(plot, profile, fit, "forest", estimates)
     report.show(result, json, *shown)
     return report.exit_code(result)
 

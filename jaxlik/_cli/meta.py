@@ -49,6 +49,7 @@ def run(
     level: shell.Level = 0.95,
     check: shell.Check = False,
     plot: shell.Plot = None,
+    profile: shell.Profile = None,
     json: shell.Json = False,
 ) -> int:
     """Meta-analysis of rate ratios.
@@ -94,7 +95,9 @@ def run(
         result["sensitivity"] = meta.sensitivity(chosen, data, ratios, level=level)
         shown += ["Log rate ratio by the unreported follow-up ratio", result["sensitivity"]]
     overall = table.loc[["log_rate_ratio"]].set_axis(["All studies"])
-    report.draw(plot, "forest", pd.concat([studies, overall]), label="log rate ratio")
+    report.draw_fit(
+        plot, profile, fit, "forest", pd.concat([studies, overall]), label="log rate ratio"
+    )
     report.show(result, json, *shown)
     return report.exit_code(result)
 

@@ -100,6 +100,16 @@ def draw(target: Any, kind: str, *args: Any, **options: Any) -> None:
         getattr(jl.plots, kind)(*args, **options).savefig(target, dpi=150)
 
 
+def draw_fit(
+    target: Any, profile: str | None, fit: jl.Fit, kind: str, *args: Any, **options: Any
+) -> None:
+    """The profile curve that was asked for, or else the plot `kind`."""
+    if profile:
+        draw(target, "profile", fit, profile)
+    else:
+        draw(target, kind, *args, **options)
+
+
 def _client(scheduler: str | None) -> Any:
     if scheduler is None:
         return contextlib.nullcontext()

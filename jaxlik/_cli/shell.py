@@ -25,6 +25,9 @@ Level = Annotated[float, typer.Option(help="Confidence level of intervals.")]
 Intervals = Annotated[Literal["wald", "profile"], typer.Option(help="The kind of interval.")]
 Check = Annotated[bool, typer.Option("--check", help="Check derivatives by finite differences.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Save a plot (png, pdf or svg).")]
+Profile = Annotated[
+    str | None, typer.Option(metavar="NAME", help="With --plot: draw this profile curve instead.")
+]
 Seed = Annotated[int, typer.Option(help="Seed of the random numbers.")]
 Control = Annotated[str | None, typer.Option(help="The label of the control treatment.")]
 Replicates = Annotated[int, typer.Option(help="How many data sets to simulate.")]
@@ -120,6 +123,7 @@ def command(app: typer.Typer, name: str, function: Callable[..., int | None]) ->
                 reading = {key: options.pop(key) for key in _READING} if reads else {}
                 if options.get("file") is not None:
                     options["file"] = _file(options["file"], **reading)
+                only_with(options.get("plot") is not None, "--plot", profile=options.get("profile"))
                 if options.get("plot") is not None:
                     from jaxlik import plots
 

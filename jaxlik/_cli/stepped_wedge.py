@@ -52,6 +52,7 @@ def run(
     level: shell.Level = 0.95,
     check: shell.Check = False,
     plot: shell.Plot = None,
+    profile: shell.Profile = None,
     json: shell.Json = False,
 ) -> int:
     """Power of a stepped wedge trial with a binary outcome, or the fit to its data.
@@ -81,12 +82,17 @@ def run(
         )
         table = report.estimates(fit, level, intervals)
         result = report.fit_result(fit, table) | report.checks(fit, check, nodes=True)
-        report.draw(plot, "forest", table)
+        report.draw_fit(plot, profile, fit, "forest", table)
         report.show(result, json, report.headline(result), table)
         return report.exit_code(result)
 
     shell.only_with(
-        False, "a FILE to fit", check=check, nodes=nodes, intervals=intervals == "profile"
+        False,
+        "a FILE to fit",
+        check=check,
+        profile=profile,
+        nodes=nodes,
+        intervals=intervals == "profile",
     )
     given: dict[str, Any] = shell.lists(texts, _NUMBERS)
     shell.need(given, "baseline", "effect")

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlik._engine.problem import Case, Problem, flatten
 from jaxlik._engine.program import Operation, Program, trace
 
 _RESHAPES = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "stop_gradient")
@@ -65,3 +66,26 @@ def margins(function: Callable[..., Any], point: jax.Array, context: Any) -> lis
         jnp.asarray(slots[big], float) - (0.0 if small is None else slots[small]) + offset
         for big, small, offset in _conditions(program)
     ]
+
+
+def admit(problem: Problem, case: Case, z: jax.Array, inside: jax.Array) -> jax.Array:
+    """A point near `z` at which every margin is positive, if moving the free coordinates finds one.
+
+    `inside` is any admissible point. It sets the scale of each margin.
+    """
+
+    def values(point: jax.Array) -> jax.Array:
+        return flatten(margins(problem.objective, point, case))
+
+    wanted, layout = 0.01 * values(inside), problem.layout
+    if not wanted.size:
+        return z
+
+    def project(_: Any, point: jax.Array) -> jax.Array:
+        now, slopes = values(point), jax.jacfwd(values)(point) * ~case.held
+        short = (now < wanted) & (wanted > 0) & jnp.isfinite(now + slopes.sum(axis=1))
+        rows = jnp.where(short[:, None], slopes / wanted[:, None], 0.0)
+        move = jnp.linalg.lstsq(rows, jnp.where(short, 2 - now / wanted, 0.0), rcond=1e-8)[0]
+        return jnp.clip(point + move, layout.lower, layout.upper)
+
+    return jax.lax.fori_loop(0, 12, project, z)

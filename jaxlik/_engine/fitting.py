@@ -28,8 +28,8 @@ def _run(
     max_iterations: int,
     block_size: int | None,
 ) -> Fit:
-    named = isinstance(solver, str)
-    if solver not in ("newton", "lbfgs") if named else not hasattr(solver, "update"):
+    optimiser = hasattr(solver, "init") and hasattr(solver, "update")
+    if not optimiser and solver not in ("newton", "lbfgs"):
         raise ValueError(f"solver must be 'newton', 'lbfgs' or an optax optimiser: got {solver!r}")
     if solver != "newton" and problem.constraint_count:
         raise ValueError("only solver='newton' handles equality constraints")

@@ -47,6 +47,7 @@ class _Search:
         self.limit = zeros + np.nan
         self.higher: list[Outcome] = []
         estimate = outcome.estimate[self.rows, quantity.index]
+        self.proven = zeros == 0
         self.infinite = np.isinf(estimate)
         self.open = (outcome.status[self.rows] < Status.NOT_CONVERGED) & ~np.isnan(centre)
         self.finish(np.flatnonzero(self.open & (estimate == self.end)), self.end)
@@ -95,6 +96,7 @@ class _Search:
         level = (level & np.isinf(self.outer)) | (inside & (distance >= self.room))
         level |= inside & (distance > 1e7 * np.maximum(self.scale, np.abs(self.centre)))
         self.change = np.where(inside, change, self.change)
+        self.proven = np.where(inside, status < Status.NOT_CONVERGED, self.proven)
         self.inner = np.where(inside, distance, self.inner)
         self.inner_root = np.where(inside, root, self.inner_root)
         self.outer = np.where(outside, distance, self.outer)
@@ -108,7 +110,11 @@ class _Search:
         # No admissible point lies further out, so the interval ends at the edge of the region.
         size = np.maximum(np.abs(position), 1e-3 * np.minimum(self.scale, 1.0))
         stuck = failed & (tried < 1e-8 * size)
-        unproven = (status == Status.NOT_CONVERGED) | (self.infinite & (self.inner_root < 0.01))
+        unproven = (
+            (status == Status.NOT_CONVERGED)
+            | ~self.proven
+            | (self.infinite & (self.inner_root < 0.01))
+        )
         edge = np.where(unproven, np.nan, self.declared(self.inner))
         self.finish(np.flatnonzero(stuck), np.where(np.abs(edge) < 1e-7 * size, 0.0, edge))
 

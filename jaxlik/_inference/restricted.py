@@ -1,5 +1,6 @@
 """Refits with some reported quantities held at given values."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 
 from jaxlik._engine.batch import Batch
 from jaxlik._engine.cases import take
+from jaxlik._engine.edges import admit
 from jaxlik._engine.parameters import Parameter, Simplex
-from jaxlik._engine.problem import Case, Outcome, problem_for
+from jaxlik._engine.problem import Outcome, problem_for
 from jaxlik._engine.result import Fit
 from jaxlik._engine.stages import fit_batch
 from jaxlik._engine.status import Status
@@ -65,7 +67,7 @@ def refit(
     """Refit replicates `rows` with `quantities` at `positions` (rows by quantities).
 
     The search begins at coordinates `near`. Where that is not admissible, as happens beside an
-    edge, it begins nearer and nearer to the model's own start.
+    edge, it begins nearer to the model's own start, and is moved inside the region.
     """
     problem, case = fit._problem, take(fit._problem, fit._batch.case, rows)
     held = np.array([q.kind is not None for q in quantities])
@@ -76,20 +78,21 @@ def refit(
         case = case._replace(pin=(indices, np.sinh(positions[:, ~held])))
         problem = problem_for(problem.model, case, (*problem.batched, True, True))
 
-    def attempt(part: Case, start: np.ndarray, lanes: Any) -> Outcome:
+    def placed(start: np.ndarray, lanes: Any) -> np.ndarray:
         start = np.clip(start, problem.layout.lower, problem.layout.upper)
         start[:, coordinates] = positions[lanes][:, held]
-        return fit_batch(Batch(problem, part._replace(start=start)))
+        return start
 
-    outcome = attempt(case, near, slice(None))
-    for share in (0.1, 1.0):
+    outcome = fit_batch(Batch(problem, case._replace(start=placed(near, slice(None)))))
+    for share in () if problem.own_fit else (0.1, 1.0):
         lanes = np.flatnonzero(outcome.status >= Status.NOT_CONVERGED)
         if not lanes.size:
             break
         original = Batch(fit._problem, take(fit._problem, fit._batch.case, rows[lanes]))
-        origin = original.each("origin", fit._problem.origin)
-        start = near[lanes] + share * (origin - near[lanes])
-        again = attempt(take(problem, case, lanes), start, lanes)
+        origin, part = original.each("origin", fit._problem.origin), take(problem, case, lanes)
+        start = placed(near[lanes] + share * (origin - near[lanes]), lanes)
+        start = Batch(problem, part).each("admit", functools.partial(admit, problem), start, origin)
+        again = fit_batch(Batch(problem, part._replace(start=placed(start, lanes))))
         better = (again.status < outcome.status[lanes]) & ~(
             again.loglik < outcome.loglik[lanes] - 1e-6
         )

@@ -1,5 +1,6 @@
 """Design matrices from formulas. Only the user's formula is evaluated, never a file's text."""
 
+import re
 import warnings
 from collections.abc import Iterable
 
@@ -48,7 +49,7 @@ def design_matrix(
             f"the {what} formula failed: {str(error).splitlines()[0]} It can use "
             f"{', '.join(map(str, frame.columns)) or 'no variables'}."
         ) from error
-    names = [str(name) for name in first.columns]
+    names = [re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", str(name)) for name in first.columns]
     matrix = np.vstack(
         [np.asarray(m, float).reshape(len(frame), len(names)) for m in (first, *rest)]
     )

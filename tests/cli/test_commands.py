@@ -3,6 +3,7 @@ import os
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -55,6 +56,23 @@ def test_fecundability():
     log_theta, theta = result["estimates"]["log_theta"], result["estimates"]["theta"]
     close([log_theta["estimate"], log_theta["se"]], [np.log(0.3926), 0.1510], atol=1e-4)
     close(theta["lower"], np.exp(log_theta["lower"]), rtol=1e-12)
+
+
+def test_a_profile_interval_and_its_curve():
+    line = "fecundability insemination --control fresh --model moments --order 4"
+    run(f"{line} --profile log_theta --plot curve.svg")
+    assert "drop in log-likelihood" in Path("curve.svg").read_text()
+    result = json.loads(
+        run(
+            "fecundability - --model homogeneous --intervals profile --json",
+            "cycle,at_risk,successes\n1,5,0\n",
+        ).stdout
+    )
+    close(
+        [result["estimates"]["p"][k] for k in ("lower", "upper")],
+        [0, 1 - np.exp(-3.841459 / 10)],
+        atol=1e-6,
+    )
 
 
 def test_one_arm_and_a_fit_with_no_usable_estimate():

@@ -131,6 +131,16 @@ def test_the_multinomial_form_has_the_same_maximum():
         jl.fit(fec.moments(3, form="multinomial"), INSEMINATION)
 
 
+def test_profile_limits_slide_along_the_edge_of_the_admissible_region():
+    data = fec.Trial(per_sequence=40).draw(150, seed=1)
+    fits = jl.fit_many(fec.moments(5), data)
+    assert np.mean(fits.status == jl.Status.BOUNDARY) > 0.1
+    for limit in jl.confint(fits, "log_theta"):
+        start = {"moments": np.eye(5)[0] * 0.05 / np.maximum(np.exp(limit), 1)[:, None]}
+        held = jl.fit_many(fec.moments(5), data, fixed={"log_theta": limit}, start=start)
+        close(2 * (fits.loglik - held.loglik), 3.841459, atol=1e-4)
+
+
 def test_the_papers_simulation():
     trial, models = fec.Trial(), {str(name): model(name) for name in paper.SIMULATION}
     close(np.exp(trial.truth["log_theta"]), 2.0419, atol=2e-4)
