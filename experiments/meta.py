@@ -27,7 +27,7 @@ POSTERIOR_CELLS = [
 ]
 
 
-def posterior_cell(ratio, variance, reporting, replicates=1000):
+def posterior_cell(ratio, variance, reporting, replicates=400):
     data = meta.scenario(sd=variance**0.5, follow_up_ratio=ratio, reporting=reporting).draw(
         replicates, seed=1
     )
@@ -71,7 +71,7 @@ def main():
     show("Maximum likelihood, 1,000 replicates: bias (%) / coverage / failed fits", rows)
     rows = [(*cell, *posterior_cell(*cell[:3])) for cell in POSTERIOR_CELLS]
     show(
-        "Posterior mean, 1,000 replicates",
+        "Posterior mean, 400 replicates",
         rows,
         ["f", "variance", "reporting", "reference", "bias (%)", "coverage"],
     )

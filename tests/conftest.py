@@ -10,8 +10,8 @@ import jaxlik  # noqa: F401 (switches on float64 before any test makes an array)
 os.environ["JAXLIK_CACHE_DIR"] = ""
 
 # Compiling is most of the suite's time. The workers share what they compile in this run, and
-# optimise it less.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
+# skip LLVM's optimisation, which halves that time; tests in a process of their own restore it.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 
 

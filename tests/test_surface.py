@@ -52,7 +52,9 @@ def members(name, kind):
         if key in getattr(kind, "__members__", ()):
             yield f"{name}.{key} = {int(value)}"
         else:
-            yield f"{name}.{key}{arguments(value) if inspect.isroutine(value) and callable(value) else ''}"
+            yield f"{name}.{key}" + (
+                arguments(value) if inspect.isfunction(value) or inspect.ismethod(value) else ""
+            )
 
 
 def flags(name, group):

@@ -102,10 +102,12 @@ class CellProblem(Problem):
         solver, structure = self._solver(case, jnp.minimum(budget, _STEPS)), self.model.structure
         point, state = solver.run(solver.start(self.report(self.origin(case), case)))
         residual = jnp.max(jnp.abs(structure.residual(point.cells, point.beta)))
+        closest = state.closest
         if structure.implied:
             logs = jnp.log(structure.margins @ point.cells[0])
             gaps = structure.implied[0] @ logs - structure.implied[1] @ point.beta
             residual = jnp.maximum(residual, jnp.max(jnp.abs(gaps)))
+            closest = jnp.maximum(closest, jnp.max(jnp.abs(gaps)))
         covariance = self._system(solver, point, self.default_covariance).covariance()
 
         # A coefficient that still moves as the pseudo-count vanishes has no finite limit, and one
@@ -129,7 +131,7 @@ class CellProblem(Problem):
         saddle = (
             state.converged & ~jnp.any(vague) & ~solver.system(point, state.dual, True).is_maximum()
         )
-        blocked = (state.closest > 1e-2) & (state.failures > 0)
+        blocked = (closest > 1e-2) & (state.failures > 0)
         blocked &= ~(structure.admits_uniform & solver.free.all())
         cases = {
             Status.NON_FINITE: ~valid,

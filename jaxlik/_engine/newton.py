@@ -24,7 +24,7 @@ from jaxlik._engine.status import Reason, Status
 ROUNDING = 16 * np.finfo(float).eps
 LONGEST_OPEN_STEP = 4.0  # on a log or logit scale, where a longer leap lands on a plateau
 _STEPS = 50
-_BACKOFFS = 6
+_BACKOFFS = 10
 ROUGH = 4  # indefinite Hessians, after which a path may well be heading for the wrong maximum
 
 

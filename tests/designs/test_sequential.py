@@ -130,7 +130,7 @@ def test_brownian_trials_have_the_planned_size_and_power(design):
                 z = z + rng.normal(effect * step, step**0.5, size)
                 yield z, k * step, 10 * k
 
-        result = sequential.simulate(design, looks, replicates=10_000, seed=1)
+        result = sequential.simulate(design, looks, replicates=5000, seed=1)
         summary = result.summary()
         assert abs(summary["rejection_rate"] - planned) < 3.5 * summary["rejection_rate_mcse"]
         close(

@@ -193,7 +193,7 @@ def test_narrow_types_are_widened():
 
 
 def python(code, **variables):
-    environment = {**os.environ, **variables}
+    environment = {**os.environ, "XLA_FLAGS": "", **variables}
     return subprocess.run(
         [sys.executable, "-c", code], env=environment, capture_output=True, text=True
     )

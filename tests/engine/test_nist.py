@@ -1,5 +1,6 @@
 """NIST's nonlinear regressions as Gaussian likelihoods, with default settings."""
 
+import functools
 import json
 
 import jax.numpy as jnp
@@ -56,6 +57,14 @@ CURVES = {
 }
 
 
+@functools.cache
+def gaussian(curve, size):
+    return jl.Model(
+        lambda p, d: norm.logpdf(d["y"], curve(p["b"], d["x"]), p["sd"]),
+        {"b": jl.Real(np.zeros(size)), "sd": jl.Positive(1.0)},
+    )
+
+
 def problems():
     for problem in json.loads(shared_file("reference/nist/nist.json").read_text())["problems"]:
         curve = next(f for name, f in CURVES.items() if problem["name"].startswith(name))
@@ -65,10 +74,7 @@ def problems():
 def test_four_digits_on_fifty_runs_and_no_false_convergence():
     right = 0
     for problem, curve, data in problems():
-        model = jl.Model(
-            lambda p, d, curve=curve: norm.logpdf(d["y"], curve(p["b"], d["x"]), p["sd"]),
-            {"b": jl.Real(problem["start1"]), "sd": jl.Positive(1.0)},
-        )
+        model = gaussian(curve, len(problem["start1"]))
         both = {"x": jl.Shared(data["x"]), "y": np.stack([data["y"]] * 2)}
         fits = jl.fit_many(model, both, start={"b": [problem["start1"], problem["start2"]]})
         for estimate, status in zip(fits.estimate["b"], fits.status, strict=True):
@@ -81,4 +87,5 @@ def test_four_digits_on_fifty_runs_and_no_false_convergence():
 
                 nearby = least_squares(residuals, estimate * (1 + 1e-6), x_scale="jac", ftol=1e-14)
                 assert 2 * nearby.cost > np.sum(residuals(estimate) ** 2) * (1 - 1e-8) - 1e-24
+    print(f"{right} of 54")
     assert right >= 50

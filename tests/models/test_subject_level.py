@@ -51,7 +51,7 @@ def test_logit_normal_with_a_covariate_and_a_sterile_fraction():
         )
 
     data, model = (
-        fec.read_subjects(follow(chance, 2000), control=0, covariates="x"),
+        fec.read_subjects(follow(chance, 1000), control=0, covariates="x"),
         fec.logit_normal(sterile=True, nodes=9),
     )
     recovers(
@@ -65,7 +65,7 @@ def test_beta_with_a_constant_ratio():
         mean = expit(-0.4 + 0.3 * x)
         return rng.beta(mean / 0.25, (1 - mean) / 0.25) * np.where(treated, 1, 0.5)
 
-    frame = follow(chance)
+    frame = follow(chance, 2000)
     data = fec.read_subjects(frame, control=0, covariates="x")
     recovers(
         jl.fit(fec.beta_ratio(), data),

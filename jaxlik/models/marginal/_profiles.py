@@ -126,7 +126,8 @@ def _codes(
         row = column.index(odd if odd in column else words[0])
         table.fail(row, f"{name} is {column[row]!r}, but other responses are numbers")
     else:
-        levels = sorted(found.union([0, 1]) if found.issubset([0, 1]) else found, key=_natural)
+        binary: set[Any] = {0, 1}
+        levels = sorted(binary if found <= binary else found, key=_natural)
         if len({str(level).casefold() for level in levels}) < len(levels):
             raise ValueError(f"{table.name} spells a response in two ways: {', '.join(levels)}")
     if len(levels) < 2 or not found:
