@@ -23,13 +23,13 @@ class Line(NamedTuple):
     better: jax.Array  # the point where it does
 
 
-def pseudo_inverse(local: Local, running: Any = False) -> jax.Array:
+def pseudo_inverse(local: Local, doubtful: Any = False) -> jax.Array:
     """The covariance of the coordinates along the directions that have curvature.
 
-    A direction along which `running` coordinates escape together would add only rounding error.
+    An all but flat direction among the `doubtful` coordinates would add only rounding error.
     """
-    escapes = jnp.sum(local.eigenvectors.T**2 * running, axis=1) > 1 - 1e-6
-    kept = local.eigenvalues > jnp.where(escapes, 1e-8, SINGULAR)
+    among = jnp.sum(local.eigenvectors.T**2 * doubtful, axis=1) > 1 - 1e-6
+    kept = local.eigenvalues > jnp.where(among, 1e-8, SINGULAR)
     vectors = local.eigenvectors / local.scale[:, None]
     return vectors * jnp.where(kept, 1 / local.eigenvalues, 0.0) @ vectors.T
 

@@ -40,7 +40,13 @@ def _judge(surface: Surface, z: jax.Array, origin: jax.Array, state: State) -> t
     unbounded = ~settled & jnp.any(gone) & (state.reason != Reason.BUDGET)
     heading = jnp.where(unbounded, jnp.sign(z - origin) * gone, jnp.where(settled, heading, 0.0))
 
-    inverse = probes.pseudo_inverse(local, heading != 0)
+    inverse = probes.pseudo_inverse(local, doubtful)
+    # A quantity whose variance owes much to the directions left out has no SE either.
+    slopes = jnp.where(local.free, jacobian, 0.0)
+    kept, whole = (
+        jnp.sum(slopes @ m * slopes, axis=1) for m in (inverse, probes.pseudo_inverse(local))
+    )
+    flagged |= jnp.any(doubtful) & (whole > 1.01 * kept)
     # A coordinate that rests on a bound without being pressed against it is held there too.
     resting = on_bound & local.free & (jnp.diag(inverse) > 0)
     both = resting[:, None] & resting
