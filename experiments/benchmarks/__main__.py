@@ -105,7 +105,7 @@ def main():
         ),
         "tables": lambda _: scaling(
             "Marginal models, 4 categories",
-            *(["table_size", *s] for s in ((5, 4), (5, 12), (5, 40), (6, 10), (7, 3))),
+            *(["table_size", *s] for s in ((5, 4), (5, 12), (5, 40), (6, 10))),
         ),
         "cohort": lambda _: scaling(
             "A cohort with 30 covariates", ["cohort", 40_000, 1000], ["cohort", 400_000, 50]

@@ -128,7 +128,7 @@ class Batch:
         self.devices = [default] if isinstance(default, jax.Device) else jax.local_devices()
         self.platform = self.devices[0].platform
         self.width = width or block_size(problem, self.platform)
-        # Branching code runs fastest unvectorised on a CPU; an accelerator needs many at once.
+        # On a CPU, branches run fastest unvectorised, and stacked LAPACK calls can deadlock.
         self.narrow = 1 if self.platform == "cpu" else min(self.width, 1024)
         self._shared: dict[Any, Any] = {}
 
@@ -210,7 +210,7 @@ class Batch:
 
     def each(self, name: Any, function: Callable[..., Any], *own: Any) -> Any:
         """`function(case, *own)` for every replicate, as NumPy arrays."""
-        return self.run(name, one_by_one(function, self.problem), self.width, own=own)
+        return self.run(name, one_by_one(function, self.problem), self.narrow, own=own)
 
 
 def _spread(compute: Callable[[int, Any], None], jobs: range, devices: Any, workers: int) -> None:

@@ -63,6 +63,15 @@ class Structure:
         return jnp.pad(self.design * free, ((0, 0), (0, self.totals), (0, 0)))
 
 
+def _by_group(function: Any, *arrays: jax.Array) -> Any:
+    """A LAPACK routine, one group at a time.
+
+    Given a stack of matrices, jaxlib waits on the thread pool that it is itself running in, and
+    as many such calls at once as there are cores can wait for ever.
+    """
+    return function(*arrays) if arrays[0].ndim == 2 else lax.map(lambda x: function(*x), arrays)
+
+
 def _unit_scale(matrix: jax.Array) -> jax.Array:
     """Balances rows and columns, whose scale empty cells spread over many decades."""
     scale = jnp.sqrt(jnp.abs(jnp.diagonal(matrix, axis1=-2, axis2=-1)))
@@ -95,7 +104,7 @@ def _solve(matrix: jax.Array, rhs: jax.Array) -> jax.Array:
         rhs = jnp.broadcast_to(rhs, (*matrix.shape[:-1], rhs.shape[-1]))
         return _eliminate(jnp.concatenate([matrix, rhs], -1))[0]
     scale = _unit_scale(matrix)
-    return jnp.linalg.solve(matrix / scale / scale.mT, rhs / scale) / scale
+    return _by_group(jnp.linalg.solve, matrix / scale / scale.mT, rhs / scale) / scale
 
 
 def _negatives(matrix: jax.Array) -> jax.Array:
@@ -103,7 +112,7 @@ def _negatives(matrix: jax.Array) -> jax.Array:
     if matrix.shape[-1] <= _SMALL:
         return _eliminate(matrix)[1]
     scale = _unit_scale(matrix)
-    return jnp.sum(jnp.linalg.eigvalsh(matrix / scale / scale.mT) < 0)
+    return jnp.sum(_by_group(jnp.linalg.eigvalsh, matrix / scale / scale.mT) < 0)
 
 
 class Step(NamedTuple):
@@ -138,7 +147,7 @@ class System:
             return jacobian @ solved, lambda mix: solved @ mix
         pushed = ((gradient / self.d) @ a.T)[..., None]
         forces = jnp.concatenate([-self.w[..., None] * pushed, slopes.mT], -1)
-        solved = jnp.linalg.solve(self.core, forces)
+        solved = _by_group(jnp.linalg.solve, self.core, forces)
         moved = (self.spread @ solved).at[..., :1].add(pushed)
 
         def cells(mix: jax.Array) -> jax.Array:
@@ -193,7 +202,7 @@ class System:
         """The second-order condition, from the inertia of the blocks."""
         core = self.core
         if self.in_margins:
-            values, vectors = jnp.linalg.eigh(self.spread)
+            values, vectors = _by_group(jnp.linalg.eigh, self.spread)
             root = vectors * jnp.sqrt(jnp.maximum(values, 0.0))[:, None]
             core = np.eye(root.shape[-1]) + root.mT @ (self.w[..., None] * root)
         schur, solved, _, _ = self._covariance_parts()
