@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlik._engine.status import Status
+from jaxlik._text import printable
 
 if TYPE_CHECKING:
     from jaxlik._engine.result import Fit
@@ -33,11 +34,6 @@ def wald_frame(estimate: Any, se: Any, labels: Any, level: float = 0.95) -> pd.D
         "upper": estimate + margin,
     }
     return pd.DataFrame(columns, index=pd.Index(labels, name="name"))
-
-
-def printable(text: Any) -> str:
-    """Text with control characters spelled out, so that a label cannot drive a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
 def frame_text(frame: pd.DataFrame, *, index: bool = True, rows: int | None = 60) -> str:

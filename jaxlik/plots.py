@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import special, stats
 
 import jaxlik as jl
-from jaxlik._display import critical_value, printable
+from jaxlik._display import critical_value
+from jaxlik._text import printable
 
 __all__ = ["balance", "fecundability", "forest", "power", "profile", "sequential", "study"]
 

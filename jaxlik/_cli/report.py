@@ -11,8 +11,9 @@ import pandas as pd
 
 import jaxlik as jl
 from jaxlik._cli.shell import note, use_private_cache
-from jaxlik._display import frame_text, printable
+from jaxlik._display import frame_text
 from jaxlik._io.export import json_text
+from jaxlik._text import printable
 
 
 def show(result: Mapping[str, Any], as_json: bool, *text: str | pd.DataFrame | None) -> None:

@@ -11,6 +11,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from jaxlik._text import printable
+
 Source = Annotated[
     str,
     typer.Argument(
@@ -68,7 +70,7 @@ def group(description: str) -> typer.Typer:
 
 def note(text: Any, kind: str = "Warning") -> None:
     """One line on stderr, with any control characters of a label spelled out."""
-    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in " ".join(str(text).split()))
+    line = printable(" ".join(str(text).split()))
     print(f"{kind}: {line}", file=sys.stderr)
 
 

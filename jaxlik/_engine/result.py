@@ -25,6 +25,11 @@ def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
 
 
+def parameters(p: Values, data: Any) -> Values:
+    """For `Fit.evaluate`: the parameters where the search ended, unreported ones included."""
+    return p
+
+
 class Named(Mapping[str, Any]):
     """A read-only dict of values by name. One element of an array is `values["beta[0]"]`."""
 

@@ -19,10 +19,14 @@ class GoodnessOfFit:
     p: Any
 
 
+def with_p_value(deviance: Any, pearson: Any, df: Any) -> GoodnessOfFit:
+    p = np.where(np.asarray(df) > 0, special.chdtrc(np.maximum(df, 1), deviance), np.nan)
+    return GoodnessOfFit(*map(plain, (deviance, pearson, df, p)))
+
+
 def compare_counts(observed: Any, expected: Any, df: Any, axes: tuple[int, ...]) -> GoodnessOfFit:
     """Summed over `axes`. A cell with nothing observed or expected adds nothing."""
     with np.errstate(divide="ignore", invalid="ignore"):
         deviance = 2 * np.sum(special.kl_div(observed, np.maximum(expected, 0)), axis=axes)
         cells = np.where(observed == 0, expected, (observed - expected) ** 2 / expected)
-    p = np.where(np.asarray(df) > 0, special.chdtrc(np.maximum(df, 1), deviance), np.nan)
-    return GoodnessOfFit(*map(plain, (deviance, np.sum(cells, axis=axes), df, p)))
+    return with_p_value(deviance, np.sum(cells, axis=axes), df)

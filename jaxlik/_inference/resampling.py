@@ -18,7 +18,7 @@ from jaxlik._engine.data import Shared, as_arrays
 from jaxlik._engine.fitting import fit_many
 from jaxlik._engine.model import Model
 from jaxlik._engine.problem import Case, Outcome, problem_for
-from jaxlik._engine.result import Fit
+from jaxlik._engine.result import Fit, parameters
 from jaxlik._engine.simulation import simulated
 from jaxlik._engine.stages import fit_batch
 from jaxlik._engine.status import FitWarning, Reason, Status
@@ -83,10 +83,6 @@ class Bootstrap(Displayed):
         )
 
 
-def _parameters(p: Any, data: Any) -> Any:
-    return p
-
-
 def _reweighting(fit: Fit, case: Case, clusters: Any, seed: int) -> Callable[[np.ndarray], Any]:
     shape = fit._problem.term_shape
     if fit._problem.own_fit:
@@ -122,7 +118,7 @@ def bootstrap(
     if method == "parametric":
         if clusters is not None or case.weights is not None:
             raise ValueError("a parametric bootstrap takes neither clusters nor a weighted fit")
-        p = fit.evaluate(_parameters)
+        p = fit.evaluate(parameters)
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(case.data))
     else:
         reweight, size = (

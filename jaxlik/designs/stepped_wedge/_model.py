@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,10 +11,10 @@ from jax.scipy.special import gammaln, logit, ndtr
 
 import jaxlik as jl
 from jaxlik._checks import one_of, whole_number
+from jaxlik._engine.model import Values
 from jaxlik._io.reader import open_table
 from jaxlik._io.table import Table
 
-Values = Mapping[str, Any]
 LINKS: dict[str, Any] = {"identity": jnp.asarray, "log": jnp.log, "logit": logit}
 MAX_PERIODS = 200
 _REACH = 10.0  # standard deviations of the cluster effect

@@ -15,6 +15,7 @@ from jaxlik._checks import one_of, positive, whole_number
 from jaxlik._display import Displayed, critical_value, tally, wald_frame
 from jaxlik._engine.batch import cores
 from jaxlik._engine.messages import listed
+from jaxlik._engine.result import parameters
 from jaxlik._inference.resampling import portions, resampled_counts
 from jaxlik._io.formulas import full_rank
 from jaxlik.models.causal import _diagnostics, _matching
@@ -66,10 +67,6 @@ class Effects(Displayed):
         return f"Average treatment effect {whom}", self.estimates, " ".join(self.notes)
 
 
-def _beta(p: Mapping[str, Any], data: Any) -> Any:
-    return p["beta"]
-
-
 class _Analysis:
     """The models of one cohort, fitted under any batch of frequency weights."""
 
@@ -115,7 +112,7 @@ class _Analysis:
         """Where each search ended, so that predictions have their limits under separation."""
         found = {}
         for name, fit in fits.items():
-            beta = fit.estimate["beta"] if fit.usable.all() else fit.evaluate(_beta)
+            beta = fit.estimate["beta"] if fit.usable.all() else fit.evaluate(parameters)["beta"]
             reached = (fit.status < jl.Status.NOT_CONVERGED)[:, None]
             found[name] = np.where(reached, beta, np.nan) * (
                 1.0 if self.models[name][3] else self.unit

@@ -39,7 +39,6 @@ class Design:
         return np.cumsum(~given, axis=1) - ~given, np.cumsum(given, axis=1) - given
 
 
-@jax.tree_util.register_pytree_with_keys_class
 class CycleCounts:
     """One trial, or a batch of trials with one design.
 
@@ -95,15 +94,18 @@ class CycleCounts:
         changed.__dict__.update(self.__dict__, **changes)
         return changed
 
-    def tree_flatten_with_keys(self) -> Any:
+    def _flatten(self) -> Any:
         names = ("at_risk", "successes")
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
         return leaves, (self._design, self.sequences, self.arms)
 
     @classmethod
-    def tree_unflatten(cls, static: Any, leaves: Any) -> "CycleCounts":
+    def _unflatten(cls, static: Any, leaves: Any) -> "CycleCounts":
         names = ("at_risk", "successes", "_design", "sequences", "arms")
         return object.__new__(cls)._with(**dict(zip(names, (*leaves, *static), strict=True)))
+
+
+jax.tree_util.register_pytree_with_keys(CycleCounts, CycleCounts._flatten, CycleCounts._unflatten)
 
 
 def _check(at_risk: np.ndarray, successes: np.ndarray) -> None:

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 import jaxlik as jl
+from jaxlik._engine.model import Values
 from jaxlik._inference.goodness import GoodnessOfFit, compare_counts
 from jaxlik.models.fecundability._counts import CycleCounts, Design
 
-Values = Mapping[str, Any]
 ALTERNATING = Design(((0, 1) * 6, (1, 0) * 6))
 
 

@@ -18,7 +18,6 @@ _CELLS = (
 )
 
 
-@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Readings:
     """Each arm as (n11, n12, n21, n22, m1, m2) on the last axis.
@@ -53,14 +52,17 @@ class Readings:
             control=self.control[index], experimental=self.experimental[index], strata=self.strata
         )
 
-    def tree_flatten(self) -> Any:
+    def _flatten(self) -> Any:
         return (self.control, self.experimental), self.strata
 
     @classmethod
-    def tree_unflatten(cls, strata: Any, arms: Any) -> "Readings":
+    def _unflatten(cls, strata: Any, arms: Any) -> "Readings":
         readings = object.__new__(cls)
         readings.__dict__.update(control=arms[0], experimental=arms[1], strata=strata, looks=())
         return readings
+
+
+jax.tree_util.register_pytree_node(Readings, Readings._flatten, Readings._unflatten)
 
 
 def require_growth(earlier: Readings, later: Readings, first: str, second: str) -> None:

@@ -6,19 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 import jaxlik as jl
 from jaxlik._display import wald_frame
 from jaxlik._engine.cells import CELLS, CellModel
-from jaxlik._engine.result import plain
-from jaxlik._inference.goodness import GoodnessOfFit, compare_counts
+from jaxlik._engine.result import parameters
+from jaxlik._inference.goodness import GoodnessOfFit, compare_counts, with_p_value
 from jaxlik.models.marginal._build import build
 from jaxlik.models.marginal._profiles import Profiles
-
-
-def _cells(p: Any, data: Any) -> Any:
-    return p[CELLS]
 
 
 def _counts(fit: jl.Fit, *, single: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -31,7 +26,7 @@ def _counts(fit: jl.Fit, *, single: bool = False) -> tuple[np.ndarray, np.ndarra
     observed = data.counts if isinstance(data, Profiles) else data[..., None, :]
     totals = structure.margins[-structure.totals :]
     reached = np.asarray(fit.status) < jl.Status.NOT_CONVERGED
-    chances = np.where(reached[..., None, None], fit.evaluate(_cells), np.nan)
+    chances = np.where(reached[..., None, None], fit.evaluate(parameters)[CELLS], np.nan)
     return observed, observed @ totals.T @ totals * chances, chances
 
 
@@ -50,8 +45,7 @@ def goodness_of_fit(fit: jl.Fit) -> GoodnessOfFit:
     best = (jl.fit_many if np.ndim(fit.status) else jl.fit)(saturated, fit.data)
     valid = np.isfinite(fitted).all(axis=(-1, -2)) & best.usable
     deviance = np.where(valid, np.maximum(2 * (best.loglik - fit.loglik), 0), np.nan)
-    p = np.where(df > 0, special.chdtrc(np.maximum(df, 1), deviance), np.nan)
-    return GoodnessOfFit(plain(deviance), plain(deviance * np.nan), df, plain(p))
+    return with_p_value(deviance, deviance * np.nan, df)
 
 
 def _with_groups(table: Profiles, columns: Mapping[str, Any]) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """The hierarchical Poisson model and the conditional binomial-normal model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,10 +11,9 @@ import pandas as pd
 import jaxlik as jl
 from jaxlik._checks import positive
 from jaxlik._display import STATUS_NAMES, wald_frame
+from jaxlik._engine.model import Values
 from jaxlik._memo import once
 from jaxlik.models.meta._studies import Studies, validate, with_follow_up_ratio
-
-Values = Mapping[str, Any]
 
 
 def _split(data: Studies, log_ratio: jax.Array) -> jax.Array:
