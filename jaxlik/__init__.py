@@ -13,13 +13,13 @@ _x64.enable()
 
 if TYPE_CHECKING:
     from jaxlik import logprob, quadrature
-    from jaxlik._engine.data import Shared
     from jaxlik._engine.fitting import fit, fit_many, solve
-    from jaxlik._engine.information import efficient_score, information, stacked_covariance
-    from jaxlik._engine.model import Model
-    from jaxlik._engine.parameters import Positive, Probability, Real, Simplex
-    from jaxlik._engine.result import Fit
-    from jaxlik._engine.status import FitWarning, Status
+    from jaxlik._engine.model.data import Shared
+    from jaxlik._engine.model.model import Model
+    from jaxlik._engine.model.parameters import Positive, Probability, Real, Simplex
+    from jaxlik._engine.model.status import FitWarning, Status
+    from jaxlik._engine.results.fit import Fit
+    from jaxlik._engine.results.information import efficient_score, information, stacked_covariance
     from jaxlik._inference.derivatives import check_derivatives
     from jaxlik._inference.hypotheses import lr_test, score_test, wald_test
     from jaxlik._inference.intervals import confint, profile
@@ -31,13 +31,13 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
-    "_engine.data": ["Shared"],
+    "_engine.model.data": ["Shared"],
     "_engine.fitting": ["fit", "fit_many", "solve"],
-    "_engine.information": ["efficient_score", "information", "stacked_covariance"],
-    "_engine.model": ["Model"],
-    "_engine.parameters": ["Positive", "Probability", "Real", "Simplex"],
-    "_engine.result": ["Fit"],
-    "_engine.status": ["FitWarning", "Status"],
+    "_engine.results.information": ["efficient_score", "information", "stacked_covariance"],
+    "_engine.model.model": ["Model"],
+    "_engine.model.parameters": ["Positive", "Probability", "Real", "Simplex"],
+    "_engine.results.fit": ["Fit"],
+    "_engine.model.status": ["FitWarning", "Status"],
     "_inference.derivatives": ["check_derivatives"],
     "_inference.hypotheses": ["lr_test", "score_test", "wald_test"],
     "_inference.intervals": ["confint", "profile"],

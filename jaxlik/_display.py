@@ -1,19 +1,13 @@
-"""Fits as data frames, terminal text and notebook HTML. Labels stay text in each."""
+"""Results as data frames, terminal text and notebook HTML. Labels stay text in each."""
 
 import html
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxlik._engine.status import Status
 from jaxlik._text import printable
-
-if TYPE_CHECKING:
-    from jaxlik._engine.result import Fit
-
-STATUS_NAMES = [status.name.lower() for status in Status]
 
 
 def critical_value(level: float) -> float:
@@ -67,41 +61,5 @@ class Displayed:
         return as_html(*self._parts())
 
 
-def fit_frame(fit: "Fit", level: float) -> pd.DataFrame:
-    outcome = fit._outcome
-    if not fit._many:
-        return wald_frame(outcome.estimate, outcome.se, fit.labels, level)
-    status = pd.Categorical.from_codes(np.asarray(outcome.status), STATUS_NAMES)
-    verdict = {"status": status, "loglik": outcome.loglik, "iterations": outcome.iterations}
-    estimates = pd.DataFrame(np.array(outcome.estimate), columns=fit.labels)
-    errors = pd.DataFrame(np.array(outcome.se), columns=[f"se_{label}" for label in fit.labels])
-    return pd.concat([pd.DataFrame(verdict), estimates, errors], axis=1).rename_axis("replicate")
-
-
 def tally(counts: dict[str, int]) -> str:
     return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
-
-
-def _fit_parts(fit: "Fit") -> tuple[str, pd.DataFrame, str]:
-    if not fit._many:
-        status = Status(int(fit.status))
-        title = (
-            f"{status.name}  loglik {float(fit.loglik):.8g}  iterations {fit.iterations}  "
-            f"{fit._covariance_kind} covariance, 95% Wald limits"
-        )
-        return title, fit.to_frame(), "" if status == Status.CONVERGED else fit.message
-    usable = np.asarray(fit.usable)
-    columns = {
-        f"median_{name}": pd.DataFrame(np.asarray(values)[usable], columns=fit.labels).median()
-        for name, values in (("estimate", fit._outcome.estimate), ("se", fit._outcome.se))
-    }
-    note = "" if usable.all() else "Medians are over the converged and boundary fits."
-    return f"{len(fit):,} fits: {tally(fit.counts())}", pd.DataFrame(columns), note
-
-
-def fit_text(fit: "Fit") -> str:
-    return as_text(*_fit_parts(fit))
-
-
-def fit_html(fit: "Fit") -> str:
-    return as_html(*_fit_parts(fit))

@@ -1,6 +1,15 @@
-"""Users' labels as safe text. It imports nothing, so the command line can use it at once."""
+"""Users' labels as safe text. It loads at once, so the command line can use it."""
+
+from collections.abc import Sequence
 
 
 def printable(text: object) -> str:
     """Text with control characters spelled out, so that a label cannot drive a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def listed(items: Sequence[str], most: int = 8) -> str:
+    """`a, b and c`, cut short if there are many."""
+    if len(items) > most:
+        return f"{', '.join(items[:most])} and {len(items) - most} more"
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -1,9 +1,14 @@
 """Helpers shared by the tests."""
 
+import contextlib
 import json
+import os
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,6 +41,29 @@ def quiet(function, *args, **options):
 def close(actual, expected, atol=0.0, rtol=0.0):
     assert atol or rtol
     np.testing.assert_allclose(actual, expected, atol=atol, rtol=rtol, equal_nan=False)
+
+
+def python(code, *arguments, seconds=300, **variables):
+    """Run code in a process of its own, which a hang cannot outlast."""
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    environment = {**os.environ, **{key: str(value) for key, value in variables.items()}}
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=seconds)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that grows by one whenever XLA compiles, on any thread."""
+    found = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            found.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def logistic(columns, labels=None):

@@ -17,7 +17,7 @@ MODULES += [f".designs.{name}" for name in ("sequential", "stepped_wedge", "will
 # Results that users receive but never import.
 RESULTS = {
     "_inference.derivatives": ["DerivativeCheck"],
-    "_inference.goodness": ["GoodnessOfFit"],
+    "models._goodness": ["GoodnessOfFit"],
     "_inference.hypotheses": ["ChiSquared"],
     "_inference.nodes": ["NodeCheck"],
     "_inference.resampling": ["Bootstrap"],

@@ -57,7 +57,6 @@ def run(
     from jaxlik._cli import report
     from jaxlik.models import causal
 
-    shell.use_private_cache()
     reading = ("treatment", "outcome", "propensity", "outcome_model", "control", "missing")
     cohort = causal.read(file, **{key: options[key] for key in reading})
     settings = (

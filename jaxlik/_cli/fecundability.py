@@ -68,7 +68,6 @@ def run(
     from jaxlik._cli import report
     from jaxlik.models import fecundability
 
-    shell.use_private_cache()
     comparator = model in ("pooled", "mantel-haenszel")
     shell.only_with(
         model == "moments", "--model moments", order=order, form=form, canonical=canonical
@@ -182,14 +181,12 @@ def _likelihood(
 def _side_by_side(
     data: Any, level: float, intervals: str, check: bool, plot: Any, json: bool
 ) -> int:
-    from concurrent.futures import ThreadPoolExecutor
-
     import numpy as np
     import pandas as pd
 
     import jaxlik as jl
     from jaxlik._cli import report
-    from jaxlik._engine.batch import cores
+    from jaxlik._threads import side_by_side
     from jaxlik.models import fecundability
 
     switches, two_arms = np.diff(data.treatment) != 0, len(data.arms) == 2
@@ -204,8 +201,7 @@ def _side_by_side(
         models["beta-geometric"] = fecundability.beta_geometric()
     # Compiling takes nearly all the time, and it can use every core.
     batch = data._with(at_risk=data.at_risk[None], successes=data.successes[None])
-    with ThreadPoolExecutor(cores()) as pool:
-        list(pool.map(lambda model: jl.fit_many(model, batch), models.values()))
+    side_by_side(lambda one: fecundability.fitted_rates(jl.fit_many(one, batch)), models.values())
 
     results, fits = {}, {}
     methods = [(name, odd) for odd in (False, True) for name in ("pooled", "mantel-haenszel")]

@@ -71,7 +71,6 @@ def run(
     from jaxlik._cli import report
     from jaxlik.models import marginal
 
-    shell.use_private_cache()
     if not add >= 0:
         raise ValueError(f"--add must be 0 or more: got {add}")
     table = marginal.read(

@@ -67,7 +67,6 @@ def run(
     from jaxlik._cli import report
     from jaxlik.models import meta
 
-    shell.use_private_cache()
     shell.only_with(posterior, "--posterior", mean_prior=mean_prior, sd_prior=sd_prior)
     shell.only_with(model == "poisson-gamma", "--model poisson-gamma", posterior=posterior)
     chosen, data = (

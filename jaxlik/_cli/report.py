@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxlik as jl
-from jaxlik._cli.shell import note, use_private_cache
+from jaxlik._cli.shell import note
 from jaxlik._display import frame_text
 from jaxlik._io.export import json_text
 from jaxlik._text import printable
@@ -127,7 +127,6 @@ def run_study(
     scenario: jl.Scenario, models: Mapping[str, jl.Model], options: Mapping[str, Any]
 ) -> int:
     """Run and print a study with the options that every `jaxlik study` command has."""
-    use_private_cache()
     keys = ("replicates", "seed", "level", "intervals", "out", "block_size")
     with _client(options["scheduler"]) as client:
         study = jl.study(scenario, models, executor=client, **{key: options[key] for key in keys})

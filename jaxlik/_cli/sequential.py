@@ -111,7 +111,6 @@ def interim(
     from jaxlik.designs import sequential
     from jaxlik.models import interim as family
 
-    shell.use_private_cache()
     given = {
         key: options[key]
         for key in ("rates", "effect", "looks", "spending", "one_sided", "overrun", "plot")

@@ -1,8 +1,7 @@
-"""What every command shares: its options, its errors and warnings, and the compilation cache."""
+"""What every command shares: its options, its errors and its warnings."""
 
 import functools
 import inspect
-import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -72,28 +71,6 @@ def note(text: Any, kind: str = "Warning") -> None:
     """One line on stderr, with any control characters of a label spelled out."""
     line = printable(" ".join(str(text).split()))
     print(f"{kind}: {line}", file=sys.stderr)
-
-
-def use_private_cache() -> None:
-    """Keep compiled code between runs. Whoever can write there can run code as this user."""
-    import jax
-    import platformdirs
-
-    chosen = os.environ.get("JAXLIK_CACHE_DIR", platformdirs.user_cache_dir("jaxlik"))
-    if not chosen:
-        return
-    folder = Path(chosen)
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        state = folder.stat()
-    except OSError as error:
-        note(f"compiled code is not cached, since {folder} cannot be made: {error.strerror}")
-        return
-    if hasattr(os, "getuid") and (state.st_uid != os.getuid() or state.st_mode & 0o022):
-        note(f"compiled code is not cached, since other users can write to {folder}")
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 def _file(source: str, column: list[str] | None, **options: Any) -> Any:

@@ -71,7 +71,6 @@ def run(
     from jaxlik._cli import report
     from jaxlik.designs import stepped_wedge
 
-    shell.use_private_cache()
     if file is not None and baseline is None:
         shell.only_with(
             False, "--baseline", **{k: texts[k] for k in (*_NUMBERS, "trend", "two_tailed")}

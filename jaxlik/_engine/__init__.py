@@ -1,1 +1,1 @@
-"""The maximum-likelihood engine: pure JAX and NumPy, with no knowledge of any method."""
+"""The engine. Imports point down this list: results, running, solvers, compiler, model, arrays."""

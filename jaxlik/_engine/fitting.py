@@ -8,26 +8,28 @@ import jax
 import numpy as np
 
 from jaxlik._checks import whole_number
-from jaxlik._engine import covariance as covariances
-from jaxlik._engine.batch import Batch
-from jaxlik._engine.cases import prepare, take
-from jaxlik._engine.data import first_missing
-from jaxlik._engine.model import Model
-from jaxlik._engine.problem import Case, Outcome, Problem
-from jaxlik._engine.result import Fit
-from jaxlik._engine.stages import BUDGET, fit_batch, fit_traced
-from jaxlik._engine.status import FitWarning, Status
+from jaxlik._engine.compiler.problem import Problem, prepare
+from jaxlik._engine.model.cases import Captured, Case
+from jaxlik._engine.model.data import first_missing
+from jaxlik._engine.model.model import Model
+from jaxlik._engine.model.status import FitWarning, Status
+from jaxlik._engine.results import covariance as covariances
+from jaxlik._engine.results.fit import Fit
+from jaxlik._engine.running.stages import BUDGET, fit_batch, fit_traced, runner_for
 
 
-def _run(
+def fit_prepared(
     problem: Problem,
     case: Case,
-    solver: Any,
-    covariance: str | None,
-    clusters: Any,
-    max_iterations: int,
-    block_size: int | None,
+    *,
+    few: bool,
+    solver: Any = "newton",
+    covariance: str | None = None,
+    clusters: Any = None,
+    max_iterations: int = BUDGET,
+    block_size: int | None = None,
 ) -> Fit:
+    """The batch of fits for a case that `prepare` has made. `few` is as in `runner_for`."""
     optimiser = hasattr(solver, "init") and hasattr(solver, "update")
     if not optimiser and solver not in ("newton", "lbfgs"):
         raise ValueError(f"solver must be 'newton', 'lbfgs' or an optax optimiser: got {solver!r}")
@@ -36,9 +38,10 @@ def _run(
     kind = covariance or (problem.default_covariance if clusters is None else "cluster")
     covariances.check(problem, kind, clusters)
     width = None if block_size is None else whole_number(block_size, "block_size")
-    batch = Batch(problem, case, width)
-    outcome = fit_batch(batch, solver, whole_number(max_iterations, "max_iterations", 0))
-    return Fit(problem, covariances.replace(batch, outcome, kind, clusters), case, kind)
+    budget = whole_number(max_iterations, "max_iterations", 0)
+    outcome = fit_batch(runner_for(problem, case, few=few, width=width), solver, budget)
+    outcome = covariances.replace(problem, case, outcome, kind, clusters, few=few)
+    return Fit(problem, outcome, case, kind, few=few)
 
 
 def fit(
@@ -67,9 +70,11 @@ def fit(
     """
     problem, case = prepare(model, data, many=False, start=start, fixed=fixed, weights=weights)
     # The fit keeps its data for later inference, so the caller's arrays must be free to change.
-    case = jax.tree.map(np.array, case)
-    result = _run(problem, case, solver, covariance, clusters, max_iterations, None)[0]
-    if result.status == Status.NON_FINITE and first_missing(take(problem, case, 0).data):
+    given = jax.tree.map(np.array, case._replace(captured=Captured()))
+    case = given._replace(captured=case.captured)
+    options = {"solver": solver, "covariance": covariance, "clusters": clusters}
+    result = fit_prepared(problem, case, few=True, max_iterations=max_iterations, **options)[0]
+    if result.status == Status.NON_FINITE and first_missing(result.data):
         raise ValueError(result.message)
     if result.status != Status.CONVERGED:
         warnings.warn(f"{result.status.name}: {result.message}", FitWarning, stacklevel=2)
@@ -97,7 +102,16 @@ def fit_many(
     `datasets` without copying them.
     """
     problem, case = prepare(model, datasets, many=True, start=start, fixed=fixed, weights=weights)
-    return _run(problem, case, solver, covariance, clusters, max_iterations, block_size)
+    return fit_prepared(
+        problem,
+        case,
+        few=len(case.start) == 1,
+        solver=solver,
+        covariance=covariance,
+        clusters=clusters,
+        max_iterations=max_iterations,
+        block_size=block_size,
+    )
 
 
 def solve(
@@ -116,8 +130,4 @@ def solve(
     """
     options = {"start": start, "fixed": fixed, "weights": weights}
     problem, case = prepare(model, data, many=False, traced=True, **options)
-    with problem.lock:
-        if "traced" not in problem.kernels:
-            problem.kernels["traced"] = jax.jit(lambda *args: fit_traced(problem, *args))
-    outcome: Outcome = problem.kernels["traced"](take(problem, case, 0), max_iterations)
-    return Fit(problem, outcome, None)
+    return Fit(problem, fit_traced(problem, problem.take(case, 0), max_iterations), None)

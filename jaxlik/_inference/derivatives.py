@@ -4,18 +4,19 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxlik._display import Displayed
-from jaxlik._engine.cases import prepare, take
-from jaxlik._engine.messages import listed, offenders
-from jaxlik._engine.model import Model
-from jaxlik._engine.parameters import Simplex
-from jaxlik._engine.problem import Case, Problem, element_labels, with_hessian
-from jaxlik._engine.surface import spread
+from jaxlik._engine.compiler.evaluator import TracedEvaluator
+from jaxlik._engine.compiler.problem import Problem, prepare
+from jaxlik._engine.model.layout import element_labels
+from jaxlik._engine.model.model import Model
+from jaxlik._engine.model.parameters import Simplex
+from jaxlik._engine.results.messages import offenders
+from jaxlik._engine.running.host import OnHost
+from jaxlik._engine.solvers.feasible import spread
+from jaxlik._text import listed
 
 _STEPS = 2.0 ** -np.arange(3, 43)
 _MOST = 1000
@@ -100,35 +101,26 @@ def check_derivatives(
     Derivatives are in the solver's coordinates: log for `Positive`, logit for `Probability`.
     A fault at a single point, such as a tie, shows only if the check is made there.
     """
-    problem, batched = prepare(model, data, many=False, start=at)
-    case: Case = take(problem, batched, 0)
-
-    def objective(z: jax.Array, case: Case) -> jax.Array:
-        """Any constraints come in with arbitrary multipliers, so that they are checked too."""
-        multipliers = spread(problem.constraint_count)
-        return problem.objective(z, case) + multipliers @ problem.constraints(z, case)
-
-    def both(z: jax.Array, case: Case) -> jax.Array:
-        value, gradient = jax.value_and_grad(objective)(z, case)
-        return -jnp.concatenate([value[None], gradient])
-
-    def exact(case: Case, z: jax.Array) -> Any:
-        return with_hessian(lambda point: objective(point, case), z)
-
+    problem, case = prepare(model, data, many=False, start=at)
     if problem.layout.width > _MOST:
         raise ValueError(
             f"the check is limited to {_MOST} parameters: this has {problem.layout.width}"
         )
-    if "check" not in problem.kernels:
-        along = jax.jit(lambda points, case: jax.lax.map(lambda z: both(z, case), points))
-        problem.kernels["check"] = jax.jit(problem.origin), jax.jit(exact), along
-    origin, derivatives, along = problem.kernels["check"]
-    z = np.asarray(origin(case))
-    value, gradient, hessian = (-np.asarray(x) for x in derivatives(case, z))
-    if not np.isfinite(value):
-        raise ValueError(f"The log-likelihood is not finite here. {offenders(problem, case)}")
+    evaluator = OnHost(problem, case).evaluator()
+    # Any constraints come in with arbitrary multipliers, so that they are checked too.
+    multipliers = spread(problem.constraint_count)
+
+    def along(points: np.ndarray) -> np.ndarray:
+        task, repeats = "the derivative check", len(points)
+        found = evaluator.staged(task, TracedEvaluator.slopes, points, multipliers, repeats=repeats)
+        return -np.column_stack(found)
+
     with np.errstate(all="ignore"):
-        found = [_differences(problem, lambda x: along(x, case), z, j) for j in range(z.size)]
+        z = np.asarray(evaluator.origin())
+        value, gradient, hessian = (-x for x in evaluator.lagrangian(z, multipliers))
+        if not np.isfinite(value):
+            raise ValueError(f"The log-likelihood is not finite here. {offenders(problem, case)}")
+        found = [_differences(problem, along, z, j) for j in range(z.size)]
         numeric, error = map(np.array, zip(*found, strict=True))
         unit = np.sqrt(np.fmax(np.abs(np.diag(numeric[:, 1:])), np.abs(np.diag(hessian))))
         unit = np.nan_to_num(unit)

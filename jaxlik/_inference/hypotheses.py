@@ -6,17 +6,17 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from jaxlik._checks import one_of
-from jaxlik._engine.covariance import expected_information
-from jaxlik._engine.problem import Case, Outcome, Problem
-from jaxlik._engine.result import Fit
-from jaxlik._engine.status import FitWarning, Status
-from jaxlik._engine.surface import SINGULAR, Surface, restricted_eigh
+from jaxlik._engine.arrays import Array, Coordinates
+from jaxlik._engine.compiler.evaluator import Evaluator
+from jaxlik._engine.model.status import FitWarning, Status
+from jaxlik._engine.results.fit import Fit
+from jaxlik._engine.running.stages import runner_for
+from jaxlik._engine.solvers.feasible import SINGULAR, FeasibleSet, restricted_eigh
+from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._inference.restricted import Quantity, refit
 
 _AT_BOUND = (
@@ -43,7 +43,8 @@ def _result(fit: Fit, statistic: np.ndarray, df: Any, at_bound: Any, failure: st
     if np.any(at_bound & ~np.isnan(statistic)):
         warnings.warn(_AT_BOUND, FitWarning, stacklevel=3)
     df = np.broadcast_to(df, statistic.shape)
-    return ChiSquared(*map(fit._shaped, (statistic, df, stats.chi2.sf(statistic, df))))
+    p = special.chdtrc(np.where(df > 0, df, np.nan), np.maximum(statistic, 0.0))
+    return ChiSquared(*map(fit._shaped, (statistic, df, p)))
 
 
 def _null(fit: Fit, null: Mapping[str, Any]) -> tuple[list[Quantity], np.ndarray, Any]:
@@ -137,21 +138,21 @@ def wald_test(fit: Fit, null: Mapping[str, Any]) -> ChiSquared:
     return _result(fit, statistic, df, at_bound, "a standard error is not valid; use lr_test")
 
 
-def _score(problem: Problem, kind: str, case: Case, z: jax.Array, tested: jax.Array) -> jax.Array:
-    surface = Surface(problem, case)
-    local = surface.local(z, 1 / surface.size(z))
+def _score(kind: str, evaluator: Evaluator, z: Coordinates, tested: Array) -> Array:
+    region = FeasibleSet(evaluator)
+    xp, local = region.xp, region.local(z, 1 / region.size(z))
     free = local.free | tested
-    _, gradient, hessian = problem.derivatives(case, z)
+    _, gradient, hessian = evaluator.derivatives(z)
     if kind == "expected":
-        hessian = expected_information(problem, case, z)
-    elif surface.constrained:
-        hessian = jax.hessian(surface.lagrangian)(z, local.multipliers)
-    hessian = jnp.where(free[:, None] & free, hessian, 0.0)
-    scale = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
-    scale = jnp.where(scale > 0, scale, 1.0)
-    values, vectors = restricted_eigh(hessian, scale, surface.tangent(z, free, scale)[0])
-    slopes = (jnp.where(free, gradient, 0.0) / scale) @ vectors
-    return jnp.where(values[0] > SINGULAR, jnp.sum(slopes**2 / values), jnp.nan)
+        hessian = evaluator.expected_information(z)
+    elif region.constrained:
+        hessian = evaluator.lagrangian(z, local.multipliers).hessian
+    hessian = xp.where(free[:, None] & free, hessian, 0.0)
+    scale = xp.sqrt(xp.abs(xp.diag(hessian)))
+    scale = xp.where(scale > 0, scale, 1.0)
+    values, vectors = restricted_eigh(hessian, scale, region.tangent(z, free, scale)[0])
+    slopes = (xp.where(free, gradient, 0.0) / scale) @ vectors
+    return xp.where(values[0] > SINGULAR, xp.sum(slopes**2 / values), np.nan)
 
 
 def score_test(fit: Fit, null: Mapping[str, Any], *, information: str = "observed") -> ChiSquared:
@@ -162,13 +163,16 @@ def score_test(fit: Fit, null: Mapping[str, Any], *, information: str = "observe
     `"expected"` has neither fault, and needs a model with `expected` or `simulate`.
     """
     one_of(information, "information", ("observed", "expected"))
-    if fit._problem.own_fit:
+    if fit._problem.table:
         raise ValueError("the score test is not available for marginal models: use lr_test")
     found, df, at_bound = _restricted(fit, null)
     coordinates = [quantity.coordinate for quantity in _null(fit, null)[0]]
     tested = np.broadcast_to(np.isin(np.arange(found.z.shape[1]), coordinates), found.z.shape)
-    function = functools.partial(_score, fit._problem, information)
-    statistic = fit._batch.each(("score", information), function, found.z, tested)
+    problem, case = fit._problem, fit._kept_case
+    if information == "expected":
+        problem, case = problem.expecting(case)
+    task, function = ("the score test", information), functools.partial(_score, information)
+    statistic = runner_for(problem, case, few=fit._few).each(task, function, found.z, tested)
     statistic = np.where(found.status <= Status.BOUNDARY, statistic, np.nan)
     failure = "the restricted fit failed, or the information there is not positive definite"
     return _result(fit, statistic, df, at_bound, failure)

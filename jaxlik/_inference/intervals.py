@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxlik._checks import one_of
-from jaxlik._display import STATUS_NAMES, critical_value
-from jaxlik._engine.problem import Outcome
-from jaxlik._engine.result import Fit
-from jaxlik._engine.status import FitWarning, Status
+from jaxlik._display import critical_value
+from jaxlik._engine.model.status import STATUS_NAMES, FitWarning, Status
+from jaxlik._engine.results.fit import Fit
+from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._inference.restricted import Quantity, refit
 
 _ROUNDS = 200
@@ -135,7 +135,7 @@ class _Search:
         self.last_root = np.where(failed, self.last_root, root)
 
 
-def _centre(fit: Fit, quantity: Quantity) -> tuple[np.ndarray, ...]:
+def _centre(fit: Fit, quantity: Quantity) -> tuple[Any, Any, Any]:
     """Where the search begins, in coordinates and on its own scale, and any SE there."""
     outcome, problem, j = fit._rows, fit._problem, quantity.coordinate
     estimate, se = outcome.estimate[:, quantity.index], outcome.se[:, quantity.index]
@@ -146,7 +146,7 @@ def _centre(fit: Fit, quantity: Quantity) -> tuple[np.ndarray, ...]:
     ends = np.where(layout.open, [[-15.0], [15.0]], [layout.lower + 1e-6, layout.upper - 1e-6])
     z = np.where(infinite[:, None], np.clip(outcome.z, *ends), outcome.z)
     if infinite.any():
-        nearby = fit._batch.each("report", lambda case, z: problem.report(z, case), z)
+        nearby = fit._runner.each("the derived quantities", lambda one, z: one.report(z).values, z)
         estimate = np.where(infinite, nearby[:, quantity.index], estimate)
     return z, quantity.to_search(estimate), se / np.hypot(1, estimate)
 
@@ -208,9 +208,8 @@ def confint(
     fit._index(name)
     if method == "profile":
         return _profile_limits(fit, name, critical)
-    return fit.estimate[name] - critical * fit.se[name], fit.estimate[name] + critical * fit.se[
-        name
-    ]
+    estimate, margin = fit.estimate[name], critical * fit.se[name]
+    return estimate - margin, estimate + margin
 
 
 def profile(fit: Fit, name: str, values: Any = None) -> pd.DataFrame:

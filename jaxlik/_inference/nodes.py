@@ -5,13 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik._engine.batch import Batch
-from jaxlik._engine.model import Model, Values
-from jaxlik._engine.problem import problem_for
-from jaxlik._engine.quadrature import doubling
-from jaxlik._engine.result import Fit
-from jaxlik._engine.stages import fit_batch
-from jaxlik._engine.status import Status
+from jaxlik._engine.compiler.problem import bind
+from jaxlik._engine.model.status import Status
+from jaxlik._engine.results.fit import Fit
+from jaxlik._engine.running.stages import fit_batch, runner_for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,35 +23,16 @@ class NodeCheck:
         return bool(np.all(self.ok))
 
 
-def _finer(model: Model) -> tuple[Model, list[int]]:
-    if "finer" not in model._compiled:
-        record: list[int] = []
-
-        def loglik(p: Values, data: Any) -> Any:
-            with doubling(record):
-                return model.loglik(p, data)
-
-        model._compiled["finer"] = dataclasses.replace(model, loglik=loglik), record
-    return model._compiled["finer"]
-
-
 def check_nodes(fit: Fit, *, tolerance: float = 0.01) -> NodeCheck:
     """Refit with twice the nodes in every integral.
 
     It is `ok` if the log-likelihood moves by less than `tolerance`, and no estimate moves by more
     than `tolerance` of its SE. A batch gets an answer per replicate.
     """
-    model, record = _finer(fit.model)
-    before, case = fit._rows, fit._batch.case
-    case = case._replace(
-        start=np.where((before.status == Status.CONVERGED)[:, None], before.z, case.start)
-    )
-    problem = problem_for(model, case, fit._problem.batched)
-    if not record:
-        raise ValueError(
-            "the log-likelihood does not call jaxlik.quadrature, or hides it in its own jit"
-        )
-    after = fit_batch(Batch(problem, case))
+    before, case = fit._rows, fit._kept_case
+    start = np.where((before.status == Status.CONVERGED)[:, None], before.z, case.start)
+    finer = bind(fit._problem.snapshot.finer(), case._replace(start=start), fit._problem.varying)
+    after = fit_batch(runner_for(*finer, few=fit._few))
     with np.errstate(invalid="ignore", divide="ignore"):
         shifts = np.abs(after.estimate - before.estimate) / before.se
     shift = np.max(np.where(before.se > 0, shifts, 0.0), axis=1)

@@ -1,8 +1,9 @@
 """The bootstrap and multi-start: many refits of one data set, as a batch."""
 
 import dataclasses
+import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,39 +12,18 @@ import pandas as pd
 
 from jaxlik._checks import one_of, whole_number
 from jaxlik._display import Displayed, critical_value, tally
-from jaxlik._engine.batch import Batch
-from jaxlik._engine.cases import prepare, take
-from jaxlik._engine.covariance import cluster_codes
-from jaxlik._engine.data import Shared, as_arrays
-from jaxlik._engine.fitting import fit_many
-from jaxlik._engine.model import Model
-from jaxlik._engine.problem import Case, Outcome, problem_for
-from jaxlik._engine.result import Fit, parameters
-from jaxlik._engine.simulation import simulated
-from jaxlik._engine.stages import fit_batch
-from jaxlik._engine.status import FitWarning, Reason, Status
-
-_BYTES = 1 << 26  # of simulated data or weights held at once
-
-
-def portions(replicates: int, row_bytes: int) -> Iterator[np.ndarray]:
-    """The replicate indices, in portions that bound the memory in use."""
-    size = max(2, _BYTES // max(row_bytes, 1))
-    for first in range(0, replicates, size):
-        yield np.arange(first, min(first + size, replicates))
-
-
-def resampled_counts(frequencies: np.ndarray, seed: int, indices: np.ndarray) -> np.ndarray:
-    """How often each unit is drawn, for each replicate index."""
-    total, units = round(frequencies.sum()), len(frequencies)
-    counts, equal = np.empty((len(indices), units)), np.all(frequencies == 1)
-    for row, index in zip(counts, indices, strict=True):
-        rng = np.random.default_rng([seed, index])
-        if equal:
-            row[:] = np.bincount(rng.integers(units, size=units), minlength=units)
-        else:
-            row[:] = rng.multinomial(total, frequencies / frequencies.sum())
-    return counts
+from jaxlik._engine.compiler.problem import Problem, bind, prepare
+from jaxlik._engine.fitting import fit_prepared
+from jaxlik._engine.model.cases import Case, Varying
+from jaxlik._engine.model.data import Shared, as_arrays
+from jaxlik._engine.model.model import Model
+from jaxlik._engine.model.status import FitWarning, Reason, Status
+from jaxlik._engine.results.covariance import cluster_codes
+from jaxlik._engine.results.fit import Fit
+from jaxlik._engine.running.simulation import simulated
+from jaxlik._engine.running.stages import fit_batch, runner_for
+from jaxlik._engine.solvers.outcome import Outcome
+from jaxlik._resampling import portions, resampled_counts
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -85,11 +65,11 @@ class Bootstrap(Displayed):
 
 def _reweighting(fit: Fit, case: Case, clusters: Any, seed: int) -> Callable[[np.ndarray], Any]:
     shape = fit._problem.term_shape
-    if fit._problem.own_fit:
+    if fit._problem.table:
         raise ValueError("the cells of a table are not its units: use method='parametric'")
     if not shape or shape[0] < 2:
         raise ValueError("resampling needs loglik to return one term per unit, not a sum")
-    weights = np.ones(shape[0]) if case.weights is None else case.weights
+    weights = np.ones(shape[0]) if case.weights is None else np.asarray(case.weights)
     if clusters is None:
         if np.any(weights != np.round(weights)):
             raise ValueError("resampling needs whole-number frequency weights")
@@ -97,6 +77,32 @@ def _reweighting(fit: Fit, case: Case, clusters: Any, seed: int) -> Callable[[np
     codes = cluster_codes(fit._problem, clusters).reshape(shape)
     weights = weights.reshape(weights.shape + (1,) * (codes.ndim - weights.ndim))
     return lambda i: resampled_counts(np.ones(codes.max() + 1), seed, i)[:, codes] * weights
+
+
+# From a case with a row for each of some replicate indices, the problem and case of their samples.
+Samples = Callable[[Case, np.ndarray], tuple[Problem, Case]]
+
+
+def _resampling(fit: Fit, clusters: Any, seed: int) -> Samples:
+    reweight = _reweighting(fit, fit._kept_case, clusters, seed)
+
+    def samples(case: Case, indices: np.ndarray) -> tuple[Problem, Case]:
+        case = case._replace(weights=reweight(indices))
+        return fit._problem.varied(case, Varying(weights=True)), case
+
+    return samples
+
+
+def _drawing(fit: Fit, seed: int) -> Samples:
+    simulate, snapshot = fit._problem.snapshot.new_data("simulate")
+    p = tuple(fit._parameters.values())
+
+    def samples(case: Case, indices: np.ndarray) -> tuple[Problem, Case]:
+        data, owned = as_arrays(simulated(simulate, p, case.data, seed, indices))
+        case = case._replace(data=tuple(jax.tree.leaves(data)))
+        return bind(snapshot, case, Varying(data=tuple(owned)))
+
+    return samples
 
 
 def bootstrap(
@@ -109,37 +115,26 @@ def bootstrap(
     model's `simulate` at the estimate, and is the default for an unweighted model that has one.
     """
     replicates, seed = whole_number(replicates, "replicates", 2), whole_number(seed, "seed", 0)
-    plain = clusters is None and fit._batch.case.weights is None
+    plain = clusters is None and fit._kept_case.weights is None
     method = method or ("parametric" if fit.model.simulate and plain else "resample")
     one_of(method, "method", ("resample", "parametric"))
     if fit._many or not fit.usable:
         raise ValueError("bootstrap needs a single fit that is CONVERGED or on a BOUNDARY")
-    model, case = fit.model, take(fit._problem, fit._batch.case, 0)
-    if method == "parametric":
-        if clusters is not None or case.weights is not None:
-            raise ValueError("a parametric bootstrap takes neither clusters nor a weighted fit")
-        p = fit.evaluate(parameters)
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(case.data))
+    case, parametric = fit._kept_case, method == "parametric"
+    if parametric and not plain:
+        raise ValueError("a parametric bootstrap takes neither clusters nor a weighted fit")
+    if parametric:
+        samples, size = _drawing(fit, seed), sum(leaf.nbytes for leaf in case.data)
     else:
-        reweight, size = (
-            _reweighting(fit, case, clusters, seed),
-            8 * np.prod(fit._problem.term_shape),
-        )
-    warm = fit.status == Status.CONVERGED and (method == "resample" or model.start is None)
-    start = fit._outcome.z if warm else case.start
+        samples, size = _resampling(fit, clusters, seed), 8 * math.prod(fit._problem.term_shape)
+    if fit.status == Status.CONVERGED and not (parametric and fit.model.start):
+        case = case._replace(start=fit._rows.z)
 
     parts = []
     for indices in portions(replicates, size):
-        if method == "parametric":
-            data, owned = as_arrays(simulated(model, p, case.data, seed, indices))
-            weights = None
-        else:
-            data, owned = case.data, [False] * len(jax.tree.leaves(case.data)) + [True]
-            weights = reweight(indices)
-        tiled = (np.broadcast_to(x, (len(indices), len(x))) for x in (start, case.held))
-        sample = Case(data, weights, case.fixed, *tiled)
-        problem = problem_for(model, sample, (*owned, *[False] * len(case.fixed), True, True))
-        parts.append(fit_batch(Batch(problem, sample)))
+        start, held = (np.broadcast_to(x, (len(indices), x.size)) for x in (case.start, case.held))
+        problem, sample = samples(case._replace(start=start, held=held), indices)
+        parts.append(fit_batch(runner_for(problem, sample, few=False)))
     fits = Fit(problem, Outcome(*map(np.concatenate, zip(*parts, strict=True))), None)
     if not fits.usable.all():
         text = f"Not every bootstrap refit found a finite maximum: {tally(fits.counts())}."
@@ -161,25 +156,23 @@ def multistart(
     `starts` is a dict of starts with a leading axis, or how many to scatter around the model's
     own, which is among them. Searches that found no supremum come last.
     """
-    options = {"fixed": fixed, "weights": None if weights is None else Shared(weights)}
     if isinstance(starts, Mapping):
-        fits = fit_many(model, Shared(data), start=starts, **options)  # type: ignore[arg-type]
+        data, weights = Shared(data), None if weights is None else Shared(weights)
+        problem, case = prepare(model, data, many=True, start=starts, fixed=fixed, weights=weights)
     else:
         count = whole_number(starts, "starts")
         problem, case = prepare(model, data, many=False, fixed=fixed, weights=weights)
-        layout, origin = problem.layout, Batch(problem, case).each("origin", problem.origin)
+        layout, origin = problem.layout, runner_for(problem, case, few=True).origins()
         rng = np.random.default_rng(whole_number(seed, "seed", 0))
         size = np.where(layout.open | (origin == 0), 1.0, np.abs(origin))
         # A mixture of spreads, since the right one is unknown.
         spread = size * 10 ** rng.uniform(-0.5, 1, (count, 1)) * ~case.held
         points = origin + spread * rng.standard_normal((count, layout.width))
         points[0] = origin
-        shared = (False,) * (len(problem.batched) - 2)
-        case = take(problem, case, 0)._replace(
+        case = case._replace(
             start=np.clip(points, layout.lower, layout.upper), held=np.tile(case.held, (count, 1))
         )
-        problem = problem_for(problem.model, case, (*shared, True, True))
-        fits = Fit(problem, fit_batch(Batch(problem, case)), case)
+    fits = fit_prepared(problem, case, few=True)
     outcome = fits._outcome
     failed = (outcome.status >= Status.NOT_CONVERGED) | (outcome.reason == Reason.UNBOUNDED)
     return fits[np.lexsort((-(outcome.loglik - 1e-6 * outcome.status), failed))]

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik._engine.batch import Batch
-from jaxlik._engine.cases import take
-from jaxlik._engine.edges import admit
-from jaxlik._engine.parameters import Parameter, Simplex
-from jaxlik._engine.problem import Outcome, problem_for
-from jaxlik._engine.result import Fit
-from jaxlik._engine.stages import fit_batch
-from jaxlik._engine.status import Status
+from jaxlik._engine.model.layout import FURTHEST
+from jaxlik._engine.model.parameters import Parameter, Simplex
+from jaxlik._engine.model.status import Status
+from jaxlik._engine.results.fit import Fit
+from jaxlik._engine.running.stages import fit_batch, runner_for
+from jaxlik._engine.solvers.barrier import admit
+from jaxlik._engine.solvers.outcome import Outcome
 
 
 class Quantity:
@@ -26,7 +25,7 @@ class Quantity:
         self.coordinate, self.ends, self.open = -1, (-np.inf, np.inf), True
         owner, where = next(i for i in problem.slices.items() if self.index < i[1].stop)
         kind, element = problem.model.params.get(owner), self.index - where.start
-        case = fit._batch.case
+        case = fit._kept_case
         if kind is not None and owner not in case.fixed:
             self.ends = tuple(
                 np.broadcast_to(e, kind.start.shape).flat[element] for e in kind._range()
@@ -44,7 +43,7 @@ class Quantity:
         if not self.open:
             return np.asarray(value, float)
         with np.errstate(divide="ignore"):
-            return np.clip(self.kind._inverse(np.asarray(value, float), np), -750, 750)
+            return np.clip(self.kind._inverse(np.asarray(value, float)), -FURTHEST, FURTHEST)
 
     def to_declared(self, position: np.ndarray) -> np.ndarray:
         if not self.kind:
@@ -69,30 +68,31 @@ def refit(
     The search begins at coordinates `near`. Where that is not admissible, as happens beside an
     edge, it begins nearer to the model's own start, and is moved inside the region.
     """
-    problem, case = fit._problem, take(fit._problem, fit._batch.case, rows)
+    problem, case = fit._problem, fit._problem.take(fit._kept_case, rows)
     held = np.array([q.kind is not None for q in quantities])
     coordinates = [q.coordinate for q in quantities if q.kind]
     case = case._replace(held=case.held | np.isin(np.arange(near.shape[1]), coordinates))
     if not held.all():
         indices = np.tile([q.index for q in quantities if not q.kind], (len(rows), 1))
         case = case._replace(pin=(indices, np.sinh(positions[:, ~held])))
-        problem = problem_for(problem.model, case, (*problem.batched, True, True))
+        problem = problem.varied(case)
 
     def placed(start: np.ndarray, lanes: Any) -> np.ndarray:
         start = np.clip(start, problem.layout.lower, problem.layout.upper)
         start[:, coordinates] = positions[lanes][:, held]
         return start
 
-    outcome = fit_batch(Batch(problem, case._replace(start=placed(near, slice(None)))))
-    for share in () if problem.own_fit else (0.1, 1.0):
+    on = functools.partial(runner_for, few=fit._few)
+    outcome = fit_batch(on(problem, case._replace(start=placed(near, slice(None)))))
+    for share in () if problem.table else (0.1, 1.0):
         lanes = np.flatnonzero(outcome.status >= Status.NOT_CONVERGED)
         if not lanes.size:
             break
-        original = Batch(fit._problem, take(fit._problem, fit._batch.case, rows[lanes]))
-        origin, part = original.each("origin", fit._problem.origin), take(problem, case, lanes)
+        original = on(fit._problem, fit._problem.take(fit._kept_case, rows[lanes]))
+        origin, part = original.origins(), problem.take(case, lanes)
         start = placed(near[lanes] + share * (origin - near[lanes]), lanes)
-        start = Batch(problem, part).each("admit", functools.partial(admit, problem), start, origin)
-        again = fit_batch(Batch(problem, part._replace(start=placed(start, lanes))))
+        inside = on(problem, part).each("the way into the region", admit, start, origin)
+        again = fit_batch(on(problem, part._replace(start=placed(np.asarray(inside), lanes))))
         better = (again.status < outcome.status[lanes]) & ~(
             again.loglik < outcome.loglik[lanes] - 1e-6
         )

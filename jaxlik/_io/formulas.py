@@ -8,7 +8,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 
-from jaxlik._engine.cells import independent_columns
+from jaxlik._columns import independent_columns
 
 
 def _parse(formula: str, what: str) -> formulaic.SimpleFormula:

@@ -86,7 +86,7 @@ def _refuse_totals(table: Table, body: np.ndarray) -> None:
     advice = "it looks like a totals row; remove it"
     blank = np.array([not cell.strip() for cell in body[-1]])
     for column in body.T:
-        counts = collections.Counter(column)
+        counts = collections.Counter[str](column)
         for text in filter(lambda text: _TOTAL.fullmatch(text.strip()), counts):
             row = int(np.argmax(column == text))
             if counts[text] == 1 or any(not cell.strip() for cell in body[row]):

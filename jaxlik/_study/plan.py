@@ -4,28 +4,27 @@ import dataclasses
 import hashlib
 import threading
 import warnings
-import weakref
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlik._engine.batch import cores
-from jaxlik._engine.cases import prepare
-from jaxlik._engine.data import Shared, as_arrays
-from jaxlik._engine.fitting import fit_many
-from jaxlik._engine.model import Model
-from jaxlik._engine.status import FitWarning
+from jaxlik._engine.compiler.problem import prepare
+from jaxlik._engine.compiler.snapshot import Signature, Snapshot, snapshot_of
+from jaxlik._engine.fitting import fit_prepared
+from jaxlik._engine.model.data import Shared, as_arrays
+from jaxlik._engine.model.model import Model
+from jaxlik._engine.model.status import FitWarning
+from jaxlik._engine.results.fit import Fit
 from jaxlik._inference.intervals import confint
 from jaxlik._study.scenario import Scenario
+from jaxlik._threads import side_by_side
 
 # Arrays by field, with a row per series (a model and one of its targets), a column per replicate.
 Chunk = dict[str, np.ndarray]
 
 _CHUNK_ROWS, _CHUNK_BYTES = 1 << 15, 1 << 25
-_compiled: weakref.WeakSet[Model] = weakref.WeakSet()
 
 
 def fields(intervals: str) -> dict[str, Any]:
@@ -45,6 +44,8 @@ class Plan:
     block_size: int | None
 
     def __post_init__(self) -> None:
+        self._snapshots: dict[tuple[Model, Signature], Snapshot] = {}
+        self._compiled = False
         sample = self.scenario.draw(4, seed=self.seed)
         self.series = [row for name in self.models for row in self._targets(name, sample)]
         data, owned = as_arrays(sample)
@@ -54,7 +55,7 @@ class Plan:
         self.chunk_size = block * max(1, min(_CHUNK_ROWS, _CHUNK_BYTES // row_bytes) // block)
 
     def _targets(self, model: str, sample: Any) -> list[dict[str, Any]]:
-        problem, _ = prepare(self.models[model], sample, many=True)
+        problem, _ = prepare(self.models[model], sample, many=True, snapshots=self._snapshot)
         rows = []
         for name, truth in self.scenario.truth.items():
             if name in problem.slices:
@@ -76,14 +77,26 @@ class Plan:
             )
         return rows
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_snapshots": {}, "_compiled": False}
+
+    def _snapshot(self, model: Model, signature: Signature) -> Snapshot:
+        """A study traces each model once, however many chunks it has."""
+        if (model, signature) not in self._snapshots:
+            self._snapshots[model, signature] = snapshot_of(model, signature)
+        return self._snapshots[model, signature]
+
+    def _fit(self, model: Model, datasets: Any) -> Fit:
+        # Even a chunk of one runs in blocks, so that no digit depends on how a study is divided.
+        prepared = prepare(model, datasets, many=True, snapshots=self._snapshot)
+        return fit_prepared(*prepared, few=False, block_size=self.block_size)
+
     def _compile(self, sample: Any) -> None:
-        """Compile the models side by side, the first time this process meets them."""
-        waiting = [model for model in self.models.values() if model not in _compiled]
-        if len(waiting) > 1:
+        """Compile the models side by side, before the first chunk."""
+        if not self._compiled and len(self.models) > 1:
             few = jax.tree.map(lambda x: x if isinstance(x, Shared) else x[:1], sample)
-            with ThreadPoolExecutor(cores()) as pool:
-                list(pool.map(lambda m: fit_many(m, few, block_size=self.block_size), waiting))
-        _compiled.update(waiting)
+            side_by_side(lambda model: self._fit(model, few), self.models.values())
+        self._compiled = True
 
     def run(self, first: int, count: int) -> Chunk:
         """Simulate and fit replicates `first` to `first + count`."""
@@ -92,7 +105,7 @@ class Plan:
         chunk = {name: np.empty(shape, kind) for name, kind in fields(self.intervals).items()}
         self._compile(datasets)
         for name, model in self.models.items():
-            fits = fit_many(model, datasets, block_size=self.block_size)
+            fits = self._fit(model, datasets)
             for i, series in enumerate(self.series):
                 if series["model"] != name:
                     continue
@@ -127,7 +140,7 @@ _receiving = threading.Lock()
 
 
 def run_remotely(payload: bytes, first: int, count: int) -> Chunk:
-    """A worker's task. The plan, and with it the compiled code, is kept for the next chunk."""
+    """A worker's task. The plan, and with it the traced models, is kept for the next chunk."""
     import cloudpickle
 
     key = hashlib.sha256(payload).digest()

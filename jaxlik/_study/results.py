@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlik._display import STATUS_NAMES, Displayed, critical_value
-from jaxlik._engine.status import Status
+from jaxlik._display import Displayed, critical_value
+from jaxlik._engine.model.status import STATUS_NAMES, Status
 from jaxlik._study.plan import Chunk, fields
 
 _IN_MEMORY = 1 << 26

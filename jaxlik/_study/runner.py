@@ -15,7 +15,7 @@ import filelock
 import jaxlik
 from jaxlik._checks import one_of, whole_number
 from jaxlik._display import critical_value
-from jaxlik._engine.model import Model
+from jaxlik._engine.model.model import Model
 from jaxlik._study import store
 from jaxlik._study.plan import Chunk, Plan, run_remotely
 from jaxlik._study.results import Spool, Study

@@ -1,17 +1,20 @@
 """How a study's data arise, and the true values that its estimates are judged against."""
 
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlik._checks import whole_number
-from jaxlik._engine.batch import cores
-from jaxlik._engine.data import Shared, as_arrays, replicate_count
-from jaxlik._engine.model import Model
-from jaxlik._engine.simulation import simulated
+from jaxlik._engine.compiler.capture import types_of
+from jaxlik._engine.compiler.snapshot import Signature, simulator
+from jaxlik._engine.model.data import Shared, as_arrays, replicate_count
+from jaxlik._engine.model.model import Model
+from jaxlik._engine.running.simulation import simulated
+from jaxlik._threads import side_by_side
+
+Simulate = Callable[[np.random.Generator, int], Any]
 
 
 class Scenario:
@@ -32,7 +35,7 @@ class Scenario:
 
     def __init__(
         self,
-        simulate: Callable[[np.random.Generator, int], Any],
+        simulate: Simulate,
         truth: Mapping[str, Any],
         *,
         block: int = 1024,
@@ -55,21 +58,20 @@ class Scenario:
         if missing := [name for name in model.params if name not in params]:
             raise ValueError(f"params gives no value for {', '.join(missing)}")
         p = {name: np.asarray(params[name], float) for name in model.params}
+        return _FromModel(model, p, data, block)
 
-        def simulate(rng: np.random.Generator, size: int) -> Any:
-            return simulated(model, p, data, int(rng.integers(2**62)), np.arange(size))
-
-        truth = {**p, **(model.derived(p) if model.derived else {})}
-        return Scenario(simulate, {k: np.asarray(v) for k, v in truth.items()}, block=block)
+    def _current(self) -> Simulate:
+        """The function that one call of `draw` uses."""
+        return self._simulate
 
     def draw(self, replicates: int, *, seed: int, first: int = 0) -> Any:
         """Replicates `first`, `first + 1`, … as a batch for `fit_many`."""
         replicates, first = whole_number(replicates, "replicates"), whole_number(first, "first", 0)
-        seed = whole_number(seed, "seed", 0)
+        seed, simulate = whole_number(seed, "seed", 0), self._current()
 
         def block(number: int) -> tuple[Any, list[bool]]:
             rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
-            data, owned = as_arrays(self._simulate(rng, self.block), "simulate(rng, size)")
+            data, owned = as_arrays(simulate(rng, self.block), "simulate(rng, size)")
             if (count := replicate_count(data, owned)) != self.block:
                 raise ValueError(f"simulate(rng, {self.block}) returned {count} replicates")
             return data, owned
@@ -77,8 +79,7 @@ class Scenario:
         head, *rest = range(first // self.block, (first + replicates - 1) // self.block + 1)
         data, owned = block(head)
         leaves, tree = jax.tree.flatten(data)
-        with ThreadPoolExecutor(cores()) as pool:
-            blocks = [leaves, *(jax.tree.leaves(data) for data, _ in pool.map(block, rest))]
+        blocks = [leaves, *(jax.tree.leaves(data) for data, _ in side_by_side(block, rest))]
         skip, joined = first % self.block, []
         for parts, own in zip(zip(*blocks, strict=True), owned, strict=True):
             if not own and not all(np.array_equal(x, parts[0], equal_nan=True) for x in parts[1:]):
@@ -96,3 +97,36 @@ class Scenario:
             return isinstance(leaf, Shared)
 
         return jax.tree.map(lambda x: x if shared(x) else x[0], batch, is_leaf=shared)
+
+
+class _FromModel(Scenario):
+    """Each draw uses the model's `simulate` as it is then, as each fit does its `loglik`."""
+
+    def __init__(self, model: Model, p: dict[str, np.ndarray], data: Any, block: int) -> None:
+        self._model, self._p, self._data = model, p, data
+        self._derived = self._derived_now()
+        super().__init__(self._one_block, {**p, **self._derived}, block=block)
+
+    def _derived_now(self) -> dict[str, np.ndarray]:
+        derived = self._model.derived(self._p) if self._model.derived else {}
+        return {name: np.asarray(value) for name, value in derived.items()}
+
+    def _one_block(self, rng: np.random.Generator, size: int) -> Any:
+        return self._current()(rng, size)
+
+    def _current(self) -> Simulate:
+        now = self._derived if self._model._sealed else self._derived_now()
+        for name, then in self._derived.items():
+            same = name in now and now[name].shape == then.shape
+            if not (same and np.allclose(now[name], then, rtol=1e-9, atol=1e-12, equal_nan=True)):
+                raise ValueError(
+                    f"the model's derived quantity {name!r} has changed since this scenario was "
+                    "made, and its true value with it: call Scenario.from_model again"
+                )
+        leaves, tree = jax.tree.flatten(self._data)
+        simulate = simulator(self._model, Signature(tree, types_of(tuple(leaves))))
+        kinds = self._model.params.items()
+        p = [np.broadcast_to(self._p[name], kind.start.shape) for name, kind in kinds]
+        return lambda rng, size: simulated(
+            simulate, p, leaves, int(rng.integers(2**62)), np.arange(size)
+        )

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlik._display import STATUS_NAMES
+from jaxlik._engine.model.status import STATUS_NAMES
 from jaxlik._io.export import csv_bytes
 from jaxlik._study.plan import Chunk, fields
 from jaxlik._study.results import long_frame

@@ -1,7 +1,4 @@
 import dataclasses
-import os
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +10,7 @@ from jax.scipy.stats import norm
 
 import jaxlik as jl
 from jaxlik import Status
-from tests.support import close, quiet
+from tests.support import close, python, quiet
 
 NORMAL = jl.Model(
     lambda p, y: norm.logpdf(y, p["mu"], p["sd"]),
@@ -46,22 +43,10 @@ def test_a_replicate_does_not_depend_on_its_batch():
     backwards = jl.fit_many(NORMAL, SAMPLES[::-7])
     np.testing.assert_array_equal(backwards.se["sd"], fits.se["sd"][::-7])
     np.testing.assert_array_equal(backwards.iterations, fits.iterations[::-7])
-    assert jl.fit(NORMAL, SAMPLES[77]).estimate == fits[77].estimate
+    assert jl.fit_many(NORMAL, SAMPLES[77:79])[0].estimate == fits[77].estimate
+    # One fit runs the same steps in NumPy, which rounds differently.
+    close(jl.fit(NORMAL, SAMPLES[77]).to_frame(), fits[77].to_frame(), rtol=1e-13)
     close(jl.fit_many(NORMAL, SAMPLES, block_size=1).se["sd"], fits.se["sd"], rtol=1e-9)
-
-
-def test_a_new_batch_size_neither_traces_nor_compiles():
-    calls, compiled = [], []
-    model = jl.Model(lambda p, y: calls.append(1) or -((y - p["mu"]) ** 2), {"mu": jl.Real(0.0)})
-    jl.fit_many(model, SAMPLES[:10])
-    before = len(calls)
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda name, _, **__: compiled.append(name)
-    )
-    for size in (1, 63, 65, 5000):
-        assert len(jl.fit_many(model, SAMPLES[:size])) == size
-    jl.fit(model, Y)
-    assert len(calls) == before <= 6 and not compiled
 
 
 def test_one_bad_replicate_is_counted_and_spoils_no_other():
@@ -192,13 +177,6 @@ def test_narrow_types_are_widened():
     assert fit.estimate["m"] == -2
 
 
-def python(code, **variables):
-    environment = {**os.environ, "XLA_FLAGS": "", **variables}
-    return subprocess.run(
-        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
-    )
-
-
 def test_float32_is_refused():
     code = "import jaxlik as jl; jl.fit(jl.Model(lambda p, d: -p['a']**2, {'a': jl.Real(1)}), 0)"
     assert "needs float64" in python(code, JAX_ENABLE_X64="0").stderr
@@ -208,11 +186,12 @@ def test_float32_is_refused():
 def test_several_devices_share_the_work_and_agree():
     code = """
 import jax, numpy as np, jaxlik as jl
+from jaxlik._engine.compiler import kernels
 loglik = lambda p, d: jl.logprob.poisson(d["y"], p["m"] * d["t"])
 model = jl.Model(loglik, {"m": jl.Real(1, lower=0)})
 data = {"y": np.random.default_rng(0).poisson(0.3, (20000, 5)), "t": jl.Shared(np.ones(5))}
 spread = jl.fit_many(model, data)
-used = {key[1].id for key in spread._problem.kernels if isinstance(key[1], jax.Device)}
+used = {key[-1].id for key in kernels.recent.kept}
 with jax.default_device(jax.devices()[0]):
     alone = jl.fit_many(model, data)
 np.testing.assert_array_equal(spread.se["m"], alone.se["m"])

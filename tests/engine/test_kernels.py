@@ -1,4 +1,3 @@
-import functools
 import re
 
 import jax
@@ -9,12 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlik as jl
-from jaxlik._engine import batch, newton
-from jaxlik._engine.barrier import barrier_block
-from jaxlik._engine.fusion import economical
-from jaxlik._engine.lanes import lanewise
-from jaxlik._engine.problem import with_hessian
-from jaxlik._engine.verdict import careful_fit
+from jaxlik._engine.compiler.evaluator import with_hessian
+from jaxlik._engine.compiler.fusion import economical
+from jaxlik._engine.compiler.lanes import lanewise
+from jaxlik._engine.running import batch, blocks
+from jaxlik._engine.solvers import newton, quadratic
+from jaxlik._engine.solvers.barrier import barrier_fit
+from jaxlik._engine.solvers.careful import careful_fit
 from jaxlik.models import fecundability
 from tests.support import close
 
@@ -53,7 +53,7 @@ def test_the_sweep_inverts_and_finds_the_inertia(seed):
     rng = np.random.default_rng(seed)
     root = rng.normal(size=(4, 6)) * 10.0 ** rng.integers(-6, 6, (4, 1))
     definite, indefinite = root @ root.T, root[:, :4] * [1, 1, -1, 1] @ root[:, :4].T
-    inverse, pivots = jax.jit(newton.invert)(np.stack([definite, indefinite], -1))
+    inverse, pivots = jax.jit(quadratic.invert)(np.stack([definite, indefinite], -1))
     scale = np.sqrt(np.diag(definite))
     units = np.outer(scale, scale)
     close((inverse[..., 0] * units) @ (definite / units), np.eye(4), atol=1e-9)
@@ -65,15 +65,21 @@ def test_every_stage_lowers_for_cuda_without_host_callbacks():
     fits = jl.fit_many(fecundability.beta_geometric(), trials)
     problem, outcome, zeros = fits._problem, fits._outcome, np.zeros(4)
     stages = [
-        (batch.lanes_last, newton.newton_block, (newton.Progress(*[zeros] * 4),), (50, 0)),
-        (batch.lanes_last, barrier_block, (outcome,), (50,)),
-        (batch.one_by_one, careful_fit, (outcome.z, zeros.astype(int), zeros.astype(int)), ()),
+        (blocks.lanes_last, newton.newton_fit, (newton.Progress.none(4),), (50, 0)),
+        (blocks.lanes_last, barrier_fit, (outcome,), (50,)),
+        (blocks.one_by_one, careful_fit, (outcome.z, zeros.astype(int), zeros.astype(int)), ()),
     ]
+    leaves, tree = jax.tree.flatten(fits._case)
+    rows, shared = (
+        [x for x, own in zip(leaves, problem.batched, strict=True) if own == wanted]
+        for wanted in (True, False)
+    )
     for adapt, stage, own, common in stages:
-        kernel = batch.chunk_function(problem, adapt(functools.partial(stage, problem), problem))
-        stacked = jax.tree.map(lambda x: x[None], (jax.tree.leaves(fits._case), own))
-        exported = jax.export.export(jax.jit(kernel), platforms=["cuda"])(1, stacked, [], common)
+        kernel = jax.jit(blocks.chunk_function(problem, tree, adapt(stage, problem)))
+        stacked = jax.tree.map(lambda x: x[None], (rows, own))
+        exported = jax.export.export(kernel, platforms=["cuda"])(1, stacked, shared, common)
         assert exported.platforms == ("cuda",) and not re.search(
             r"custom_call @\w*callback", exported.mlir_module()
         )
-    assert batch.block_size(problem, "gpu") >= 100 * batch.block_size(problem, "cpu")
+    assert batch.block_size(problem, "gpu", 10**6) >= 100 * batch.block_size(problem, "cpu", 10**6)
+    assert batch.block_size(problem, "gpu", 10) < 32 * 10

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import betaln, gammaln
@@ -14,12 +15,20 @@ def beta_binomial(log_beta):
     )
 
 
-def test_the_betaln_tie_is_caught_and_gammaln_passes():
-    check = jl.check_derivatives(beta_binomial(betaln), COUNTS)
+def by_gammaln(a, b):
+    return gammaln(a) + gammaln(b) - gammaln(a + b)
+
+
+def test_a_wrong_hessian_at_a_tie_is_caught_and_gammaln_passes():
+    sorting = beta_binomial(lambda a, b: by_gammaln(jnp.minimum(a, b), jnp.maximum(a, b)))
+    check = jl.check_derivatives(sorting, COUNTS)
     assert not check and "a wrong Hessian for a and b" in check.message
-    assert jl.check_derivatives(
-        beta_binomial(lambda a, b: gammaln(a) + gammaln(b) - gammaln(a + b)), COUNTS
-    )
+    assert jl.check_derivatives(beta_binomial(by_gammaln), COUNTS)
+
+
+def test_betaln_passes_only_where_jax_has_mended_its_tie():
+    hessians = [jax.hessian(lambda x, f=f: f(*x))(np.full(2, 2.0)) for f in (betaln, by_gammaln)]
+    assert jl.check_derivatives(beta_binomial(betaln), COUNTS).ok == np.allclose(*hessians)
 
 
 def test_a_nan_gradient_through_where_names_its_parameter():

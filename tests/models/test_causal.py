@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxlik as jl
-from jaxlik._inference.resampling import resampled_counts
+from jaxlik._resampling import resampled_counts
 from jaxlik.models import causal
 from jaxlik.models.causal import _diagnostics, _estimators, _matching
 from tests.support import close, quiet, reference

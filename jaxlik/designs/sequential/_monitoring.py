@@ -5,7 +5,6 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from scipy import optimize
 
 from jaxlik._checks import whole_number
 from jaxlik._display import Displayed, critical_value
-from jaxlik._engine.batch import cores
+from jaxlik._threads import side_by_side
 from jaxlik.designs.sequential._continuous import Limits, Lines
 from jaxlik.designs.sequential._discrete import GroupSequential
 from jaxlik.designs.sequential._paths import upper_exits
@@ -221,9 +220,8 @@ def simulate(design: Design, looks: Looks, *, replicates: int, seed: int) -> Sim
     """
     replicates, seed = whole_number(replicates, "replicates", 2), whole_number(seed, "seed", 0)
     streams = np.random.default_rng(seed).spawn(-(-replicates // _BLOCK))
-    with ThreadPoolExecutor(cores()) as pool:
-        blocks = pool.map(lambda rng: _block(design, looks(rng, _BLOCK)), streams)
-        trials = pd.concat(blocks, ignore_index=True)[:replicates]
+    blocks = side_by_side(lambda rng: _block(design, looks(rng, _BLOCK)), streams)
+    trials = pd.concat(blocks, ignore_index=True)[:replicates]
     if unfinished := int((~trials["stopped"]).sum()):
         warnings.warn(f"{unfinished} trials had not stopped by their last look", stacklevel=2)
     return Simulation(trials)

@@ -11,9 +11,9 @@ from jax.scipy.special import gammaln, logit, ndtr
 
 import jaxlik as jl
 from jaxlik._checks import one_of, whole_number
-from jaxlik._engine.model import Values
 from jaxlik._io.reader import open_table
 from jaxlik._io.table import Table
+from jaxlik._toolkit import Values, sealed
 
 LINKS: dict[str, Any] = {"identity": jnp.asarray, "log": jnp.log, "logit": logit}
 MAX_PERIODS = 200
@@ -98,7 +98,7 @@ def build(link: str, periods: int, nodes: int) -> jl.Model:
     if periods > 1:
         params["period"] = jl.Real(np.zeros(periods - 1))
     labels = {"period": [str(j + 2) for j in range(periods - 1)]}
-    return jl.Model(loglik, params, start=start, labels=labels)
+    return sealed(jl.Model(loglik, params, start=start, labels=labels))
 
 
 def model(

@@ -1,7 +1,6 @@
 """A planned trial: its expected information, and random trials."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -13,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 import jaxlik as jl
 from jaxlik._checks import between, one_of, positive, whole_number
+from jaxlik._toolkit import compiled
 from jaxlik.designs.stepped_wedge._model import (
     LINKS,
     build,
@@ -36,7 +36,7 @@ class Information:
     method: str
 
 
-@functools.cache
+@compiled("the expected information")
 def _kernel(link: str, periods: int, nodes: int, exact: bool) -> Any:
     model = build(link, periods, nodes)
 
@@ -44,7 +44,7 @@ def _kernel(link: str, periods: int, nodes: int, exact: bool) -> Any:
         weights = weights * jnp.exp(model.loglik(at, data)) if exact else weights
         return jl.information(model, data, at, kind="outer", weights=weights)
 
-    return jax.jit(information)
+    return information
 
 
 def _variance(matrix: np.ndarray) -> float:

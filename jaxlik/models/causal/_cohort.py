@@ -16,6 +16,7 @@ from jaxlik._io import formulas
 from jaxlik._io.numbers import NO, YES
 from jaxlik._io.reader import open_table
 from jaxlik._io.table import key
+from jaxlik._toolkit import sealed
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +47,8 @@ def regression(labels: tuple[str, ...], logistic: bool) -> jl.Model:
             return jl.logprob.binomial_logit(data["y"], 1, eta, constant=False)
         return -jnp.square(data["y"] - eta) / 2
 
-    return jl.Model(loglik, {"beta": jl.Real(np.zeros(len(labels)))}, labels={"beta": labels})
+    params = {"beta": jl.Real(np.zeros(len(labels)))}
+    return sealed(jl.Model(loglik, params, labels={"beta": labels}))
 
 
 def _design(

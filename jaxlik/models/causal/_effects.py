@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,11 @@ from scipy.special import expit
 import jaxlik as jl
 from jaxlik._checks import one_of, positive, whole_number
 from jaxlik._display import Displayed, critical_value, tally, wald_frame
-from jaxlik._engine.batch import cores
-from jaxlik._engine.messages import listed
-from jaxlik._engine.result import parameters
-from jaxlik._inference.resampling import portions, resampled_counts
 from jaxlik._io.formulas import full_rank
+from jaxlik._resampling import portions, resampled_counts
+from jaxlik._text import listed
+from jaxlik._threads import side_by_side
+from jaxlik._toolkit import end_point
 from jaxlik.models.causal import _diagnostics, _matching
 from jaxlik.models.causal._cohort import Cohort, regression
 from jaxlik.models.causal._estimators import (
@@ -112,7 +111,7 @@ class _Analysis:
         """Where each search ended, so that predictions have their limits under separation."""
         found = {}
         for name, fit in fits.items():
-            beta = fit.estimate["beta"] if fit.usable.all() else fit.evaluate(parameters)["beta"]
+            beta = end_point(fit)["beta"]
             reached = (fit.status < jl.Status.NOT_CONVERGED)[:, None]
             found[name] = np.where(reached, beta, np.nan) * (
                 1.0 if self.models[name][3] else self.unit
@@ -161,8 +160,7 @@ class _Analysis:
             )
             return {**means, **dict.fromkeys(_NEED_PROPENSITY * bool(separated[r]), np.nan)}
 
-        with ThreadPoolExecutor(cores()) as pool:
-            rows = pd.DataFrame(pool.map(one, range(len(weights))))
+        rows = pd.DataFrame(side_by_side(one, range(len(weights))))
         found = {str(name): np.array(column) for name, column in rows.items()}
         if "regression" in beta:
             identified = ~np.isnan(fits["regression"].se["beta"][:, 0])

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxlik as jl
 from jaxlik._checks import one_of
-from jaxlik._engine.result import plain
+from jaxlik._toolkit import plain
 from jaxlik.models.fecundability._counts import CycleCounts
 from jaxlik.models.fecundability._hazard import design_of
 

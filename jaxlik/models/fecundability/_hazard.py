@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 import jaxlik as jl
-from jaxlik._engine.model import Values
-from jaxlik._inference.goodness import GoodnessOfFit, compare_counts
+from jaxlik._toolkit import Values, adapted, sealed
+from jaxlik.models._goodness import GoodnessOfFit, compare_counts
 from jaxlik.models.fecundability._counts import CycleCounts, Design
 
 ALTERNATING = Design(((0, 1) * 6, (1, 0) * 6))
@@ -28,16 +28,19 @@ def design_of(data: Any) -> Design:
 
 def for_any_design(build: Callable[[Design], jl.Model], typical: Design = ALTERNATING) -> jl.Model:
     """A model whose parameters follow the design of whatever data it is fitted to."""
-    build = functools.cache(build)
-    model = build(typical)
+
+    @functools.cache
+    def built(design: Design) -> jl.Model:
+        return sealed(build(design))
 
     def hook(name: str) -> Callable[..., Any]:
-        return lambda *args: getattr(build(design_of(args[-1])), name)(*args)
+        return lambda *args: getattr(built(design_of(args[-1])), name)(*args)
 
     hooks: dict[str, Any] = {
         name: hook(name) for name in ("loglik", "start", "simulate", "expected")
     }
-    return dataclasses.replace(model, adapt=lambda data: build(design_of(data))._for(data), **hooks)
+    hooks["adapt"] = lambda data: adapted(built(design_of(data)), data)
+    return dataclasses.replace(built(typical), **hooks)
 
 
 def _simulate(hazard: jax.Array, key: jax.Array, data: CycleCounts) -> CycleCounts:
@@ -123,7 +126,6 @@ def homogeneous() -> jl.Model:
     return for_any_design(_homogeneous)
 
 
-@functools.cache
 def _rates(model: jl.Model) -> Callable[[Values, CycleCounts], jax.Array]:
     expected = model.expected
     if expected is None:

@@ -13,6 +13,7 @@ from jax.scipy.special import logit
 import jaxlik as jl
 from jaxlik._checks import one_of, whole_number
 from jaxlik._memo import once
+from jaxlik._toolkit import sealed
 from jaxlik.models.fecundability._counts import CycleCounts, Design
 from jaxlik.models.fecundability._hazard import Values, design_of, hazard_model, rate
 from jaxlik.models.fecundability._subjects import Subjects
@@ -63,7 +64,8 @@ def _build(
         return {effect.removeprefix("log_"): jnp.exp(p[effect])} if two_arms else {}
 
     if design is None:
-        return jl.Model(loglik, params, derived=derived, start=start, labels={"beta": covariates})
+        labels = {"beta": covariates}
+        return sealed(jl.Model(loglik, params, derived=derived, start=start, labels=labels))
 
     # A cell's hazard compares the chance of failing up to and through its cycle.
     sequences, cycles = design.treatment.shape
@@ -73,7 +75,7 @@ def _build(
     def hazard(p: Values, data: CycleCounts) -> jax.Array:
         return -jnp.expm1(jnp.diff(loglik(p, waiting).reshape(sequences, cycles), prepend=0.0))
 
-    return hazard_model(hazard, params, derived, start=start)
+    return sealed(hazard_model(hazard, params, derived, start=start))
 
 
 def _model(family: _Family) -> jl.Model:

@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxlik as jl
 from jaxlik._checks import one_of
+from jaxlik._toolkit import compiled, fit_few, sealed
 from jaxlik.models.interim._readings import Readings
 
 SCALES = ("log-odds", "difference")
@@ -50,7 +51,7 @@ def _model(scale: str) -> jl.Model:
         u = jnp.where(jnp.any(n == 0.5, axis=1), 0.5, n[:, 0] / n.sum(1))
         return {"nuisance": 2 * link(n[..., 0].sum() / n.sum()), "u": u}
 
-    return jl.Model(
+    built = jl.Model(
         loglik,
         {
             "effect": jl.Real(0.0),
@@ -60,6 +61,7 @@ def _model(scale: str) -> jl.Model:
         derived=lambda p: dict(zip(("p_control", "p_experimental"), rates(p), strict=True)),
         start=start,
     )
+    return sealed(built)
 
 
 def model(scale: str = "log-odds") -> jl.Model:
@@ -71,15 +73,15 @@ def model(scale: str = "log-odds") -> jl.Model:
     return _model(one_of(scale, "scale", SCALES))
 
 
-@functools.cache
+@compiled("the efficient score")
 def _efficient(scale: str) -> Any:
-    return jax.jit(jax.vmap(lambda data, at: jl.efficient_score(model(scale), data, at, "effect")))
+    return jax.vmap(lambda data, at: jl.efficient_score(model(scale), data, at, "effect"))
 
 
 def by_engine(counts: np.ndarray, test: str, scale: str) -> tuple[np.ndarray, np.ndarray]:
     """Z and V for counts shaped (arm, cell, replicate); NaN where the fit fails."""
     data = Readings(control=counts[0].T, experimental=counts[1].T)
-    fits = jl.fit_many(model(scale), data, fixed={"effect": 0.0} if test == "score" else None)
-    score, v = map(np.asarray, _efficient(scale)(data, dict(fits.estimate)))
+    fits = fit_few(model(scale), data, fixed={"effect": 0.0} if test == "score" else None)
+    score, v = _efficient(scale)(data, dict(fits.estimate))
     v = np.where(fits.status == jl.Status.CONVERGED, v, np.nan)
     return (score if test == "score" else fits.estimate["effect"] * v), v

@@ -9,7 +9,7 @@ from scipy.special import logit
 
 import jaxlik as jl
 from jaxlik._checks import between, one_of
-from jaxlik._engine.result import plain
+from jaxlik._toolkit import plain
 from jaxlik.models.interim._explicit import explicit
 from jaxlik.models.interim._likelihood import SCALES, by_engine
 from jaxlik.models.interim._readings import Readings

@@ -15,9 +15,8 @@ from scipy import linalg
 
 import jaxlik as jl
 from jaxlik._checks import one_of
-from jaxlik._engine.cell_system import Structure
-from jaxlik._engine.cells import CELLS, cell_model, general_structure
 from jaxlik._io.formulas import design_matrix, full_rank
+from jaxlik._toolkit import CELLS, Structure, general_structure, table_model
 from jaxlik.models.marginal._profiles import Layout, Profiles
 
 LINKS = ("baseline", "adjacent", "continuation", "cumulative")
@@ -175,14 +174,16 @@ def build(
         ]
     )
 
+    placed = np.eye(len(a) - modelled - 1, len(a), modelled)  # among all the margins
+
     def adapt(table: Any) -> None:
         if not isinstance(table, Profiles) or table._layout != layout:
             raise ValueError("this marginal model was built for another table")
 
-    return cell_model(
+    return table_model(
         Structure(a, c, x),
         names,
-        lambda table: (table.counts, jnp.pad(table.partial, ((0, 0), (modelled, 1)))),
+        lambda table: (table.counts, table.partial @ placed),
         simulate=functools.partial(_draw, layout),
         adapt=adapt,
         incomplete=bool(layout.patterns),
@@ -286,7 +287,7 @@ def from_matrices(
         return counts[None] * 1.0, np.zeros((1, len(structure.margins)))
 
     return _announced(
-        cell_model(
+        table_model(
             structure, names, observed, simulate=simulate, adapt=adapt, aliased=tuple(aliased)
         )
     )

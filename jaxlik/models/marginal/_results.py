@@ -9,16 +9,15 @@ import pandas as pd
 
 import jaxlik as jl
 from jaxlik._display import wald_frame
-from jaxlik._engine.cells import CELLS, CellModel
-from jaxlik._engine.result import parameters
-from jaxlik._inference.goodness import GoodnessOfFit, compare_counts, with_p_value
+from jaxlik._toolkit import CELLS, TableModel, end_point, position, residual_variance
+from jaxlik.models._goodness import GoodnessOfFit, compare_counts, with_p_value
 from jaxlik.models.marginal._build import build
 from jaxlik.models.marginal._profiles import Profiles
 
 
 def _counts(fit: jl.Fit, *, single: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Complete counts, their fitted values and the fitted probabilities, by group and cell."""
-    if not isinstance(fit.model, CellModel):
+    if not isinstance(fit.model, TableModel):
         raise TypeError("this needs the fit of a marginal model")
     if single and np.ndim(fit.status):
         raise ValueError("this needs a single fit: index the batch, as fits[0]")
@@ -26,7 +25,7 @@ def _counts(fit: jl.Fit, *, single: bool = False) -> tuple[np.ndarray, np.ndarra
     observed = data.counts if isinstance(data, Profiles) else data[..., None, :]
     totals = structure.margins[-structure.totals :]
     reached = np.asarray(fit.status) < jl.Status.NOT_CONVERGED
-    chances = np.where(reached[..., None, None], fit.evaluate(parameters)[CELLS], np.nan)
+    chances = np.where(reached[..., None, None], end_point(fit)[CELLS], np.nan)
     return observed, observed @ totals.T @ totals * chances, chances
 
 
@@ -63,7 +62,7 @@ def fitted_table(fit: jl.Fit) -> pd.DataFrame:
     observed, fitted, chances = _counts(fit, single=True)
     residual = np.full(observed.shape, np.nan)
     if not fit.model.incomplete:  # type: ignore[attr-defined]
-        variance = fit._batch.each("residuals", fit._problem.residual_variance, fit._rows)[0]  # type: ignore[attr-defined]
+        variance = residual_variance(fit)
         varies = variance > 1e-6 * np.maximum(fitted, 1)
         residual[varies] = (observed - fitted)[varies] / np.sqrt(variance[varies])
     values = {
@@ -113,7 +112,7 @@ def fitted_margins(fit: jl.Fit) -> pd.DataFrame:
 
 def contrast(fit: jl.Fit, weights: Mapping[str, float], *, level: float = 0.95) -> pd.DataFrame:
     """A weighted sum of coefficients with its SE and Wald interval; a row per replicate."""
-    indices, w = [fit._index(name) for name in weights], np.array(list(weights.values()), float)
+    indices, w = [position(fit, name) for name in weights], np.array(list(weights.values()), float)
     estimate = np.atleast_1d(np.stack([fit.estimate[name] for name in weights], -1) @ w)
     variance = np.atleast_1d(fit.covariance[..., indices, :][..., indices] @ w @ w)
     name = " ".join(f"{value:+g} {label}" for label, value in weights.items())

@@ -10,9 +10,9 @@ import pandas as pd
 
 import jaxlik as jl
 from jaxlik._checks import positive
-from jaxlik._display import STATUS_NAMES, wald_frame
-from jaxlik._engine.model import Values
+from jaxlik._display import wald_frame
 from jaxlik._memo import once
+from jaxlik._toolkit import STATUS_NAMES, Values, fit_few, sealed
 from jaxlik.models.meta._studies import Studies, validate, with_follow_up_ratio
 
 
@@ -52,13 +52,14 @@ def _random_effects(
             if name in ("log_rate_ratio", "sd", *params)
         }
 
-    return jl.Model(
+    model = jl.Model(
         loglik,
         {"log_rate_ratio": jl.Real(0.0), "sd": jl.Real(0.2, lower=0), **params},
         derived=lambda p: {"rate_ratio": jnp.exp(p["log_rate_ratio"]), **derived(p)},
         start=start,
         adapt=validate,
     )
+    return sealed(model)
 
 
 @once
@@ -112,7 +113,7 @@ def sensitivity(
     ratios = np.linspace(0.8, 1.2, 9) if ratios is None else np.array(ratios, float, ndmin=1)
     for ratio in ratios:
         positive(ratio, "a follow-up ratio")
-    fits = jl.fit_many(model, with_follow_up_ratio(data, ratios))
+    fits = fit_few(model, with_follow_up_ratio(data, ratios))
     frame = wald_frame(fits.estimate["log_rate_ratio"], fits.se["log_rate_ratio"], ratios, level)
     frame = frame.assign(sd=fits.estimate["sd"], status=np.array(STATUS_NAMES)[fits.status])
     return frame.rename_axis("follow_up_ratio").reset_index()

@@ -1,6 +1,5 @@
 """The posterior of the hierarchical Poisson model, on a grid that checks its own accuracy."""
 
-import functools
 import math
 import warnings
 from typing import Any
@@ -8,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from scipy import integrate, interpolate, stats
 
 import jaxlik as jl
 from jaxlik._checks import positive
 from jaxlik._display import critical_value
+from jaxlik._toolkit import compiled
 from jaxlik.models.meta._models import poisson_gamma
 from jaxlik.models.meta._studies import Studies, validate
 
@@ -22,6 +21,8 @@ _WIDEST_SD = 50.0
 
 
 def _prior(prior: Any, name: str) -> Any:
+    from scipy import stats
+
     if not isinstance(prior, str):
         if not all(hasattr(prior, method) for method in ("logpdf", "ppf", "support")):
             raise TypeError(
@@ -44,12 +45,19 @@ def _prior(prior: Any, name: str) -> Any:
         raise ValueError(f"{name} must be {forms}, with a number above 0: got {prior!r}") from None
 
 
-@functools.cache
-def _surface(model: jl.Model) -> Any:
+@compiled("the likelihood on a grid")
+def _on_grid(shape: float, rate: float) -> Any:
+    model = poisson_gamma(shape=shape, rate=rate)
+
     def row(sd: Any, means: Any, data: Studies) -> Any:
         return jax.vmap(lambda m: model.loglik({"log_rate_ratio": m, "sd": sd}, data).sum())(means)
 
-    return jax.jit(lambda means, sds, data: jax.lax.map(lambda sd: row(sd, means, data), sds).T)
+    return lambda means, sds, data: jax.lax.map(lambda sd: row(sd, means, data), sds).T
+
+
+@compiled("the start")
+def _start(shape: float, rate: float) -> Any:
+    return poisson_gamma(shape=shape, rate=rate).start
 
 
 def _axis(centre: float, scale: float, ends: tuple[float, float], count: int) -> np.ndarray:
@@ -60,6 +68,8 @@ def _axis(centre: float, scale: float, ends: tuple[float, float], count: int) ->
 
 def _summarise(means: np.ndarray, sds: np.ndarray, density: np.ndarray, level: float) -> np.ndarray:
     """Mean, SD, median and limits of the log ratio, the ratio and the SD."""
+    from scipy import integrate, interpolate
+
     margins = integrate.simpson(density, x=sds, axis=1), integrate.simpson(density, x=means, axis=0)
     rows = []
     for x, margin, transform in (
@@ -95,6 +105,8 @@ def posterior(
     and `"half-normal:VARIANCE"` or `"uniform:TOP"` for the SD. Control rates are
     gamma(`shape`, `rate`); the default is Kunz's (2015), for deaths per person-month.
     """
+    from scipy import special
+
     validate(data)
     critical_value(level)
     if np.ndim(data.events) != 2:
@@ -103,15 +115,15 @@ def posterior(
     if priors[1].support()[0] < 0:
         raise ValueError("sd_prior must put no mass below 0")
     data = Studies(np.asarray(data.events, float), np.asarray(data.exposure, float))
-    model = poisson_gamma(shape=shape, rate=rate)
+    shape, rate = positive(shape, "shape"), positive(rate, "rate")
     typical = np.median(data.events[:, 0] / data.exposure[:, 0])
-    if typical > 0 and not 1e-3 < stats.gamma.cdf(typical * rate, shape) < 1 - 1e-3:
+    if typical > 0 and not 1e-3 < special.gammainc(shape, typical * rate) < 1 - 1e-3:
         text = f"The control rates (median {typical:.3g}) lie far from gamma({shape:g}, {rate:g})"
         text += ": set shape and rate."
         warnings.warn(text, jl.FitWarning, stacklevel=2)
 
     (low, high), (least, most) = (prior.ppf([1e-15, 1 - 1e-15]) for prior in priors)
-    start = model.start(data)  # type: ignore[misc]
+    start = _start(shape, rate)(data)
     centres = [float(np.clip(start["log_rate_ratio"], low, high)), least]
     error = math.sqrt(
         np.sum(1 / (data.events.sum(0) + 0.5)) + float(start["sd"]) ** 2 / len(data.events)
@@ -123,7 +135,7 @@ def posterior(
         means = _axis(centres[0], scales[0], ends, points[0])
         sds = _axis(centres[1], scales[1], (least, top), points[1])
         logs = (
-            np.asarray(_surface(model)(means, sds, data))
+            _on_grid(shape, rate)(means, sds, data)
             + priors[0].logpdf(means)[:, None]
             + priors[1].logpdf(sds)
         )

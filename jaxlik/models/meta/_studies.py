@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import jaxlik as jl
 from jaxlik._checks import between, one_of, positive, whole_number
@@ -130,6 +129,8 @@ def ratio_bias(
     treated arm's true follow-up is `follow_up_ratio` times the control's. The bias is given a
     control event, and the coverage given an event in each arm.
     """
+    from scipy import stats
+
     means = (
         between(expected, "expected", 0, 1e5),
         expected

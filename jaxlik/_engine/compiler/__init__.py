@@ -1,0 +1,1 @@
+"""Programs, derivatives and compiled code. Only this folder touches the internals of JAX."""

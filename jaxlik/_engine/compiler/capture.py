@@ -1,0 +1,187 @@
+"""A user's function as it is at one moment: a program, and apart from it the values it read.
+
+Those values are arguments of the program. A new value therefore needs no new code, and the
+user's function is never called again.
+"""
+
+import contextlib
+import functools
+import itertools
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlik._engine.arrays import Array
+from jaxlik._engine.compiler import housekeeping
+from jaxlik._engine.compiler.fingerprint import Fingerprint, fingerprint
+from jaxlik._engine.compiler.nesting import is_float, rebuildable, rebuilt
+from jaxlik._engine.compiler.program import Program, Slot
+from jaxlik._engine.compiler.rules import with_rules
+from jaxlik._engine.compiler.tracing import Reading, jaxpr_of, read, reuses_traces
+
+# JAX keys its memory of traced functions on this, so under a new value it remembers none.
+_occasion = jax.make_user_context(0)
+_occasions = itertools.count(1)
+_nesting: weakref.WeakSet[Any] = weakref.WeakSet()  # functions known to need a new occasion
+_lock = threading.Lock()
+
+
+def types_of(tree: Any) -> Any:
+    """The shapes and dtypes of a tree of arrays."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
+
+
+def _structural(program: Program) -> set[Slot]:
+    """Constants that stay in the code: infinities mark edges, and a square is a product."""
+    exponents = {op.inputs[1] for op in program.operations if op.name == "pow"}
+    kept = set()
+    for slot in program.captured.intersection(program.constants):
+        value = program.constants[slot]
+        if is_float(program.types[slot]) and not isinstance(value, jax.core.Tracer):
+            numbers = np.asarray(value)
+            edge = not np.isfinite(numbers.flat[:1]).any() and not np.isfinite(numbers).any()
+            if edge or (slot in exponents and not numbers.ndim and numbers == 2):
+                kept.add(slot)
+    return kept
+
+
+def _lifted(program: Program, everything: bool) -> tuple[Program, list[Any]]:
+    """The program with captured constants as further inputs, and their values.
+
+    Unless `everything`, only tracers are taken out, since they cannot be compiled in.
+    """
+    constants, types, operations = dict(program.constants), list(program.types), []
+    wanted = program.captured - _structural(program) if everything else frozenset()
+    taken = [
+        s for s, value in constants.items() if s in wanted or isinstance(value, jax.core.Tracer)
+    ]
+    values = [constants.pop(slot) for slot in taken]
+    for op in program.operations:
+        if rebuildable(op):
+            bodies, more = [], []
+            for body in op.bodies:
+                inner, own = _lifted(body, everything)
+                bodies.append(inner)
+                more.append(range(len(types), len(types) + len(own)))
+                types += [inner.types[slot] for slot in inner.inputs[len(body.inputs) :]]
+                taken += more[-1]
+                values += own
+            op = rebuilt(op, bodies, more) if any(more) else op
+        operations.append(op)
+    inputs = [*program.inputs, *taken]
+    return Program(operations, inputs, program.outputs, constants, types, program.captured), values
+
+
+def _closed(
+    program: Program, values: list[Any], variables: dict[Any, Slot]
+) -> tuple[Program, tuple[Array, ...]]:
+    """The program pruned, and a private copy of each captured value that it uses.
+
+    What a derivative rule captured from the function around it is wired to its slot.
+    """
+    first = len(program.inputs) - len(values)
+    given = dict(zip(program.inputs[first:], values, strict=True))
+    sources = {
+        slot: variables[value.val]
+        for slot, value in given.items()
+        if isinstance(value, jax.core.Tracer)
+        and isinstance(getattr(value, "val", None), jax.extend.core.Var)
+        and value.val in variables
+    }
+    operations = [
+        op._replace(inputs=[sources.get(slot, slot) for slot in op.inputs]) if sources else op
+        for op in program.operations
+    ]
+    program = program._replace(operations=operations).pruned()
+    used = dict.fromkeys([*(s for op in program.operations for s in op.inputs), *program.outputs])
+    slots = [slot for slot in used if slot in given]
+    copies = tuple(
+        given[s] if isinstance(given[s], jax.Array) else np.array(given[s], program.types[s].dtype)
+        for s in slots
+    )
+    return program._replace(inputs=[*program.inputs[:first], *slots]), copies
+
+
+def _current_jaxpr(function: Callable[..., Any], args: Sequence[Any], source: Any) -> Any:
+    """A trace in which nested functions too are read as they are now."""
+    source = getattr(source, "__code__", source)
+    with _lock:
+        known = any(source is other for other in _nesting)
+    if not known:
+        closed, tree = jaxpr_of(function, *args)
+        if not reuses_traces(closed):
+            return closed, tree
+        with _lock, contextlib.suppress(TypeError):
+            _nesting.add(source)
+    housekeeping.traced_afresh()
+    with _occasion(next(_occasions)):
+        return jaxpr_of(function, *args)
+
+
+class Function:
+    """`adapter(source, *args)`, traced for arguments of these types. Call it with its `values`.
+
+    Only the first argument may be differentiated, and only if `differentiable`. A `live` function
+    is used up within the caller's own JAX transformation, which may differentiate anything, so
+    its derivative rules are left to JAX. The constants of a `sealed` function are compiled in.
+    """
+
+    def __init__(
+        self,
+        adapter: Callable[..., Any],
+        source: Any,
+        *args: Any,
+        differentiable: bool = False,
+        live: bool = False,
+        sealed: bool = False,
+    ) -> None:
+        self._recipe = (adapter, source, args, differentiable, live, sealed)
+        self.program, self.values, self.tree = self._traced()
+        self.results = self.tree.unflatten(self.program.type_of(self.program.outputs))
+
+    def _traced(self) -> tuple[Program, tuple[Array, ...], Any]:
+        adapter, source, args, differentiable, live, sealed = self._recipe
+        function = functools.partial(adapter, source)
+        with jax.enable_x64(True):
+            closed, tree = (
+                jaxpr_of(function, *args) if sealed else _current_jaxpr(function, args, source)
+            )
+            reading = Reading(rules=differentiable or live, bodies=True, captured=not sealed)
+            program, variables = read(closed, reading)
+            if not live:
+                moving = len(jax.tree.leaves(args[0]))
+                program = with_rules(program, [i < moving for i in range(len(program.inputs))])
+        return *_closed(*_lifted(program, not sealed), variables), tree
+
+    @functools.cached_property
+    def fingerprint(self) -> Fingerprint:
+        """Of the structure alone: it names compiled code, whatever the `values`."""
+        return fingerprint(self.program)
+
+    def __call__(self, values: Sequence[Array], *args: Any) -> Any:
+        return self.tree.unflatten(self.program(*jax.tree.leaves(args), *values))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Function":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A program cannot be pickled, so it is traced again when needed, and must then agree."""
+        digest = self.__dict__.get("_digest") or self.fingerprint.digest
+        kept = {key: self.__dict__[key] for key in ("_recipe", "values", "tree", "results")}
+        return {**kept, "_digest": digest}
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "program":
+            raise AttributeError(name)
+        program = self._traced()[0]
+        if fingerprint(program).digest != self._digest:
+            raise RuntimeError(
+                "this result was pickled with other code for its model, or with another version "
+                "of JAX. Its estimates stand; for anything more, fit the model again."
+            )
+        self.program = program
+        return program

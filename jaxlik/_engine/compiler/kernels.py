@@ -1,0 +1,235 @@
+"""Compiled code by name: from memory, from disk, or compiled now. All compiling happens here."""
+
+import collections
+import contextlib
+import os
+import pickle
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+from jax.experimental import serialize_executable
+
+from jaxlik._engine.compiler import disk, housekeeping, lapack, notice
+from jaxlik._engine.compiler.fingerprint import Fingerprint
+from jaxlik._engine.compiler.tracing import transformed
+
+MOST_KERNELS = 160
+# Elementwise steps. A hundred calls with fewer lose less time unoptimised than optimising takes.
+LITTLE_WORK = 300_000
+# Of memory. A kernel holds up to a thousand, and at the system's limit the process dies.
+_SPARE_MAPPINGS = 4000
+_SETTINGS = (
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_default_matmul_precision",
+    "jax_random_seed_offset",
+)
+# Results do not depend on these, and any that this XLA does not know is dropped.
+_CPU_OPTIONS: dict[str, Any] = {
+    # The older code generator compiles a third faster, and its code runs as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    # This pass would remove the fences of `fusion` before they take effect.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+    # Higher levels take longer to compile and run no faster.
+    "xla_backend_optimization_level": 1,
+}
+
+
+class Kernel(NamedTuple):
+    """A function to compile. `name` must cover all that it does, apart from its arguments."""
+
+    name: Fingerprint
+    function: Callable[..., Any]
+    purpose: str  # for someone who is waiting
+    quick: bool = False  # it has little work to do: compile in a third of the time, run in ten
+
+
+def settings() -> tuple[Hashable, ...]:
+    """The options of JAX and XLA that change what a function compiles to."""
+    return (*(getattr(jax.config, name, None) for name in _SETTINGS), os.environ.get("XLA_FLAGS"))
+
+
+def devices() -> list[Any]:
+    """The devices to work on: the default one if the user has chosen it, else all."""
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if isinstance(default, jax.Device):
+        return [default]
+    return jax.local_devices(backend=default)
+
+
+def placed(arrays: Sequence[Any], device: Any = None) -> list[Any]:
+    """Copies on a device, so that a kernel called many times finds them there."""
+    with jax.enable_x64(True):
+        return jax.device_put(list(arrays), device or devices()[0])
+
+
+class _Recent:
+    """The most recently used kernels. Two threads that want the same one make it once."""
+
+    def __init__(self) -> None:
+        self.kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self.making: dict[Hashable, threading.Lock] = {}
+        self.lock = threading.Lock()
+
+    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        with self.lock:
+            if key in self.kept:
+                self.kept.move_to_end(key)
+                return self.kept[key]
+            turn = self.making.setdefault(key, threading.Lock())
+        with turn:
+            try:
+                found = self.kept.get(key)
+                if found is None:
+                    self.make_room()
+                    found = make()
+                    with self.lock:
+                        self.kept[key] = found
+                return found
+            finally:
+                self.making.pop(key, None)
+
+    def make_room(self) -> None:
+        housekeeping.loaded()
+        with self.lock:
+            while len(self.kept) >= MOST_KERNELS:
+                self.kept.popitem(last=False)
+            while self.kept and _free_mappings() < _SPARE_MAPPINGS:
+                for _ in range(1 + len(self.kept) // 4):
+                    self.kept.popitem(last=False)
+
+
+def _free_mappings() -> float:
+    try:
+        most = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return most - Path("/proc/self/maps").read_bytes().count(b"\n")
+    except (OSError, ValueError):
+        return float("inf")
+
+
+recent = _Recent()
+
+
+def _optimised(lowered: jax.stages.Lowered, platform: str, quick: bool) -> jax.stages.Compiled:
+    options = dict(_CPU_OPTIONS) if platform == "cpu" else {}
+    if quick and options:
+        options["xla_backend_optimization_level"] = 0
+    # What the user has set for XLA stands.
+    options = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
+    while True:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            refused = [name for name in options if name in str(error)]
+            if not refused:
+                raise
+            del options[refused[0]]
+            _CPU_OPTIONS.pop(refused[0], None)
+
+
+class Staged(NamedTuple):
+    """A kernel traced for flat arguments."""
+
+    function: Callable[..., list[Any]]
+    traced: Any
+    tree: Any  # of its result
+    lapack: bool
+
+
+def staged(function: Callable[..., Any], args: Any, platform: str, least_stack: int = 2) -> Staged:
+    """Trace `function` as it would be compiled for `platform`."""
+    leaves, tree = jax.tree.flatten(args)
+    types, trees = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves], []
+
+    def flat(*leaves: Any) -> list[Any]:
+        results, result_tree = jax.tree.flatten(function(*jax.tree.unflatten(tree, leaves)))
+        trees.append(result_tree)
+        return results
+
+    jitted = jax.jit(flat)
+    traced = jitted.trace(*types)
+    stacks = lapack.stack_sizes(traced.jaxpr) if platform == "cpu" else []
+    if max(stacks, default=0) >= least_stack:
+        jitted = jax.jit(lapack.one_at_a_time(traced.jaxpr))
+        traced = jitted.trace(*types)
+    return Staged(jitted, traced, trees[0], bool(stacks))
+
+
+class Executable(NamedTuple):
+    """Compiled code, called as its function would be."""
+
+    compiled: jax.stages.Compiled
+    tree: Any
+
+    def flat(self, leaves: Sequence[Any]) -> Any:
+        # JAX's float64 mode may be on for the caller's thread alone.
+        with jax.enable_x64(True):
+            return self.tree.unflatten(self.compiled(*leaves))
+
+    def __call__(self, *args: Any) -> Any:
+        return self.flat(jax.tree.leaves(args))
+
+
+def _from_disk(place: Path, key: str, device: Any) -> Executable | None:
+    content = disk.read(place, key)
+    if content is None:
+        return None
+    try:
+        code, tree, needs_lapack = pickle.loads(content)
+        if needs_lapack:
+            lapack.connect()
+        (binary, inputs, outputs), load = code, serialize_executable.deserialize_and_load
+        loaded = load(binary, inputs, outputs, device.client, [device])
+    except Exception:  # whatever the cause, compiling again mends it
+        return None
+    return Executable(loaded, tree)
+
+
+def _made(kernel: Kernel, args: Any, device: Any, description: str) -> Executable:
+    place = None if kernel.name.local else disk.folder()
+    hardware = (device.platform, device.device_kind, device.id, device.client.platform_version)
+    key = repr((kernel.name.digest, description, hardware))
+    with jax.enable_x64(True), jax.default_device(device):
+        if place and (found := _from_disk(place, key, device)):
+            return found
+        with notice.compiling(kernel.purpose):
+            stage = staged(kernel.function, args, device.platform)
+            compiled = _optimised(stage.traced.lower(), device.platform, kernel.quick)
+    # Code that prints calls back into this process. Code that JAX took from a disk cache of its
+    # own does not survive being written out again.
+    elsewhere = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    if place and not stage.traced.jaxpr.effects and not elsewhere:
+        with contextlib.suppress(Exception):  # not every backend can write its code out
+            code = serialize_executable.serialize(compiled)
+            disk.write(place, key, pickle.dumps((code, stage.tree, stage.lapack)))
+    return Executable(compiled, stage.tree)
+
+
+def _traits(kernel: Kernel, args: Any) -> tuple[Hashable, ...]:
+    leaves, tree = jax.tree.flatten(args)
+    return tree, tuple([(x.shape, x.dtype) for x in leaves]), kernel.quick, settings()
+
+
+def executable(kernel: Kernel, args: Any, device: Any = None) -> Executable:
+    """The kernel's code for arguments shaped like `args`."""
+    device, traits = device or devices()[0], _traits(kernel, args)
+    key = (kernel.name, traits, device)
+    return recent.get(key, lambda: _made(kernel, args, device, repr(traits)))
+
+
+def _embeddable(kernel: Kernel, args: Any) -> Callable[..., Any]:
+    """The function for a caller's own `jit` or `vmap`, which may stack its matrices further."""
+    stage = staged(kernel.function, args, jax.default_backend(), least_stack=1)
+    return lambda *leaves: stage.tree.unflatten(stage.function(*leaves))
+
+
+def call(kernel: Kernel, *args: Any) -> Any:
+    """The kernel's result. Under the caller's own `jit` or `vmap` it becomes part of their code."""
+    leaves = jax.tree.leaves(args)
+    if not transformed():
+        return executable(kernel, args).flat(leaves)
+    key = (kernel.name, _traits(kernel, args))
+    return recent.get(key, lambda: _embeddable(kernel, args))(*leaves)

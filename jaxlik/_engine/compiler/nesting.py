@@ -1,0 +1,152 @@
+"""Put an operation together again after a pass has changed the programs inside it."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlik._engine.compiler.program import Operation, Program, Slot
+
+Params: TypeAlias = Mapping[str, Any]
+# Each body is called with its own arguments; `more` holds the operands that were added for it.
+Bodies: TypeAlias = Sequence[Program]
+More: TypeAlias = Sequence[Sequence[Any]]
+
+
+def is_float(value: Any) -> bool:
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+def _scan(params: Params, bodies: Bodies, operands: list[Any], more: More) -> list[Any]:
+    first, count = params["num_consts"], params["num_carry"]
+
+    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = bodies[0](*operands[:first], *carry, *row, *more[0])
+        return results[:count], results[count:]
+
+    options = {key: params[key] for key in ("length", "reverse", "unroll")}
+    carry, rows = lax.scan(step, operands[first:][:count], operands[first:][count:], **options)
+    return [*carry, *rows]
+
+
+def _while(params: Params, bodies: Bodies, operands: list[Any], more: More) -> list[Any]:
+    first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+    def going(carry: list[Any]) -> Any:
+        return bodies[0](*operands[:first], *carry, *more[0])[0]
+
+    def step(carry: list[Any]) -> list[Any]:
+        results = bodies[1](*operands[first:last], *carry, *more[1])
+        if not bodies[0].shape(bodies[0].outputs[0]):
+            return results
+        # Under vmap there is a test for each member, and one that has ended stays as it is.
+        wanted = going(carry)
+        return [
+            lax.select(lax.broadcast_in_dim(wanted, old.shape, range(wanted.ndim)), new, old)
+            for new, old in zip(results, carry, strict=True)
+        ]
+
+    return lax.while_loop(lambda carry: jnp.any(going(carry)), step, operands[last:])
+
+
+def _cond(params: Params, bodies: Bodies, operands: list[Any], more: More) -> list[Any]:
+    branches = [
+        lambda *arguments, body=body, own=own: body(*arguments, *own)
+        for body, own in zip(bodies, more, strict=True)
+    ]
+    return lax.switch(operands[0], branches, *operands[1:])
+
+
+def _checkpoint(params: Params, bodies: Bodies, operands: list[Any], more: More) -> list[Any]:
+    options = {"prevent_cse": bool(np.any(params["prevent_cse"])), "policy": params["policy"]}
+    return jax.checkpoint(lambda *arguments: bodies[0](*arguments), **options)(*operands, *more[0])
+
+
+def _call(params: Params, bodies: Bodies, operands: list[Any], more: More) -> list[Any]:
+    return bodies[0](*operands, *more[0])
+
+
+def _with_jvp(params: Params, bodies: Bodies, operands: list[Any], more: More) -> list[Any]:
+    """The bodies are a function and its rule, which takes tangents of the `moving` operands."""
+
+    @jax.custom_jvp
+    def function(operands: list[Any], more: More) -> list[Any]:
+        return bodies[0](*operands, *more[0])
+
+    def rule(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+        changes = [tangents[0][i] for i in params["moving"]]
+        results, count = bodies[1](*primals[0], *changes, *primals[1][1]), len(bodies[0].outputs)
+        values, slopes = results[:count], iter(results[count:])
+        nothing = functools.partial(np.zeros, dtype=jax.dtypes.float0)
+        return values, [next(slopes) if is_float(x) else nothing(jnp.shape(x)) for x in values]
+
+    function.defjvp(rule)
+    return function(operands, more)
+
+
+def _with_vjp(params: Params, bodies: Bodies, operands: list[Any], more: More) -> list[Any]:
+    """The bodies are a function, its forward pass, and its pullback to the `moving` operands."""
+
+    @jax.custom_vjp
+    def function(operands: list[Any], more: More) -> list[Any]:
+        return bodies[0](*operands, *more[0])
+
+    def forward(operands: list[Any], more: More) -> Any:
+        return bodies[1](*operands, *more[1]), (operands, more[2])
+
+    def backward(kept: Any, cotangents: list[Any]) -> Any:
+        kinds = [bodies[0].types[slot] for slot in bodies[0].outputs]
+        changes = [x for x, kind in zip(cotangents, kinds, strict=True) if is_float(kind)]
+        found = dict(zip(params["moving"], bodies[2](*kept[0], *changes, *kept[1]), strict=True))
+        return [found.get(i) for i in range(len(kept[0]))], None
+
+    function.defvjp(forward, backward)
+    return function(operands, more)
+
+
+_BUILDERS: dict[str, Callable[[Params, Bodies, list[Any], More], list[Any]]] = {
+    "scan": _scan,
+    "while": _while,
+    "cond": _cond,
+    "remat2": _checkpoint,
+    "checkpoint": _checkpoint,
+    "call": _call,
+    "with_jvp": _with_jvp,
+    "with_vjp": _with_vjp,
+}
+
+
+def rebuildable(op: Operation) -> bool:
+    return op.name in _BUILDERS and not op.params.get("branches_platforms")
+
+
+def rebuilt(op: Operation, bodies: Bodies, more: Sequence[Sequence[Slot]] = ()) -> Operation:
+    """`op` around new `bodies`, each of which may take `more` operands after its own."""
+    counts = op.params.get("more") or tuple(map(len, more)) or (0,) * len(bodies)
+    params, build = {**op.params, "more": counts if any(counts) else None}, _BUILDERS[op.name]
+    inputs = [*op.inputs, *(slot for slots in more for slot in slots)]
+    ends = len(inputs) - sum(counts) + np.cumsum([0, *counts])
+
+    def bind(*operands: Any) -> list[Any]:
+        extras = [list(operands[ends[i] : ends[i + 1]]) for i in range(len(counts))]
+        return list(build(params, bodies, list(operands[: ends[0]]), extras))
+
+    return op._replace(params=params, bind=bind, inputs=inputs, bodies=tuple(bodies))
+
+
+def rewritten(program: Program, change: Callable[[Operation, Program], Operation]) -> Program:
+    """`program` with `change` applied to every operation, outermost first; itself if none moves."""
+    operations = []
+    for original in program.operations:
+        op = change(original, program)
+        if rebuildable(op):
+            bodies = [rewritten(body, change) for body in op.bodies]
+            if any(new is not old for new, old in zip(bodies, op.bodies, strict=True)):
+                op = rebuilt(op, bodies)
+        operations.append(op)
+    same = all(new is old for new, old in zip(operations, program.operations, strict=True))
+    return program if same else program._replace(operations=operations)

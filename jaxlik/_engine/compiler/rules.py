@@ -1,0 +1,110 @@
+"""Read custom derivative rules into the program, as they are now.
+
+JAX calls such a rule only when a derivative is first wanted. By then the values that it captures
+may have changed, and a hash of the program would know nothing of it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from jaxlik._engine.compiler.nesting import is_float, rebuildable, rebuilt
+from jaxlik._engine.compiler.program import Operation, Program, Slot
+from jaxlik._engine.compiler.tracing import CUSTOM_CALLS, Reading, trace
+
+ORDER = 2  # the engine takes no higher derivative, so deeper rules are never used
+
+
+class ClosureError(TypeError):
+    """A function with its own derivative rule captures a parameter, where JAX would ignore it."""
+
+
+def _body_inputs(op: Operation, moving: list[bool]) -> list[list[bool]]:
+    """Which inputs of each body may depend on a parameter. A loop's state is taken to."""
+    if op.name == "cond":
+        return [moving[1:]] * len(op.bodies)
+    if op.name == "scan":
+        first, count = op.params["num_consts"], op.params["num_carry"]
+        return [moving[:first] + [any(moving)] * count + moving[first + count :]]
+    if op.name == "while":
+        first = op.params["cond_nconsts"]
+        last = first + op.params["body_nconsts"]
+        state = [any(moving[first:])] * len(moving[last:])
+        return [[False] * (first + len(state)), moving[first:last] + state]
+    return [moving]
+
+
+def _with_rule(op: Operation, program: Program, moving: list[bool], order: int) -> Operation:
+    """A custom call as the programs of its function and its rule."""
+    places = tuple(i for i, moves in enumerate(moving) if moves)
+    function = with_rules(op.bodies[0], [False] * len(moving), 0)
+    if not places or not order:
+        return rebuilt(op._replace(name="call", params={}), [function])
+    if places[0] < op.params["num_consts"]:
+        raise ClosureError(
+            "a function with custom_jvp or custom_vjp captures a value that depends on the "
+            "parameters, so its derivative would be lost: pass that value as an argument"
+        )
+    operands = program.type_of(op.inputs)
+
+    def of_moving(values: list[Any]) -> tuple[Callable[..., list[Any]], list[Any]]:
+        def call(*changed: Any) -> list[Any]:
+            given = dict(zip(places, changed, strict=True))
+            return op.bind(*(given.get(i, value) for i, value in enumerate(values)))
+
+        return call, [values[i] for i in places]
+
+    def push(values: list[Any], tangents: list[Any]) -> Any:
+        results, slopes = jax.jvp(*of_moving(values), tangents)
+        return results, list(filter(is_float, slopes))
+
+    def forward(values: list[Any], _: list[Any]) -> Any:
+        call, point = of_moving(values)
+        return jax.vjp(call, *point)[0]
+
+    def pull(values: list[Any], cotangents: list[Any]) -> Any:
+        call, point = of_moving(values)
+        return jax.vjp(lambda *x: list(filter(is_float, call(*x))), *point)[1](cotangents)
+
+    def read(rule: Callable[..., Any], changes: list[Any]) -> Program:
+        reading = Reading(rules=True, bodies=True, captured=True)
+        found = trace(rule, operands, changes, reading=reading)[0]
+        return with_rules(found, moving + [True] * len(changes), order - 1)
+
+    if op.name == "custom_jvp_call":
+        name, rules = "with_jvp", [read(push, [operands[i] for i in places])]
+    else:
+        cotangents = list(filter(is_float, program.type_of(op.outputs)))
+        name, rules = "with_vjp", [read(forward, []), read(pull, cotangents)]
+    return rebuilt(op._replace(name=name, params={"moving": places}), [function, *rules])
+
+
+def _is_unread(op: Operation) -> bool:
+    return op.name in CUSTOM_CALLS and not op.params["known"]
+
+
+def with_rules(program: Program, differentiated: Sequence[bool], order: int = ORDER) -> Program:
+    """`program`, holding the rules for derivatives to `order` in the `differentiated` inputs."""
+    if not any(map(_is_unread, program.walk())):
+        return program
+    active: set[Slot] = {s for s, d in zip(program.inputs, differentiated, strict=True) if d}
+    operations = []
+    for op in program.operations:
+        moving = [slot in active and is_float(program.types[slot]) for slot in op.inputs]
+        if any(moving) and op.name != "stop_gradient":
+            active.update(op.outputs)
+        if _is_unread(op):
+            try:
+                op = _with_rule(op, program, moving, order)
+            except ClosureError:
+                raise
+            except Exception:
+                # The rule may refuse a derivative that will never be asked of it. Left unread, it
+                # raises again if one is, and its program shares no compiled code.
+                pass
+        elif rebuildable(op) and any(_is_unread(o) for body in op.bodies for o in body.walk()):
+            pairs = zip(op.bodies, _body_inputs(op, moving), strict=True)
+            op = rebuilt(op, [with_rules(body, inputs, order) for body, inputs in pairs])
+        operations.append(op)
+    return program._replace(operations=operations)

@@ -1,0 +1,214 @@
+"""A model's functions as they are at one call, traced for one shape of data.
+
+A fit keeps its snapshot, so every later interval, test and bootstrap runs the same code on the
+same captured values, whatever has changed since.
+"""
+
+import collections
+import contextlib
+import copy
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik._engine.arrays import Array, flatten
+from jaxlik._engine.compiler import kernels, quadrature
+from jaxlik._engine.compiler.capture import Function
+from jaxlik._engine.compiler.cost import Cost, cost
+from jaxlik._engine.model.data import as_arrays
+from jaxlik._engine.model.model import Model, Values
+
+Arrays: TypeAlias = tuple[Array, ...]
+Hook: TypeAlias = Callable[..., Any]
+
+
+class Signature(NamedTuple):
+    """The tree of one replicate's data, and the shape and dtype of each leaf."""
+
+    tree: Any
+    types: tuple[jax.ShapeDtypeStruct, ...]
+
+
+class Expectation(NamedTuple):
+    """The way to expected information: new data, `exact` or drawn, and their log-likelihood."""
+
+    new_data: Function
+    loglik: Function
+    exact: bool
+
+
+class Frame(NamedTuple):
+    """Turns flat arrays into what users' functions take, and checks what those return."""
+
+    names: tuple[str, ...]
+    tree: Any
+
+    def named(self, p: Arrays) -> Values:
+        return dict(zip(self.names, p, strict=True))
+
+    def terms(self, loglik: Hook, p: Arrays, data: Arrays) -> jax.Array:
+        terms = loglik(self.named(p), self.tree.unflatten(data))
+        if not isinstance(terms, jax.Array | np.ndarray | float | int):
+            raise TypeError(f"loglik must return an array or a number, not {type(terms).__name__}")
+        if jnp.result_type(terms) == jnp.float32:
+            raise TypeError("loglik returned float32: make its arrays after importing jaxlik")
+        return jnp.asarray(terms, float)
+
+    def finer_terms(self, loglik: Hook, p: Arrays, data: Arrays) -> jax.Array:
+        with quadrature.watching(doubled=True):
+            return self.terms(loglik, p, data)
+
+    def derived(self, derived: Hook, p: Arrays) -> Values:
+        found = derived(self.named(p))
+        if not isinstance(found, Mapping):
+            raise TypeError("derived(p) must return a dict of named quantities")
+        if taken := [name for name in found if name in self.names]:
+            raise ValueError(f"derived quantity {taken[0]!r} has the name of a parameter")
+        # JAX would sort a plain dict.
+        return collections.OrderedDict((k, jnp.asarray(v, float)) for k, v in found.items())
+
+    def constraints(self, constraints: Hook, p: Arrays) -> Array:
+        given = constraints(self.named(p))
+        parts = list(given.values()) if isinstance(given, Mapping) else given
+        return flatten(jax.tree.leaves(parts))
+
+    def start(self, start: Hook, data: Arrays) -> Values:
+        starts = start(self.tree.unflatten(data))
+        if unknown := [name for name in starts if name not in self.names]:
+            raise ValueError(f"start(data) gives {unknown[0]!r}, which is not a parameter")
+        return {name: jnp.asarray(starts[name], float) for name in starts}
+
+    def at(self, function: Hook, p: Arrays, data: Arrays) -> Any:
+        return function(self.named(p), self.tree.unflatten(data))
+
+    def expected(self, expected: Hook, p: Arrays, data: Arrays) -> Any:
+        return _widened(self.at(expected, p, data))
+
+    def simulated(self, simulate: Hook, p: Arrays, data: Arrays, seed: Array, index: Array) -> Any:
+        key = jax.random.fold_in(jax.random.key(seed), index)
+        return _widened(simulate(key, self.named(p), self.tree.unflatten(data)))
+
+
+def _widened(data: Any) -> Any:
+    """Traced data with the types that `as_arrays` gives to concrete data."""
+    return jax.tree.map(lambda x: x.astype(int) if x.dtype.kind in "iu" else x, as_arrays(data)[0])
+
+
+def parameter_types(model: Model) -> tuple[jax.ShapeDtypeStruct, ...]:
+    return tuple(jax.ShapeDtypeStruct(k.start.shape, np.float64) for k in model.params.values())
+
+
+def simulator(model: Model, signature: Signature) -> Function:
+    """The model's `simulate`, as a function of (p, data, seed, index)."""
+    if model.simulate is None:
+        raise ValueError("this needs a model with simulate=, a function of (key, p, data)")
+    frame, count = Frame(tuple(model.params), signature.tree), jax.ShapeDtypeStruct((), np.int64)
+    args = (parameter_types(model), signature.types, count, count)
+    return Function(frame.simulated, model.simulate, *args, sealed=model._sealed)
+
+
+class Snapshot:
+    """Each function takes the parameters as a tuple in the model's order, and the data's leaves."""
+
+    def __init__(self, model: Model, signature: Signature, live: bool = False) -> None:
+        self.model, self.p, self._live = model, parameter_types(model), live
+        self._current, self._later = True, dict[str, Any]()
+        self._trace_for(signature)
+        self.derived = self.constraints = None
+        if model.derived:
+            self.derived = self._function(self.frame.derived, model.derived, self.p)
+        if model.constraints:
+            self.constraints = self._function(self.frame.constraints, model.constraints, self.p)
+        self.side_steps = sum(self._cost(f).moving for f in (self.derived, self.constraints) if f)
+        if not model._sealed:
+            wanted = {"simulate": model.simulate, "expected": model.expected}
+            for name, present in {**wanted, "finer": self.integrates}.items():
+                # The fit itself needs none of these. One that fails raises when it is used.
+                with contextlib.suppress(Exception):
+                    if present:
+                        self._optional(name)
+            self._current = False
+
+    def _function(self, adapter: Hook, source: Hook, *args: Any, moving: bool = True) -> Function:
+        options = {"differentiable": moving, "live": self._live, "sealed": self.model._sealed}
+        return Function(adapter, source, *args, **options)
+
+    def _trace_for(self, signature: Signature) -> None:
+        model, data = self.model, signature.types
+        self.signature, self.frame = signature, Frame(tuple(model.params), signature.tree)
+        with quadrature.watching(doubled=False) as integrals:
+            self.loglik = self._function(self.frame.terms, model.loglik, self.p, data)
+        self.integrates, self.start = bool(integrals.nodes), None
+        if model.start:
+            self.start = self._function(self.frame.start, model.start, data, moving=False)
+        self.cost = self._cost(self.loglik)
+
+    def _cost(self, function: Function) -> Cost:
+        return cost(function.program, function.program.inputs[: len(self.p)])
+
+    def _copy(self) -> "Snapshot":
+        if not self._current:
+            raise ValueError("the model has changed since this fit was made: fit it again")
+        other = copy.copy(self)
+        other._later = {}
+        return other
+
+    def _optional(self, name: str) -> tuple[Function | None, "Snapshot"]:
+        """A function that makes new data, if `name` is one, and the snapshot that goes with it."""
+        if name not in self._later:
+            self._later[name] = self._traced(name)
+        function, other = self._later[name]
+        return function, other or self
+
+    def _traced(self, name: str) -> tuple[Function | None, "Snapshot | None"]:
+        model, args = self.model, (self.p, self.signature.types)
+        if name == "finer":
+            other = self._copy()
+            other.loglik = self._function(self.frame.finer_terms, model.loglik, *args)
+            other.cost = self._cost(other.loglik)
+            return None, other
+        if name == "expected" and model.expected:
+            function = self._function(self.frame.expected, model.expected, *args, moving=False)
+        else:
+            function = simulator(model, self.signature)
+        signature = Signature(function.tree, tuple(jax.tree.leaves(function.results)))
+        if signature == self.signature:
+            return function, None
+        other = self._copy()
+        other._trace_for(signature)
+        return function, other
+
+    def new_data(self, hook: str) -> tuple[Function, "Snapshot"]:
+        """`"simulate"` or `"expected"`, and the snapshot for the data that it returns."""
+        function, snapshot = self._optional(hook)
+        assert function is not None
+        return function, snapshot
+
+    def expectation(self) -> Expectation:
+        exact = self.model.expected is not None
+        if not exact and self.model.simulate is None:
+            raise ValueError("expected information needs a model with expected= or simulate=")
+        new_data, snapshot = self.new_data("expected" if exact else "simulate")
+        return Expectation(new_data, snapshot.loglik, exact)
+
+    def finer(self) -> "Snapshot":
+        """With about twice the nodes in every integral."""
+        if not self.integrates:
+            raise ValueError("the log-likelihood does not call jaxlik.quadrature")
+        return self._optional("finer")[1]
+
+
+@functools.lru_cache(maxsize=64)
+def _of_sealed(model: Model, signature: Signature, settings: Hashable) -> Snapshot:
+    return Snapshot(model, signature)
+
+
+def snapshot_of(model: Model, signature: Signature) -> Snapshot:
+    """The model as it is now."""
+    if model._sealed:
+        return _of_sealed(model, signature, kernels.settings())
+    return Snapshot(model, signature)

@@ -1,0 +1,244 @@
+"""From a Python function to a `Program`: the one module that reads JAX's representation."""
+
+import functools
+import os
+import sys
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxlik._engine.compiler.program import Bind, Operation, Program, Slot, Slots, run
+
+CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
+_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr"}
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_JAXLIK = os.path.dirname(sys.modules["jaxlik"].__file__ or "") + os.sep
+# Functions in these places depend on their arguments alone, and so do their derivative rules.
+_MATHEMATICS = (
+    *(os.path.join(_JAX, "_src", part) for part in ("numpy", "nn", "scipy")),
+    os.path.join(_JAX, "_src", "lax", "other.py"),
+    os.path.join(_JAXLIK, "logprob.py"),
+)
+
+
+class Reading(NamedTuple):
+    """How much of a trace to keep."""
+
+    rules: bool = False  # custom derivative rules, for a replay that will be differentiated
+    bodies: bool = False  # nested code, as programs
+    captured: bool = False  # the user's constants, each apart from any that happens to equal it
+
+
+_FLAT = Reading()
+
+
+def _source(holder: Any) -> tuple[str, str]:
+    """The name and file of the function behind a jaxpr or a derivative rule."""
+    info = getattr(getattr(holder, "jaxpr", holder), "debug_info", None)
+    name, _, place = (getattr(info, "func_src_info", None) or "").partition(" at ")
+    return name, place
+
+
+def _is_jaxpr(value: object) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def _nested(equation: Any) -> Iterator[tuple[str, Any]]:
+    """Each jaxpr among an equation's parameters, with the parameter's name."""
+    for key, value in equation.params.items():
+        for item in value if isinstance(value, tuple) else (value,):
+            if _is_jaxpr(item):
+                yield key, item
+
+
+def equations(closed: Any) -> Iterator[Any]:
+    """The equations of a jaxpr, at any depth."""
+    for equation in getattr(closed, "jaxpr", closed).eqns:
+        yield equation
+        for _, inner in _nested(equation):
+            yield from equations(inner)
+
+
+def reuses_traces(closed: Any) -> bool:
+    """Whether JAX may have taken some of the user's code from an earlier trace.
+
+    It remembers functions under `jit`, `scan`, `cond` and `checkpoint`, with what they captured.
+    """
+    return any(
+        not _source(inner)[1].startswith((_JAX, _JAXLIK))
+        for equation in equations(closed)
+        if equation.primitive.name not in CUSTOM_CALLS
+        and not equation.primitive.name.startswith(("scatter", "reduce"))
+        for _, inner in _nested(equation)
+    )
+
+
+@functools.cache
+def _belongs_to_jax(primitive: core.Primitive) -> bool:
+    # Another thread may be importing, and only a copy is taken in one step.
+    modules = [m for name, m in sys.modules.copy().items() if name.startswith("jax._src")]
+    return any(value is primitive for module in modules for value in vars(module).copy().values())
+
+
+def _binder(equation: Any) -> Bind:
+    primitive, params = equation.primitive, equation.params
+
+    def bind(*operands: Any) -> list[Any]:
+        result = primitive.bind(*operands, **primitive.get_bind_params(params))
+        return list(result) if primitive.multiple_results else [result]
+
+    return bind
+
+
+def _plain_params(equation: Any) -> dict[str, Any]:
+    """The parameters without nested code, and in one form for every version of JAX."""
+    name, params = equation.primitive.name, equation.params
+    if name in CUSTOM_CALLS:
+        sources = [_source(params.get(key)) for key in ("call_jaxpr", "jvp_jaxpr_fun")]
+        known = all(place.startswith(_MATHEMATICS) for _, place in sources)
+        # An object equal to no other stands for a rule that has not been read.
+        rule = tuple(name for name, _ in sources) if known else object()
+        return {"rule": rule, "known": known, "num_consts": params["num_consts"]}
+    nested = {key for key, _ in _nested(equation)}
+    plain = {key: value for key, value in params.items() if key not in nested}
+    if name == "scan" and "ft_in" in plain:
+        consts, carry, _ = plain.pop("ft_in").update(equation.invars).unpack()
+        plain |= {"num_consts": len(list(consts)), "num_carry": len(list(carry))}
+        del plain["ft_out"]
+    if not _belongs_to_jax(equation.primitive):
+        plain["primitive"] = equation.primitive
+    return plain
+
+
+def _settings(equation: Any) -> Hashable:
+    """Equal for two equations that may share one result if their operands are the same."""
+    if equation.effects or not all(type(v.aval) is jax.core.ShapedArray for v in equation.outvars):
+        return object()
+    settings = (equation.primitive, *equation.params.items())
+    try:
+        hash(settings)
+    except TypeError:
+        return object()
+    return settings
+
+
+class _Reader:
+    """Inlines calls and merges repeated operations. Slots of equal value share a `number`."""
+
+    def __init__(self, reading: Reading) -> None:
+        self.reading = reading
+        self.operations: list[Operation] = []
+        self.types: list[Any] = []
+        self.numbers: list[Slot] = []
+        self.constants: Slots = {}
+        self.captured: set[Slot] = set()
+        self.varying: set[Slot] = set()
+        self.seen: dict[Hashable, list[Slot]] = {}
+
+    def slot(self, variable: Any, like: Slot | None = None) -> Slot:
+        self.numbers.append(len(self.types) if like is None else like)
+        self.types.append(variable.aval)
+        return len(self.types) - 1
+
+    def constant(self, variable: Any, value: Any, users: bool) -> Slot:
+        scalar = not isinstance(value, jax.Array) and np.ndim(value) == 0
+        key = (variable.aval, repr(np.asarray(value).item())) if scalar else id(value)
+        if key in self.seen and not (scalar and self.reading.captured):
+            return self.seen[key][0]
+        slot = self.slot(variable, self.seen[key][0] if key in self.seen else None)
+        self.seen.setdefault(key, [slot])
+        self.constants[slot] = value
+        if users and self.reading.captured:
+            self.captured.add(slot)
+        return slot
+
+    def operation(self, equation: Any, operands: list[Slot], users: bool) -> list[Slot]:
+        key = (_settings(equation), *[self.numbers[slot] for slot in operands])
+        earlier, varies = self.seen.get(key), not self.varying.isdisjoint(operands)
+        if earlier is not None and (varies or not self.reading.captured):
+            return earlier
+        likes: Sequence[Slot | None] = earlier or [None] * len(equation.outvars)
+        results = [self.slot(v, like) for v, like in zip(equation.outvars, likes, strict=True)]
+        self.seen.setdefault(key, results)
+        if varies:
+            self.varying.update(results)
+        name, params, bodies = equation.primitive.name, equation.params, []
+        if self.reading.bodies:
+            params = _plain_params(equation)
+            users = users and not params.get("known")
+            bodies = [read(inner, self.reading, users)[0] for _, inner in _nested(equation)]
+        effectful = bool(equation.effects)
+        nested = tuple(body.pruned() for body in bodies)
+        op = Operation(name, params, _binder(equation), operands, results, nested, effectful)
+        self.operations.append(op)
+        return results
+
+    def inline(self, closed: Any, slots: dict[Any, Slot], users: bool) -> list[Slot]:
+        """Read a jaxpr whose inputs are in `slots`, which gains its other variables."""
+        jaxpr = getattr(closed, "jaxpr", closed)
+        for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            slots[variable] = self.constant(variable, value, users)
+
+        def slot_of(atom: Any) -> Slot:
+            literal = isinstance(atom, core.Literal)
+            return self.constant(atom, atom.val, users) if literal else slots[atom]
+
+        for equation in jaxpr.eqns:
+            name, operands = equation.primitive.name, [slot_of(v) for v in equation.invars]
+            if name in _CALLS or (name in CUSTOM_CALLS and not self.reading.rules):
+                inner = equation.params[_CALLS.get(name, "call_jaxpr")]
+                arguments = dict(zip(getattr(inner, "jaxpr", inner).invars, operands, strict=True))
+                theirs = users and not _source(inner)[1].startswith((_JAX, *_MATHEMATICS))
+                results = self.inline(inner, arguments, theirs)
+            else:
+                results = self.operation(equation, operands, users)
+            slots.update(zip(equation.outvars, results, strict=True))
+        return [slot_of(v) for v in jaxpr.outvars]
+
+
+def read(closed: Any, reading: Reading, users: bool = True) -> tuple[Program, dict[Any, Slot]]:
+    """A jaxpr as a program, not yet pruned, and the slot of each of its variables."""
+    reader = _Reader(reading)
+    slots = {v: reader.slot(v) for v in getattr(closed, "jaxpr", closed).invars}
+    inputs = list(slots.values())
+    reader.varying.update(inputs)
+    outputs = reader.inline(closed, slots, users)
+    parts = (reader.constants, reader.types, frozenset(reader.captured))
+    return Program(reader.operations, inputs, outputs, *parts), slots
+
+
+def transformed() -> bool:
+    """Whether this code is running under `jit`, `vmap`, `grad` or the like."""
+    return type(core.find_top_trace(())).__name__ != "EvalTrace"
+
+
+def jaxpr_of(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+    """The jaxpr of a call, and the tree of its result."""
+    # JAX would remember a function that it had seen, so it is given a new one.
+    closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    return closed, jax.tree.structure(result)
+
+
+def trace(
+    function: Callable[..., Any], *args: Any, reading: Reading = _FLAT
+) -> tuple[Program, Any]:
+    """The program of a call, and the tree of its result."""
+    closed, tree = jaxpr_of(function, *args)
+    return read(closed, reading, users=reading.captured)[0].pruned(), tree
+
+
+def hoisted(function: Callable[[jax.Array], Any], like: jax.Array) -> Callable[[jax.Array], Any]:
+    """`function`, with the work that does not depend on its argument done now, and only once."""
+    program, tree = trace(function, like, reading=Reading(rules=True, captured=True))
+    late, early = program.downstream(program.inputs), dict(program.constants)
+    run((op for op in program.operations if late.isdisjoint(op.inputs)), early)
+
+    def call(argument: jax.Array) -> Any:
+        slots = {**early, program.inputs[0]: argument}
+        run((op for op in program.operations if not late.isdisjoint(op.inputs)), slots)
+        return tree.unflatten(slots[slot] for slot in program.outputs)
+
+    return call

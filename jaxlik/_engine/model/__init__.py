@@ -1,0 +1,1 @@
+"""What the user declares, checked once on concrete arrays."""

@@ -1,0 +1,70 @@
+"""Where each parameter sits among the solver's coordinates, and what its elements are called."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxlik._engine.arrays import Array, Coordinates, flatten, namespace
+from jaxlik._engine.model.model import Model
+
+FURTHEST = 750.0  # stands in for log(0): it is finite, yet its exponential is 0 or infinite
+
+
+def consecutive(sizes: Mapping[str, int]) -> dict[str, slice]:
+    """Slices of these sizes, end to end."""
+    ends = np.cumsum([0, *sizes.values()]).tolist()
+    return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(sizes)}
+
+
+class Layout:
+    """The coordinates of the parameters that are not `fixed`. `open` ones are logs or logits."""
+
+    def __init__(self, model: Model, fixed: tuple[str, ...]) -> None:
+        self.names = tuple(model.params)
+        self.kinds = {name: kind for name, kind in model.params.items() if name not in fixed}
+        self.slices = consecutive({name: kind._size for name, kind in self.kinds.items()})
+        self.size = sum(kind._size for kind in self.kinds.values())
+        # A model with everything fixed keeps one held coordinate, since solvers need an array.
+        self.width = max(self.size, 1)
+        self.lower, self.upper = np.full(self.width, -np.inf), np.full(self.width, np.inf)
+        self.open = np.zeros(self.width, bool)
+        for name, kind in self.kinds.items():
+            where = self.slices[name]
+            self.lower[where], self.upper[where] = kind._bounds()
+            self.open[where] = kind._open
+        self.bounded = bool(np.isfinite([self.lower, self.upper]).any())
+
+    def values(
+        self, z: Coordinates, fixed: Mapping[str, Array], heading: Array | None = None
+    ) -> dict[str, Array]:
+        """Every parameter on its declared scale, or its limit along `heading`."""
+        values = dict(fixed)
+        for name, kind in self.kinds.items():
+            at = self.slices[name]
+            own = z[..., at]
+            values[name] = kind._forward(own) if heading is None else kind._limit(own, heading[at])
+        return {name: values[name] for name in self.names}
+
+    def coordinates(self, values: Mapping[str, Any], others: Coordinates | None) -> Coordinates:
+        """The coordinates of `values`, with the rest from `others` or the declared starts."""
+        parts = []
+        for name, kind in self.kinds.items():
+            if name in values or others is None:
+                value = values.get(name, kind.start)
+                parts.append(kind._inverse(namespace(value).broadcast_to(value, kind.start.shape)))
+            else:
+                parts.append(others[self.slices[name]])
+        return flatten(parts or [np.zeros(self.width)])
+
+
+def element_labels(model: Model, name: str, shape: tuple[int, ...]) -> list[str]:
+    """`name` for a scalar, else `name[label]` or `name[i,j]` for each element."""
+    if not shape:
+        return [name]
+    given = (model.labels or {}).get(name)
+    if given is None:
+        return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+    if (len(given),) != shape or len(set(given)) != len(given):
+        raise ValueError(f"labels[{name!r}] must be distinct, one per element of shape {shape}")
+    return [f"{name}[{label}]" for label in given]

@@ -1,0 +1,134 @@
+"""A log-likelihood with its parameters."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import jax
+
+from jaxlik._engine.model.parameters import Parameter
+
+Values = Mapping[str, Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A log-likelihood and its parameters.
+
+    Each fit uses the functions, and the values they capture, as they are at that call.
+
+    Args:
+        loglik: `loglik(p, data)`, one term per independent unit (or their sum), in `jax.numpy`.
+        params: the kind and start of each parameter, by name.
+        derived: `derived(p)`, a dict of further quantities to report, with delta-method SEs.
+        start: `start(data)`, a dict of starts for some or all parameters, in `jax.numpy`.
+        constraints: `constraints(p)`, values that must be 0 at the estimate.
+        simulate: `simulate(key, p, data)`, a new data set like `data`.
+        expected: `expected(p, data)`, `data` with each response replaced by its mean. Gives exact
+            expected information when the Hessian is linear in the responses.
+        labels: names for the elements of one-dimensional parameters and derived quantities.
+        adapt: `adapt(data)`, called before each fit or batch. It may raise on unsuitable data, or
+            return the model to use in this one's place (None keeps this one).
+
+    >>> import jaxlik as jl
+    >>> model = jl.Model(
+    ...     lambda p, data: jl.logprob.binomial(data["s"], data["n"], p["risk"]),
+    ...     params={"risk": jl.Probability(0.5)},
+    ... )
+    >>> round(jl.fit(model, {"s": 3, "n": 10}).estimate["risk"], 6)
+    0.3
+    """
+
+    loglik: Callable[[Values, Any], Any]
+    params: Mapping[str, Parameter]
+    _: dataclasses.KW_ONLY
+    derived: Callable[[Values], Values] | None = None
+    start: Callable[[Any], Values] | None = None
+    constraints: Callable[[Values], Any] | None = None
+    simulate: Callable[[jax.Array, Values, Any], Any] | None = None
+    expected: Callable[[Values, Any], Any] | None = None
+    labels: Mapping[str, Sequence[str]] | None = None
+    adapt: Callable[[Any], "Model | None"] | None = None
+    _sealed: bool = dataclasses.field(default=False, init=False)
+
+    def __post_init__(self) -> None:
+        if not callable(self.loglik):
+            raise TypeError(f"loglik must be a function of (p, data): got {self.loglik!r}")
+        for hook in ("derived", "start", "constraints", "simulate", "expected", "adapt"):
+            if getattr(self, hook) is not None and not callable(getattr(self, hook)):
+                raise TypeError(f"{hook} must be a function: got {getattr(self, hook)!r}")
+        if not isinstance(self.params, Mapping) or not self.params:
+            raise ValueError("params must be a dict with at least one parameter")
+        for name, kind in self.params.items():
+            if not isinstance(name, str) or not isinstance(kind, Parameter):
+                raise TypeError(
+                    f"params[{name!r}] must be Real, Positive, Probability or Simplex, "
+                    f"such as jaxlik.Real(0.0): got {kind!r}"
+                )
+        object.__setattr__(self, "params", dict(self.params))
+
+    def __repr__(self) -> str:
+        return f"Model({getattr(self.loglik, '__name__', 'loglik')}, params={self.params})"
+
+    def reparameterise(
+        self,
+        params: Mapping[str, Parameter],
+        original: Callable[[Values], Values],
+        *,
+        start: Callable[[Any], Values] | None = None,
+    ) -> "Model":
+        """The same likelihood in new parameters.
+
+        `original(p)` returns the old parameters; one that keeps its name and meaning may be left
+        out. The old parameters and derived quantities are still reported, as derived ones. The
+        old bounds and starts do not carry over.
+        """
+
+        def old(p: Values) -> Values:
+            values = {**p, **original(p)}
+            if missing := [name for name in self.params if name not in values]:
+                raise ValueError(f"original(p) gives no value for {', '.join(missing)}")
+            return {name: values[name] for name in self.params}
+
+        def derived(p: Values) -> Values:
+            values = {**old(p), **(self.derived(old(p)) if self.derived else {})}
+            return {name: value for name, value in values.items() if name not in params}
+
+        def adapt(data: Any) -> Model | None:
+            other = self._for(data)
+            if other is self:
+                return None
+            if other not in variants:
+                variants[other] = other.reparameterise(params, original, start=start)
+            return variants[other]
+
+        variants: dict[Model, Model] = {}
+        constraints, simulate, expected = self.constraints, self.simulate, self.expected
+        return Model(
+            lambda p, data: self.loglik(old(p), data),
+            params,
+            derived=derived,
+            start=start,
+            constraints=(lambda p: constraints(old(p))) if constraints else None,
+            simulate=(lambda key, p, data: simulate(key, old(p), data)) if simulate else None,
+            expected=(lambda p, data: expected(old(p), data)) if expected else None,
+            labels=self.labels,
+            adapt=adapt if self.adapt else None,
+        )
+
+    def _for(self, data: Any) -> "Model":
+        """The model to fit to these data."""
+        return (self.adapt(data) if self.adapt else None) or self
+
+
+M = TypeVar("M", bound=Model)
+
+
+def sealed(model: M) -> M:
+    """Mark a model of ours whose functions read nothing that can change.
+
+    It is traced once for each shape of data, not at each call, and its constants are compiled
+    in. A model made from it by `dataclasses.replace` or `reparameterise` is not sealed.
+    """
+    object.__setattr__(model, "_sealed", True)
+    return model

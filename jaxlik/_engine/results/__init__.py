@@ -1,0 +1,1 @@
+"""What a fit returns: estimates, covariances, messages and their display."""

@@ -1,0 +1,39 @@
+"""An outcome as a data frame, and as the title, table and note that show a fit."""
+
+import numpy as np
+import pandas as pd
+
+from jaxlik._display import tally, wald_frame
+from jaxlik._engine.model.status import STATUS_NAMES, Status, counted
+from jaxlik._engine.solvers.outcome import Outcome
+
+Parts = tuple[str, pd.DataFrame, str]
+
+
+def as_frame(outcome: Outcome, labels: list[str], level: float = 0.95) -> pd.DataFrame:
+    if not np.ndim(outcome.status):
+        return wald_frame(outcome.estimate, outcome.se, labels, level)
+    status = pd.Categorical.from_codes(np.asarray(outcome.status), STATUS_NAMES)
+    verdict = {"status": status, "loglik": outcome.loglik, "iterations": outcome.iterations}
+    estimates = pd.DataFrame(np.array(outcome.estimate), columns=labels)
+    errors = pd.DataFrame(np.array(outcome.se), columns=[f"se_{label}" for label in labels])
+    return pd.concat([pd.DataFrame(verdict), estimates, errors], axis=1).rename_axis("replicate")
+
+
+def one_fit(outcome: Outcome, labels: list[str], covariance: str, message: str) -> Parts:
+    status = Status(int(outcome.status))
+    title = (
+        f"{status.name}  loglik {float(outcome.loglik):.8g}  iterations {outcome.iterations}  "
+        f"{covariance} covariance, 95% Wald limits"
+    )
+    return title, as_frame(outcome, labels), "" if status == Status.CONVERGED else message
+
+
+def many_fits(outcome: Outcome, labels: list[str]) -> Parts:
+    usable = np.asarray(outcome.status) <= Status.BOUNDARY
+    columns = {
+        f"median_{name}": pd.DataFrame(np.asarray(values)[usable], columns=labels).median()
+        for name, values in (("estimate", outcome.estimate), ("se", outcome.se))
+    }
+    note = "" if usable.all() else "Medians are over the converged and boundary fits."
+    return f"{len(usable):,} fits: {tally(counted(outcome.status))}", pd.DataFrame(columns), note

@@ -1,0 +1,176 @@
+"""Run compiled solvers over a batch: in blocks that suit the hardware, on every core and device.
+
+A call to the device handles one chunk, a fixed-size buffer of blocks with a run-time count of
+how many are in use. On a CPU, shapes therefore never depend on the size of the batch.
+"""
+
+import math
+import queue
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.evaluator import Task
+from jaxlik._engine.compiler.fingerprint import fingerprint
+from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.model.cases import Case
+from jaxlik._engine.running import blocks
+from jaxlik._engine.running.runner import Rows, Runner, in_words
+from jaxlik._threads import cores, side_by_side
+
+T = TypeVar("T")
+
+
+class _Limits(NamedTuple):
+    replicates: int
+    bytes: int
+
+
+_CPU_BLOCK = _Limits(64, 1 << 20)  # its largest array stays in cache
+_ACCELERATOR_BLOCK = _Limits(1 << 16, 1 << 28)
+_CHUNK = _Limits(4096, 1 << 22)
+_NARROW_CHUNK = 64  # replicates that are fitted singly are slow, so fewer make a fair share
+_LEAST_BLOCK = 8  # fewer lanes than this gain nothing over one
+_ACCELERATOR_STEP = 32  # there a block shrinks by this factor while the whole batch still fits
+_ACCELERATOR_BRANCHING = 1024  # lanes for code that branches, where each waits for the slowest
+_COMPACTED = 16  # blocks, from which it pays to finish the slow lanes of all together
+
+
+def _power_of_two(limit: float) -> int:
+    return 1 << int(math.log2(max(limit, 1)))
+
+
+def block_size(problem: Problem, platform: str, replicates: int) -> int:
+    """As many replicates as keep the Hessian's intermediate arrays in cache, or in memory."""
+    limits = _CPU_BLOCK if platform == "cpu" else _ACCELERATOR_BLOCK
+    width = min(limits.replicates, _power_of_two(limits.bytes / problem.footprint))
+    while platform != "cpu" and width >= _ACCELERATOR_STEP * replicates:
+        width //= _ACCELERATOR_STEP
+    # A model that prints would do so for the padding too.
+    prints = any(op.effectful for op in problem.snapshot.loglik.program.operations)
+    return width if width >= _LEAST_BLOCK and not prints else 1
+
+
+class InBlocks(Runner):
+    """For many replicates. One's result does not depend on the others, or on how many they are."""
+
+    def __init__(self, problem: Problem, case: Case, width: int | None = None) -> None:
+        super().__init__(problem, case)
+        self.devices = kernels.devices()
+        self.platform = self.devices[0].platform
+        self.width = width or block_size(problem, self.platform, self.size)
+        # On a CPU, branches run fastest unvectorised.
+        self.narrow = 1 if self.platform == "cpu" else min(self.width, _ACCELERATOR_BRANCHING)
+        self._shared: dict[Any, Any] = {}
+
+    def each(
+        self,
+        task: Task,
+        function: Callable[..., T],
+        *own: Any,
+        common: tuple[Any, ...] = (),
+        rows: np.ndarray | None = None,
+        into: T | None = None,
+    ) -> T:
+        block = blocks.one_by_one(function, self.problem)
+        return self._run(task, block, self.narrow, self.case, own, common, rows, into)
+
+    def in_lanes(
+        self,
+        task: Task,
+        function: Callable[..., T],
+        *own: Any,
+        common: tuple[Any, ...] = (),
+        rows: np.ndarray | None = None,
+        into: T | None = None,
+        start: np.ndarray | None = None,
+    ) -> T:
+        case = self.case if start is None else self.case._replace(start=start)
+        block = blocks.lanes_last(function, self.problem)
+        return self._run(task, block, self.width, case, own, common, rows, into)
+
+    def patience(self, count: int) -> int:
+        return self.width // 4 if count > _COMPACTED * self.width else 0
+
+    def _split(self, case: Case, batched: bool) -> list[Any]:
+        leaves = zip(jax.tree.leaves(case), self.problem.batched, strict=True)
+        return [leaf for leaf, mark in leaves if mark == batched]
+
+    def _capacity(self, inputs: Any, width: int) -> int:
+        """The blocks in a chunk."""
+        problem = self.problem
+        row_bytes = sum(x[:1].nbytes for x in jax.tree.leaves(inputs))
+        row_bytes += 8 * min(problem.layout.width, 2 * problem.parameter_count) ** 2
+        most = _CHUNK.replicates if width > 1 else _NARROW_CHUNK
+        return max(1, min(most, _power_of_two(_CHUNK.bytes / row_bytes)) // width)
+
+    def _run(
+        self,
+        task: Task,
+        block: blocks.Block,
+        width: int,
+        case: Case,
+        own: Any,
+        common: Any,
+        rows: np.ndarray | None,
+        into: Any,
+    ) -> Any:
+        problem, inputs, tree = (
+            self.problem,
+            (self._split(case, True), own),
+            jax.tree.structure(case),
+        )
+        capacity, total = self._capacity(inputs, width), self.size if rows is None else len(rows)
+        workers = max(len(self.devices), cores() if self.platform == "cpu" else 1)
+        share = width * min(capacity, math.ceil(total / width / workers))
+        common, lock, code = jax.tree.map(np.asarray, common), threading.Lock(), {}
+        kernel = kernels.Kernel(
+            fingerprint("batch", problem.name, task, repr(tree)),
+            blocks.chunk_function(problem, tree, block),
+            in_words(task, problem),
+        )
+        idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for worker in range(workers):
+            idle.put(self.devices[worker % len(self.devices)])
+
+        def stack(array: np.ndarray, take: Rows) -> np.ndarray:
+            part = array[take]
+            if len(part) < capacity * width:
+                # Copies of the last row fill its block; later blocks are never read.
+                padded = np.empty((capacity * width, *part.shape[1:]), part.dtype)
+                padded[: len(part)], padded[len(part) : len(part) + width] = part, part[-1]
+                part = padded
+            return np.ascontiguousarray(part).reshape(capacity, width, *part.shape[1:])
+
+        def compute(first: int, device: Any) -> None:
+            nonlocal into
+            count = min(share, total - first)
+            take = slice(first, first + count) if rows is None else rows[first : first + count]
+            with lock:
+                if device not in self._shared:
+                    self._shared[device] = kernels.placed(self._split(self.case, False), device)
+            stacked = jax.tree.map(lambda x: stack(x, take), inputs)
+            args = (np.asarray(-(-count // width)), stacked, self._shared[device], common)
+            if device not in code:
+                code[device] = kernels.executable(kernel, args, device)
+            found = jax.tree.map(
+                lambda x: np.asarray(x).reshape(capacity * width, *x.shape[2:])[:count],
+                code[device](*args),
+            )
+            with lock:
+                into = self._blank(found) if into is None else into
+            self._store(into, take, found)
+
+        def on_a_free_device(first: int) -> None:
+            device = idle.get()
+            try:
+                compute(first, device)
+            finally:
+                idle.put(device)
+
+        side_by_side(on_a_free_device, range(0, total, share), workers)
+        return into

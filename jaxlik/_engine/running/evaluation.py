@@ -1,0 +1,128 @@
+"""The one kernel that a single fit compiles: the log-likelihood and its derivatives at a point.
+
+It covers every parameter and can override any, so `fixed=`, profiles and tests all share it. For
+a light model it returns everything at once. For a heavy one, each group of results has a kernel.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik._engine.arrays import Array, Coordinates
+from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.evaluator import TracedEvaluator
+from jaxlik._engine.compiler.fingerprint import fingerprint
+from jaxlik._engine.compiler.fusion import economical
+from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.model.cases import Captured, Case
+from jaxlik._engine.model.layout import consecutive
+
+# In elementwise steps per Hessian. Above this, results that nobody asked for take more time over
+# a hard fit than kernels of their own take to compile.
+LIGHT = 3_000_000
+_REMEMBERED = 4  # points
+
+
+class Results(NamedTuple):
+    """At one point. Derivatives have the coordinates last."""
+
+    value: Array | None = None
+    gradient: Array | None = None
+    hessian: Array | None = None
+    terms: Array | None = None
+    scores: Array | None = None
+    reported: Array | None = None
+    jacobian: Array | None = None
+
+
+Group = tuple[str, ...]
+VALUE, DERIVATIVES = ("value",), ("value", "gradient", "hessian")
+TERMS, SCORES, REPORT = ("terms",), ("terms", "scores"), ("reported", "jacobian")
+
+
+class _Overridden(TracedEvaluator):
+    """`overrides` has a number for every element of every parameter, or NaN to leave it be."""
+
+    overrides: Array
+
+    def values(self, z: Coordinates, heading: Array | None = None) -> dict[str, Array]:
+        values = super().values(z)
+        for name, at in consecutive({name: x.size for name, x in values.items()}).items():
+            given = self.overrides[at].reshape(values[name].shape)
+            values[name] = jnp.where(jnp.isnan(given), values[name], given)
+        return values
+
+
+def _results(problem: Problem, group: Group, point: Array, case: Case) -> Results:
+    """`point` is the coordinates followed by the overrides, so that one array travels."""
+    evaluator, z = _Overridden(problem, case), point[: problem.layout.width]
+    evaluator.overrides = point[problem.layout.width :]
+
+    def objective(z: Coordinates) -> tuple[Array, Array]:
+        terms = evaluator.terms(z)
+        return evaluator.total(terms), terms
+
+    def first_order(z: Coordinates) -> Any:
+        (value, terms), gradient = jax.value_and_grad(objective, has_aux=True)(z)
+        return (gradient, terms), (value, gradient, terms)
+
+    found: dict[str, Array] = {}
+    if "hessian" in group:
+        (hessian, scores), known = jax.jacfwd(first_order, has_aux=True)(z)
+        found = dict(zip(("value", "gradient", "terms"), known, strict=True))
+        found |= {"hessian": hessian, "scores": scores}
+    elif "scores" in group:
+        found["terms"], found["scores"] = evaluator.scores(z)
+    elif group != REPORT:
+        found["value"], found["terms"] = objective(z)
+    if "reported" in group:
+        found["reported"], found["jacobian"] = evaluator.report(z)
+    return Results(**{name: found[name] for name in group})
+
+
+class Evaluation:
+    """The kernels of one problem, on the data of one replicate."""
+
+    def __init__(self, problem: Problem, case: Case) -> None:
+        captured = Captured(case.captured.loglik, case.captured.derived)
+        self.problem, self.light = problem, problem.work <= LIGHT
+        self._case = case._replace(start=None, held=None, pin=None, captured=captured)  # type: ignore[arg-type]
+        self._leaves = jax.tree.leaves(self._case)
+        self._code: dict[Group, kernels.Executable] = {}
+        self._recent: dict[tuple[Group, bytes], Results] = {}
+
+    def _executable(self, group: Group, point: np.ndarray) -> kernels.Executable:
+        problem, snapshot = self.problem, self.problem.snapshot
+        kinds = [
+            (
+                type(kind).__name__,
+                kind.start.shape,
+                name in problem.slices,
+                name in self._case.fixed,
+            )
+            for name, kind in problem.model.params.items()
+        ]
+        functions = [f and f.fingerprint for f in (snapshot.loglik, snapshot.derived)]
+        kernel = kernels.Kernel(
+            fingerprint("evaluation", group, kinds, functions, sorted(self._case.fixed)),
+            economical(functools.partial(_results, problem, group)),
+            f"the derivatives of {problem.description}",
+            quick=problem.work <= kernels.LITTLE_WORK,
+        )
+        return kernels.executable(kernel, (point, self._case))
+
+    def __call__(self, group: Group, z: Coordinates, overrides: Array) -> Results:
+        """At least the results in `group`."""
+        group = Results._fields if self.light else group
+        point = np.concatenate([z, overrides])
+        key = (group, point.tobytes())
+        if key not in self._recent:
+            if group not in self._code:
+                self._code[group] = self._executable(group, point)
+            if len(self._recent) >= _REMEMBERED:
+                del self._recent[next(iter(self._recent))]
+            self._recent[key] = self._code[group].flat([point, *self._leaves])
+        return self._recent[key]

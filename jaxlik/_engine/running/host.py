@@ -1,0 +1,261 @@
+"""Run the solvers in NumPy, around a compiled evaluator: the way of one data set.
+
+The solvers are most of a batch's kernel, so this compiles in a fraction of the time, and a hard
+fit needs no more code than an easy one.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxlik._engine.arrays import HOST, Array, Coordinates, flatten, stacked
+from jaxlik._engine.compiler import edges, kernels
+from jaxlik._engine.compiler.capture import Function
+from jaxlik._engine.compiler.cost import cost
+from jaxlik._engine.compiler.evaluator import (
+    Barred,
+    Derivatives,
+    Evaluator,
+    Linear,
+    Task,
+    TracedEvaluator,
+    with_hessian,
+)
+from jaxlik._engine.compiler.fingerprint import fingerprint
+from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.model.cases import Case, Varying
+from jaxlik._engine.running import evaluation
+from jaxlik._engine.running.evaluation import Evaluation, Group
+from jaxlik._engine.running.runner import Runner, in_words
+
+T = TypeVar("T")
+
+_SPARE_COORDINATES = 8  # fixed ones that are differentiated for nothing, beyond as many as are free
+
+
+def _constraint_curvature(evaluator: TracedEvaluator, z: Coordinates, multipliers: Array) -> Any:
+    return with_hessian(lambda point: multipliers @ evaluator.residuals(point), z)
+
+
+def _barrier(evaluator: TracedEvaluator, z: Coordinates, origin: Coordinates) -> Derivatives:
+    return with_hessian(evaluator.barrier(origin), z)
+
+
+class HostEvaluator(Evaluator):
+    """`placed` is the case with its large arrays already on the device."""
+
+    def __init__(self, problem: Problem, case: Case, placed: Case) -> None:
+        super().__init__(problem, case)
+        self._placed, self._code = placed, dict[Task, kernels.Executable]()
+        self._constraints: tuple[bytes, Linear] | None = None
+        fixed, params = case.fixed, problem.model.params
+        self._overrides = flatten(fixed.get(n, np.nan * k.start) for n, k in params.items())
+
+    def staged(self, task: Task, function: Callable[..., T], *args: Any, repeats: int = 1) -> T:
+        problem, arguments = self.problem, (self._placed, *jax.tree.map(np.asarray, args))
+        if task not in self._code:
+            kernel = kernels.Kernel(
+                fingerprint("staged", problem.name, task),
+                lambda case, *args: function(TracedEvaluator(problem, case), *args),
+                in_words(task, problem),
+                quick=problem.work * repeats <= kernels.LITTLE_WORK,
+            )
+            self._code[task] = kernels.executable(kernel, arguments)
+        return jax.tree.map(np.asarray, self._code[task](*arguments))
+
+    @functools.cached_property
+    def _own(self) -> Evaluation:
+        """Differentiates the free parameters alone."""
+        return Evaluation(self.problem, self._placed)
+
+    @functools.cached_property
+    def _shared(self) -> tuple[Evaluation, np.ndarray] | None:
+        """The evaluation of the fit with nothing fixed, and which of its coordinates are ours."""
+        if not self.case.fixed or not self.layout.size:
+            return None
+        case = self._placed._replace(fixed={})
+        whole = Problem(self.problem.snapshot, case, Varying())
+        if whole.layout.size > 2 * self.layout.size + _SPARE_COORDINATES:
+            return None
+        ours = [np.arange(whole.layout.size)[whole.layout.slices[n]] for n in self.layout.kinds]
+        return Evaluation(whole, case), np.concatenate(ours)
+
+    def _narrowed(self, group: Group, z: Coordinates, overrides: Array) -> list[np.ndarray] | None:
+        """From the shared evaluation, unless a fixed parameter's derivative spoils it."""
+        if self._shared is None:
+            return None
+        whole, ours = self._shared
+        point = np.zeros(whole.problem.layout.width)
+        point[ours] = z
+        try:
+            results = whole(group, point, overrides)
+        except Exception:  # JAX cannot differentiate a fixed parameter; any other error recurs
+            self._shared = None
+            return None
+        values, *slopes = (np.asarray(getattr(results, name)) for name in group)
+        slopes = [x[..., ours] for x in slopes]
+        if group == evaluation.DERIVATIVES:
+            slopes[1] = slopes[1][ours]
+        spoiled = any(not np.isfinite(x[np.isfinite(values)]).all() for x in slopes)
+        return None if spoiled else [values, *slopes]
+
+    def _fetch(self, group: Group, z: Coordinates, overrides: Array | None = None) -> list[Any]:
+        overrides = self._overrides if overrides is None else overrides
+        if found := self._narrowed(group, z, overrides):
+            return found
+        results = self._own(group, z, overrides)
+        return [np.asarray(getattr(results, name)) for name in group]
+
+    def apply(self, function: Function, task: str, values: Sequence[Array], *args: Any) -> Any:
+        leaves, program = (*jax.tree.leaves(args), *values), function.program
+        if program.operations:
+            steps = cost(program, program.inputs)
+            quick = steps.moving + steps.steady <= kernels.LITTLE_WORK
+            words = in_words(task, self.problem)
+            kernel = kernels.Kernel(function.fingerprint, lambda *x: program(*x), words, quick)
+            results = kernels.call(kernel, *leaves)
+        else:
+            results = program(*leaves)
+        return function.tree.unflatten([np.array(x) for x in results])
+
+    def origin(self) -> Coordinates:
+        return self._origin
+
+    @functools.cached_property
+    def _origin(self) -> Coordinates:
+        return super().origin() if np.isnan(self.case.start).any() else self.case.start
+
+    def objective(self, z: Coordinates) -> Array:
+        return self._fetch(evaluation.VALUE, z)[0]
+
+    def derivatives(self, z: Coordinates) -> Derivatives:
+        return Derivatives(*self._fetch(evaluation.DERIVATIVES, z))
+
+    def terms(self, z: Coordinates) -> Array:
+        return self._fetch(evaluation.TERMS, z)[0]
+
+    def scores(self, z: Coordinates) -> Linear:
+        return Linear(*self._fetch(evaluation.SCORES, z))
+
+    def report(self, z: Coordinates) -> Linear:
+        return Linear(*self._fetch(evaluation.REPORT, z))
+
+    def limits(self, z: Coordinates, heading: Array) -> Array:
+        # A value that does not run off must come out exactly as `report` gives it.
+        here, there = (flatten(self.values(z, way).values()) for way in (None, heading))
+        return self._fetch(evaluation.REPORT, z, np.where(here == there, self._overrides, there))[0]
+
+    def constraints(self, z: Coordinates) -> Linear:
+        if self._constraints is None or self._constraints[0] != z.tobytes():
+            found = self.staged("the constraints", TracedEvaluator.constraints, z)
+            self._constraints = z.tobytes(), found
+        return self._constraints[1]
+
+    def lagrangian(self, z: Coordinates, multipliers: Array) -> Derivatives:
+        if not self.constraint_count:
+            return self.derivatives(z)
+        penalty = self.staged("the constraints' curvature", _constraint_curvature, z, multipliers)
+        return Derivatives(*map(np.add, self.derivatives(z), penalty))
+
+    def bend(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
+        if self.problem.work > evaluation.LIGHT:
+            return self.staged("the curvature", TracedEvaluator.bend, z, multipliers, direction)
+        return np.where(direction == 0, 0.0, self.lagrangian(z, multipliers).hessian) @ direction
+
+    @functools.cached_property
+    def _has_edges(self) -> bool:
+        snapshot = self.problem.snapshot
+        program = snapshot.loglik.program
+        return bool(edges.conditions(program, program.inputs[: len(snapshot.p)]))
+
+    def barred(self, z: Coordinates, weight: Array) -> Barred:
+        plain = self.derivatives(z)
+        if not self._has_edges:
+            return Barred(plain, np.zeros(()), np.zeros(z.size))
+        barrier = self.staged("the barrier", _barrier, z, self.origin())
+        joint = Derivatives(*(a + weight * b for a, b in zip(plain, barrier, strict=True)))
+        return Barred(joint, barrier.value, barrier.gradient)
+
+
+class _Lanes:
+    xp = HOST
+
+    def __init__(self, evaluators: list[HostEvaluator]) -> None:
+        self.evaluators, self.layout = evaluators, evaluators[0].layout
+        self.held: Array = np.stack([one.held for one in evaluators], -1)
+
+    def vectorise(self, function: Callable[..., T], *like: Array) -> Callable[..., T]:
+        def call(*arrays: Array) -> T:
+            lanes = enumerate(self.evaluators)
+            return stacked([function(one, *(x[..., i] for x in arrays)) for i, one in lanes], -1)
+
+        return call
+
+    def tuned(self, function: Callable[..., T]) -> Callable[..., T]:
+        return function
+
+
+class OnHost(Runner):
+    """For one fit, or the few refits of a profile or a test."""
+
+    def __init__(self, problem: Problem, case: Case) -> None:
+        super().__init__(problem, case)
+        self._evaluators: dict[int, HostEvaluator] = {}
+
+    @functools.cached_property
+    def _placed(self) -> Case:
+        """The case with what the replicates share on the device. A table needs none there."""
+        if self.problem.table:
+            return self.case
+        leaves, tree = jax.tree.flatten(self.case)
+        common = [x for x, own in zip(leaves, self.problem.batched, strict=True) if not own]
+        placed = iter(kernels.placed(common))
+        pairs = zip(leaves, self.problem.batched, strict=True)
+        return jax.tree.unflatten(tree, [x if own else next(placed) for x, own in pairs])
+
+    def evaluator(self, row: int = 0) -> HostEvaluator:
+        if row not in self._evaluators:
+            cases = (self.problem.take(case, row) for case in (self.case, self._placed))
+            self._evaluators[row] = HostEvaluator(self.problem, *cases)
+        return self._evaluators[row]
+
+    def each(
+        self,
+        task: Task,
+        function: Callable[..., T],
+        *own: Any,
+        common: tuple[Any, ...] = (),
+        rows: np.ndarray | None = None,
+        into: T | None = None,
+    ) -> T:
+        rows = np.arange(self.size) if rows is None else rows
+
+        def one(row: int) -> T:
+            return function(self.evaluator(row), *jax.tree.map(lambda x: x[row], own), *common)
+
+        with np.errstate(all="ignore"):
+            found = stacked([one(row) for row in rows.tolist()])
+        return self._store(self._blank(found) if into is None else into, rows, found)
+
+    def in_lanes(
+        self,
+        task: Task,
+        function: Callable[..., T],
+        *own: Any,
+        common: tuple[Any, ...] = (),
+        rows: np.ndarray | None = None,
+        into: T | None = None,
+        start: np.ndarray | None = None,
+    ) -> T:
+        assert start is None, "no lane pauses here, so none resumes"
+        rows = np.arange(self.size) if rows is None else rows
+        lanes = _Lanes([self.evaluator(row) for row in rows.tolist()])
+        with np.errstate(all="ignore"):
+            found = function(
+                lanes, *jax.tree.map(lambda x: np.moveaxis(x[rows], 0, -1), own), *common
+            )
+        found = jax.tree.map(lambda x: np.moveaxis(x, -1, 0), found)
+        return self._store(self._blank(found) if into is None else into, rows, found)

@@ -1,0 +1,74 @@
+"""What `stages` and all later inference ask of whatever runs a batch."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+
+from jaxlik._engine.compiler.evaluator import Task
+from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.model.cases import Case
+
+T = TypeVar("T")
+
+Rows: TypeAlias = slice | np.ndarray
+
+
+def in_words(task: Task, problem: Problem) -> str:
+    return f"{task if isinstance(task, str) else task[0]} for {problem.description}"
+
+
+class Runner(abc.ABC):
+    """Applies a function to replicates of a batched case, and gives NumPy arrays, a row for each.
+
+    The function takes one row of each of `own`, then `common` whole. With `rows` it is applied to
+    those alone, and its results are written to the same rows of `into`.
+    """
+
+    def __init__(self, problem: Problem, case: Case) -> None:
+        self.problem, self.case, self.size = problem, case, len(case.start)
+
+    @abc.abstractmethod
+    def each(
+        self,
+        task: Task,
+        function: Callable[..., T],
+        *own: Any,
+        common: tuple[Any, ...] = (),
+        rows: np.ndarray | None = None,
+        into: T | None = None,
+    ) -> T:
+        """`function(evaluator, *own, *common)` for one replicate at a time."""
+
+    @abc.abstractmethod
+    def in_lanes(
+        self,
+        task: Task,
+        function: Callable[..., T],
+        *own: Any,
+        common: tuple[Any, ...] = (),
+        rows: np.ndarray | None = None,
+        into: T | None = None,
+        start: np.ndarray | None = None,
+    ) -> T:
+        """`function(lanes, *own, *common)` on arrays with the replicates last, from `start`."""
+
+    def origins(self) -> np.ndarray:
+        """Where each replicate's search begins."""
+        return self.each("the start", lambda one: one.origin())
+
+    def patience(self, count: int) -> int:
+        """How many slow lanes a block may leave for a later pass, out of `count` replicates."""
+        return 0
+
+    def _blank(self, like: T) -> T:
+        """Room for results whose rows are like those given."""
+        return jax.tree.map(lambda x: np.zeros((self.size, *x.shape[1:]), x.dtype), like)
+
+    @staticmethod
+    def _store(into: T, rows: Rows, found: T) -> T:
+        for target, part in zip(jax.tree.leaves(into), jax.tree.leaves(found), strict=True):
+            target[rows] = part
+        return into

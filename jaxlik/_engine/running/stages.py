@@ -1,0 +1,150 @@
+"""The order in which the solvers see a replicate.
+
+1. `newton`, for all; in a batch, slow lanes are paused and finished together in compacted passes.
+2. `barrier`, for those that ran into the edge of the admissible region.
+3. `careful`, for whatever is left, and from the start under equality constraints.
+
+A table of counts has a solver of its own in place of all three.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, namespace
+from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.evaluator import Evaluator, Task, TracedEvaluator
+from jaxlik._engine.compiler.fingerprint import fingerprint
+from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.model.cases import Case, map_batched
+from jaxlik._engine.model.status import Reason, Status
+from jaxlik._engine.running.batch import InBlocks
+from jaxlik._engine.running.blocks import TracedLanes
+from jaxlik._engine.running.host import OnHost
+from jaxlik._engine.running.runner import Runner
+from jaxlik._engine.solvers.barrier import barrier_fit
+from jaxlik._engine.solvers.careful import careful_fit
+from jaxlik._engine.solvers.feasible import FeasibleSet
+from jaxlik._engine.solvers.jaxopt_bridge import first_order, solver_name
+from jaxlik._engine.solvers.newton import Progress, newton_fit
+from jaxlik._engine.solvers.outcome import Outcome
+from jaxlik._engine.solvers.table.fitting import table_fit
+
+BUDGET = 5000
+_FEW = 128  # refits of one data set that take less time on the host than a kernel takes to compile
+_FINISHED_BY_NEWTON, _FINISHING_STEPS = 1e-2, 200  # a decrement: within a tenth of an SE
+
+
+def runner_for(problem: Problem, case: Case, *, few: bool, width: int | None = None) -> Runner:
+    """On the host if the work may be `few` replicates and is; else in compiled blocks.
+
+    The two agree to rounding error. The choice depends on the call alone, never on what happens
+    to be compiled already, so the same call gives the same digits.
+    """
+    if few and len(case.start) <= _FEW:
+        return OnHost(problem, case)
+    return InBlocks(problem, case, width)
+
+
+class _Resume(NamedTuple):
+    """Where the careful solver begins (NaN for the start), and the iterations used and allowed."""
+
+    z: Coordinates
+    spent: Count
+    budget: Count
+
+
+def _at_edge(outcome: Outcome) -> Mask:
+    return (outcome.status == Status.NOT_CONVERGED) & (outcome.reason == Reason.WALL)
+
+
+def _end_unless_lost(outcome: Outcome) -> Coordinates:
+    return namespace(outcome.z).where((outcome.reason == Reason.NONE)[..., None], outcome.z, np.nan)
+
+
+def _other_solver(task: Task, solver: Any, evaluator: Evaluator, budget: Array) -> _Resume:
+    """Where L-BFGS or optax ends.
+
+    Near a stationary point Newton's method finishes the search, so that the verdict and SEs do
+    not depend on the solver. Further out the end point is judged as it is.
+    """
+    search = functools.partial(first_order, solver)
+    z, steps = evaluator.staged(task, search, evaluator.origin(), budget, repeats=BUDGET)
+    near = FeasibleSet(evaluator).local(z, np.ones(z.size)).decrement < _FINISHED_BY_NEWTON
+    return _Resume(z, steps, steps + _FINISHING_STEPS * near)
+
+
+def _newton_passes(runner: Runner, budget: int) -> Outcome:
+    progress, rows, start, results = Progress.none(runner.size), None, None, None
+    while True:
+        common = (budget, runner.patience(runner.size if rows is None else len(rows)))
+        results = outcome, progress = runner.in_lanes(
+            "Newton's method",
+            newton_fit,
+            progress,
+            common=common,
+            rows=rows,
+            into=results,
+            start=start,
+        )
+        rows, start = np.flatnonzero(outcome.reason == Reason.PAUSED), np.asarray(outcome.z)
+        if not rows.size:
+            return outcome
+
+
+def fit_batch(runner: Runner, solver: Any = "newton", budget: int = BUDGET) -> Outcome:
+    """Fit every replicate of a batch."""
+    problem = runner.problem
+    if problem.table:
+        return runner.each("the table solver", table_fit, common=(budget,))
+    budgets, rows, outcome = np.broadcast_to(budget, runner.size), None, None
+    if problem.constraint_count:
+        resume = _Resume(runner.case.start, np.broadcast_to(0, runner.size), budgets)
+    elif solver != "newton":
+        task = ("the optimiser", solver_name(solver, problem.layout.width))
+        resume = runner.each(task, functools.partial(_other_solver, task, solver), common=(budget,))
+    else:
+        outcome = _newton_passes(runner, budget)
+        rows = np.flatnonzero(_at_edge(outcome))
+        if rows.size:
+            runner.in_lanes(
+                "the barrier solver",
+                barrier_fit,
+                outcome,
+                common=(budget,),
+                rows=rows,
+                into=outcome,
+            )
+        rows = np.flatnonzero(outcome.status == Status.NOT_CONVERGED)
+        if not rows.size:
+            return outcome
+        resume = _Resume(_end_unless_lost(outcome), outcome.iterations.astype(int), budgets)
+    return runner.each("the careful solver", careful_fit, *resume, rows=rows, into=outcome)
+
+
+def _all_stages(problem: Problem, case: Case, budget: Array) -> Outcome:
+    evaluator = TracedEvaluator(problem, case)
+    if problem.table:
+        return table_fit(evaluator, budget)
+    if problem.constraint_count:
+        return careful_fit(evaluator, case.start, 0, budget)
+    lanes = TracedLanes(problem, map_batched(lambda x: x[..., None], case, problem.batched))
+    block, _ = newton_fit(lanes, jax.tree.map(jnp.asarray, Progress.none(1)), budget, 0)
+    # Under the caller's vmap both branches run, so the one not wanted gets no steps to take.
+    wanted = jnp.squeeze(_at_edge(block))
+    block = lax.cond(wanted, lambda: barrier_fit(lanes, block, budget * wanted), lambda: block)
+    outcome = jax.tree.map(lambda x: x[..., 0], block)
+    unsettled = outcome.status == Status.NOT_CONVERGED
+    resume = _Resume(_end_unless_lost(outcome), outcome.iterations, budget * unsettled)
+    return lax.cond(unsettled, lambda: careful_fit(evaluator, *resume), lambda: outcome)
+
+
+def fit_traced(problem: Problem, case: Case, budget: Count = BUDGET) -> Outcome:
+    """The same stages for one replicate, as pure JAX."""
+    name, stages = fingerprint("solve", problem.name), functools.partial(_all_stages, problem)
+    kernel = kernels.Kernel(name, stages, f"the solvers for {problem.description}")
+    return kernels.call(kernel, case, namespace(budget).asarray(budget))

@@ -1,0 +1,45 @@
+"""Closed bounds: which are active, and how a step lands on one. Coordinates are the first axis."""
+
+import numpy as np
+
+from jaxlik._engine.arrays import Array, Coordinates, namespace
+
+_NEGLIGIBLE = 1e-16  # a squared distance in standard errors
+_PUSH = 0.1  # how many standard errors to step off a bound where the slope vanishes
+_ALL_BUT = 1e-4  # a move that leaves no more than this share of the way has arrived
+
+
+def side(z: Coordinates, lower: Array, upper: Array) -> Array:
+    """+1 on a lower bound, -1 on an upper one, else 0: the sign of a move inwards."""
+    xp = namespace(z)
+    return xp.where(z <= lower, 1.0, xp.where(z >= upper, -1.0, 0.0))
+
+
+def active_set(inward: Array, gradient: Array, curvature: Array) -> tuple[Array, Array]:
+    """The coordinates that a bound stops, and the gradient to step by.
+
+    Where the slope vanishes on a bound (a standard deviation at 0) the curvature decides, and a
+    coordinate that should leave is given a slope to leave by.
+    """
+    xp = namespace(gradient)
+    level = (inward != 0) & (gradient**2 < _NEGLIGIBLE * xp.abs(curvature))
+    active = xp.where(level, curvature > 0, (inward != 0) & (inward * gradient > 0))
+    push = -_PUSH * inward * xp.sqrt(xp.abs(curvature))
+    return active, xp.where(level & ~active, push, gradient)
+
+
+def land(z: Coordinates, move: Array, lower: Array, upper: Array, curvature: Array) -> Coordinates:
+    """`z + move`, exactly on any bound that it passes or comes negligibly near to."""
+    xp, trial = namespace(z), z + move
+    for bound, sign in ((lower, 1.0), (upper, -1.0)):
+        gap = sign * (trial - bound)
+        near = (gap**2 * xp.abs(curvature) < _NEGLIGIBLE) & (gap < -_ALL_BUT * sign * move)
+        trial = xp.where((gap <= 0) | near, bound, trial)
+    return trial
+
+
+def first_hit(z: Coordinates, step: Array, lower: Array, upper: Array) -> Array:
+    """The fraction of `step` at which a coordinate now inside its bounds first reaches one."""
+    xp = namespace(z)
+    room = xp.where(step < 0, z - lower, upper - z)
+    return xp.min(xp.where((room > 0) & (step != 0), room / xp.abs(step), np.inf), axis=0)

@@ -1,0 +1,63 @@
+"""What every solver returns, and the delta method that fills it in."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlik._engine.arrays import Array, Coordinates, Count, Scalar, namespace
+from jaxlik._engine.compiler.evaluator import Evaluator
+from jaxlik._engine.model.status import Flag, Status
+
+_TYPES = {
+    "flag": "int8",
+    "status": "int8",
+    "reason": "int8",
+    "iterations": "int32",
+    "rank": "int32",
+}
+
+
+class Outcome(NamedTuple):
+    """The result of one fit, or with a replicate axis of many."""
+
+    z: Coordinates
+    inverse: Array  # covariance of z, zero along directions that are held, bounded or singular
+    estimate: Array  # for each reported number, as are the next two
+    se: Array
+    flag: Array
+    loglik: Array
+    status: Array
+    reason: Array
+    iterations: Array
+    multipliers: Array  # one for each constraint
+    residual: Array  # the largest violation of one
+    rank: Array  # how many are independent
+
+
+def typed(xp: Any, **fields: Scalar | Count) -> Outcome:
+    """An outcome with the same dtypes whichever solver made it."""
+    return Outcome(**{k: xp.asarray(v, _TYPES.get(k, float)) for k, v in fields.items()})
+
+
+class Reported(NamedTuple):
+    estimate: Array
+    variance: Array
+    flag: Array
+
+
+def delta_method(evaluator: Evaluator, z: Coordinates, inverse: Array) -> Reported:
+    """The reported numbers, where every direction is regular, held or on a bound."""
+    xp, (estimate, jacobian) = namespace(z), evaluator.report(z)
+    free = xp.sum(xp.where(np.eye(z.size, dtype=bool), inverse, 0.0), axis=0) > 0
+    moving = xp.where(free, jacobian, 0.0)
+    variance = xp.sum((moving @ inverse) * moving, axis=1)
+    bounded = xp.sum(xp.where(free | evaluator.held, 0.0, xp.abs(jacobian)), axis=1) != 0
+    regular = (variance > 0) & xp.isfinite(variance) & xp.isfinite(estimate)
+    flag = xp.where(regular, Flag.REGULAR, xp.where(bounded, Flag.AT_BOUND, Flag.FIXED))
+    return Reported(estimate, variance, flag)
+
+
+def standard_errors(variance: Array, flag: Array, status: Array) -> Array:
+    """NaN unless the quantity is regular and the fit reached a supremum."""
+    xp, valid = namespace(variance), (flag == Flag.REGULAR) & (status < Status.NOT_CONVERGED)
+    return xp.where(valid, xp.sqrt(xp.maximum(variance, 0.0)), np.nan)

@@ -1,0 +1,167 @@
+"""Look around an end point: which quantities are not pinned down, and do they run away?"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, namespace
+from jaxlik._engine.solvers.feasible import SINGULAR, FeasibleSet, Local
+from jaxlik._engine.solvers.skeleton import NEAR, ROUNDING
+
+# Multiples of the distance travelled. Those just short of 1 find the rise of a 1/x tail.
+_LENGTHS = np.sort(np.concatenate([2.0 ** np.arange(-20, 5), [1 - 1e-3, 1 - 1e-6]]))
+_WITHIN = 1 - 1e-6  # the share of a direction that makes it one of the doubtful coordinates alone
+_ALL_BUT_FLAT, _WEAK = 1e-8, 1e-5  # eigenvalues of the scaled Hessian
+_MOVED, _MOVABLE = 1e-10, 1e-20  # shares of a quantity's squared slope that are not rounding
+_LEAST_DISTANCE, _STEADY = 1e-7, 0.1  # in SEs, and the change of curvature allowed over it
+_MATERIAL, _LEVEL = 1e-7, 1e-3  # the least loss that is real, and the most along a level tail
+_UNFINISHED = 1e-9  # a decrement at which rounding, not the maximum, ended the search
+_STEEP, _STEEP_IF_UNFINISHED = 20, 9  # growth per doubling beyond a quartic, or beyond a cubic
+_SWAMPED = 1e-8  # rounding error in the objective that can pass for a gain
+_PART = 1e-3  # the share of a distance below which a coordinate has not moved
+_JOINT = 4  # directions tried after each coordinate has been tried alone
+
+
+class Line(NamedTuple):
+    """What the log-likelihood does along one direction."""
+
+    heading: Array  # ±1 if it levels off that way and falls the other, else 0
+    inert: Array  # it does not change at all
+    gain: Array  # how much higher it gets, where that is beyond doubt
+    better: Coordinates  # the point where it does
+
+
+class _Direction(NamedTuple):
+    vector: Array
+    newton: Mask  # it is Newton's step
+    onward: Mask  # it is the way the search came
+
+
+def pseudo_inverse(local: Local, doubtful: Mask = False) -> Array:
+    """The covariance of the coordinates along the directions that have curvature.
+
+    An all but flat direction among the `doubtful` coordinates would add only rounding error.
+    """
+    xp = namespace(local.eigenvalues)
+    among = xp.sum(local.eigenvectors.T**2 * doubtful, axis=1) > _WITHIN
+    kept = local.eigenvalues > xp.where(among, _ALL_BUT_FLAT, SINGULAR)
+    vectors = local.eigenvectors / local.scale[:, None]
+    return vectors * xp.where(kept, 1 / local.eigenvalues, 0.0) @ vectors.T
+
+
+def undetermined(region: FeasibleSet, z: Coordinates, local: Local, slopes: Array) -> Array:
+    """Which quantities, given by their gradients in the rows of `slopes`, have no valid SE.
+
+    Either a singular direction moves the quantity, or the curvature behind its SE changes within
+    the distance that the search has left to go, a minute fraction of that SE.
+    """
+    xp = region.xp
+    slopes = xp.where(local.free, slopes, 0.0)
+    shares = ((slopes / local.scale) @ local.eigenvectors) ** 2
+    singular = shares @ (local.eigenvalues <= SINGULAR) > _MOVED * shares.sum(axis=1)
+    directions = slopes @ pseudo_inverse(local)
+    variances = xp.sum(directions * slopes, axis=1)
+    movable = shares.sum(axis=1) > _MOVABLE * xp.sum((slopes / local.scale) ** 2, axis=1)
+    distance = xp.maximum(xp.sqrt(local.decrement), _LEAST_DISTANCE)
+
+    def unsteady(direction: Array) -> Mask:
+        def curvature(sign: Array) -> Array:
+            point = xp.clip(z + sign * distance * direction, *region.ends)
+            change = region.evaluator.bend(point, local.multipliers, direction)
+            return xp.where(direction == 0, 0.0, change) @ direction
+
+        return ~xp.all(xp.abs(xp.map(curvature, np.array([-1.0, 1.0])) - 1) < _STEADY)
+
+    changes = xp.map(unsteady, directions / xp.sqrt(variances)[:, None])
+    return movable & (singular | ((variances > 0) & changes))
+
+
+def _line(
+    region: FeasibleSet, z: Coordinates, local: Local, direction: _Direction, noise: Array
+) -> Line:
+    xp = region.xp
+
+    def loss(length: Array) -> tuple[Array, Coordinates]:
+        point, feasible = region.retract(z + length * direction.vector, local)
+        inside = xp.all((point >= region.layout.lower) & (point <= region.layout.upper))
+        rise = region.evaluator.objective(point) - local.value
+        return xp.where(feasible & inside & xp.isfinite(rise), rise, np.nan), point
+
+    lengths = np.concatenate([_LENGTHS, -_LENGTHS])
+    losses, points = xp.map(loss, lengths, batch_size=None if region.constrained else 9)
+    losses = losses.reshape(2, -1)
+    left = local.decrement
+    material = xp.maximum(_MATERIAL, 100 * left) + 10 * noise
+    position = np.arange(_LENGTHS.size)
+    gains = losses < -(NEAR + 3 * left + 10 * noise)
+
+    def levels_off(ahead: Array, behind: Array, gained: Array) -> tuple[Mask, Mask]:
+        """Strictly, and loosely."""
+        k = xp.argmax(behind > material)
+        falls = (behind[k] > material) & ~xp.any(gained & (position <= k))
+        # Faster than any polynomial a ridge gives: an exponential tail. Rounding often spoils
+        # the likelihood further along such a tail, so less is asked of it there.
+        growth = xp.where(left > _UNFINISHED, _STEEP_IF_UNFINISHED, _STEEP)
+        steep = behind[k] > growth * xp.abs(behind[k - 1])
+        flat = (xp.abs(ahead) < 0.1 * behind[k] + noise) & (ahead < _LEVEL + noise)
+        # Where overflow stops the search itself, only Newton's step says which way is up.
+        open_ahead = (xp.isfinite(ahead[0]) & (left < NEAR)) | (direction.newton & steep)
+        flat = flat | (xp.isnan(ahead) & open_ahead)
+        strictly = falls & xp.all(flat | ((position > k) & (_LENGTHS > 1)))
+        return strictly, falls & steep & xp.all(flat | (position > k - 2))
+
+    strictly, loosely = levels_off(losses[0], losses[1], gains[1])
+    forward = strictly | (loosely & direction.onward)
+    backward, _ = levels_off(losses[1], losses[0], gains[0])
+    heading = xp.where(forward, 1.0, xp.where(backward, -1.0, 0.0))
+    inert = xp.all(~(xp.abs(losses) > _MATERIAL + noise) | (_LENGTHS > 1))
+    before_fall = xp.cumsum(losses > material, axis=1) == 0
+    found = xp.where(gains & before_fall & (heading == 0), -losses, 0.0).ravel()
+    return Line(heading, inert, found.max(), points[xp.argmax(found)])
+
+
+def runaways(
+    region: FeasibleSet, z: Coordinates, origin: Coordinates, local: Local, doubtful: Array
+) -> Line:
+    """Probe the `doubtful` coordinates alone and together. `heading`, `inert`: per coordinate."""
+    xp, travel = region.xp, z - origin
+    travel = xp.where(xp.abs(travel) > _PART * xp.abs(z), travel, xp.where(z == 0, 1.0, z))
+    reach = xp.where(region.layout.open, xp.maximum(xp.abs(travel), xp.abs(z)), xp.abs(travel))
+    rounding, measured = 8 * ROUNDING * xp.abs(local.value), region.noise(z, local)
+    noise, swamped = rounding + 3 * measured, measured > _SWAMPED + rounding
+    weak = local.eigenvectors * (local.eigenvalues < _WEAK)
+
+    def project(projector: Array, vector: Array) -> Array:
+        return projector @ (vector * local.scale) / local.scale
+
+    flattest = local.eigenvectors[:, 0] / local.scale
+    joint = xp.stack([local.step, project(weak @ weak.T, travel), travel, flattest])
+
+    def probe(i: Count, so_far: Line) -> Line:
+        heading, inert = so_far.heading, so_far.inert
+        alone = xp.arange(z.size) == i
+        unexplained = xp.any(doubtful & ~inert & (heading == 0))
+        among = xp.where(i < z.size, alone & doubtful, doubtful & ~inert & unexplained)
+        vector = xp.where(
+            among, xp.where(i < z.size, travel, joint[xp.maximum(i - z.size, 0)]), 0.0
+        )
+        if region.constrained:
+            vector = xp.where(doubtful, project(local.tangent, vector), 0.0)
+        longest = xp.max(xp.abs(vector) / reach)
+        onward = (vector / reach) @ (travel / reach) > 0
+        line = xp.cond(
+            longest > 0,
+            lambda: _line(
+                region, z, local, _Direction(vector / longest, i == z.size, onward), noise
+            ),
+            lambda: Line(xp.zeros(()), xp.array(False), xp.zeros(()), z),
+        )
+        moved = xp.abs(vector) > _PART * longest * reach
+        heading = xp.where((heading == 0) & moved, line.heading * xp.sign(vector), heading)
+        # Far out along a runaway direction, an apparent gain is usually rounding error.
+        found = xp.where(swamped | xp.any(moved & (heading != 0)), 0.0, line.gain)
+        better = xp.where(found > so_far.gain, line.better, so_far.better)
+        return Line(heading, inert | (alone & line.inert), xp.maximum(so_far.gain, found), better)
+
+    first = Line(xp.zeros(z.size), xp.zeros(z.size, bool), xp.zeros(()), z)
+    return xp.fori_loop(0, z.size + _JOINT, probe, first)

@@ -1,0 +1,150 @@
+"""From the careful solver's end point to a status, and a flag for each reported number."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlik._engine.arrays import Array, Coordinates, Mask
+from jaxlik._engine.model.status import Flag, Reason, Status
+from jaxlik._engine.solvers import bounds, probes
+from jaxlik._engine.solvers.feasible import FeasibleSet, Local
+from jaxlik._engine.solvers.outcome import Outcome, Reported, delta_method, standard_errors, typed
+from jaxlik._engine.solvers.skeleton import NEAR, ROUNDING
+from jaxlik._engine.solvers.trust import State
+
+# Decrements: at a maximum; the most that rounding may add to that; where the other estimates of a
+# runaway fit have settled; and beyond which a search says nothing of where it was heading.
+_REACHED, _MOST_ROUNDING, _SETTLED, _ADRIFT = 1e-8, 1e-2, 1e-4, 0.5
+_END_OF_LOGS, _END_OF_REALS = 34.0, 1e12  # distances that use up the digits of a float
+_OWED = 1.01  # the most that directions left out may add to a valid variance
+_DETERMINED = 1e-18  # what the constraints leave of the variance of a quantity that they fix
+_UNCHANGED = 1e-15
+
+
+class _Search(NamedTuple):
+    """How a search ended."""
+
+    reached: Mask
+    settled: Mask  # at a maximum, or levelling off towards one
+    unbounded: Mask
+    heading: Array  # the sign of each coordinate that runs away
+
+
+def _search(
+    region: FeasibleSet, z: Coordinates, origin: Coordinates, state: State, line: probes.Line
+) -> _Search:
+    xp, left, finished = region.xp, state.local.decrement, state.reason != Reason.BUDGET
+    # No search gets closer than the rounding of the estimates themselves allows.
+    rounding = xp.sum(xp.abs(xp.diag(state.local.hessian)) * (ROUNDING * z) ** 2)
+    reached = left < _REACHED + xp.minimum(rounding, _MOST_ROUNDING)
+    heading = xp.where((left < NEAR) | ((left < _ADRIFT) & finished), line.heading, 0.0)
+    settled = (reached | xp.any(heading != 0)) & ~(line.gain > 0)
+    # A likelihood that rises without limit carries the search to the end of floating point.
+    furthest = xp.where(region.layout.open, _END_OF_LOGS, _END_OF_REALS * region.size(origin))
+    gone = xp.abs(z - origin) > furthest
+    unbounded = ~settled & xp.any(gone) & finished
+    heading = xp.where(unbounded, xp.sign(z - origin) * gone, xp.where(settled, heading, 0.0))
+    return _Search(reached, settled, unbounded, heading)
+
+
+def _without_bounds(region: FeasibleSet, local: Local, inverse: Array, on_bound: Array) -> Array:
+    """A coordinate that rests on a bound without being pressed against it is held there too."""
+    xp = region.xp
+    if region.layout.bounded:
+        resting = on_bound & local.free & (xp.diag(inverse) > 0)
+        own = xp.where(resting[:, None] & resting, inverse, 0.0)
+        rtol = 10 * len(own) * np.finfo(float).eps
+        inverse = inverse - inverse @ xp.linalg.pinv(own, rtol=rtol, hermitian=True) @ inverse
+    stopped = on_bound | ~local.free
+    return xp.where(stopped[:, None] | stopped, 0.0, inverse)
+
+
+def _regular(
+    region: FeasibleSet, z: Coordinates, local: Local, inverse: Array, on_bound: Array
+) -> Reported:
+    """The delta method, where a quantity that the constraints fix has a variance of 0."""
+    xp, (estimate, variance, flag) = region.xp, delta_method(region.evaluator, z, inverse)
+    if not region.constrained:
+        return Reported(estimate, variance, flag)
+    slopes = region.evaluator.report(z).jacobian / local.scale
+    loose = xp.sum(xp.where(local.free & ~on_bound, slopes, 0.0) ** 2, axis=1)
+    determined = (loose > 0) & (variance < _DETERMINED * loose)
+    flag = xp.where(determined, xp.where(on_bound.any(), Flag.AT_BOUND, Flag.REGULAR), flag)
+    return Reported(estimate, xp.where(determined, 0.0, variance), flag)
+
+
+def judge(
+    region: FeasibleSet, z: Coordinates, origin: Coordinates, state: State
+) -> tuple[Outcome, Coordinates]:
+    """The outcome at `z`, and a higher point that the probes found (else NaN)."""
+    xp, evaluator, local = region.xp, region.evaluator, state.local
+    size, count = z.size, evaluator.parameter_count
+    on_bound = (bounds.side(z, *region.ends) != 0) & ~region.held
+    jacobian = evaluator.report(z).jacobian
+    doubts = probes.undetermined(region, z, local, xp.concatenate([np.eye(size), jacobian]))
+    doubtful, flagged = doubts[:size], doubts[size:]
+    line = probes.runaways(region, z, origin, local, doubtful)
+    search, saddle = _search(region, z, origin, state, line), line.gain > 0
+
+    inverse = probes.pseudo_inverse(local, doubtful)
+    # A quantity whose variance owes much to the directions left out has no SE either.
+    slopes = xp.where(local.free, jacobian, 0.0)
+    kept, whole = (
+        xp.sum(slopes @ m * slopes, axis=1) for m in (inverse, probes.pseudo_inverse(local))
+    )
+    flagged = flagged | (xp.any(doubtful) & (whole > _OWED * kept))
+    inverse = _without_bounds(region, local, inverse, on_bound)
+    estimate, variance, flag = _regular(region, z, local, inverse, on_bound)
+
+    limit = evaluator.limits(z, search.heading)
+    at_end, is_parameter = (limit == 0) | (limit == 1), np.arange(len(flag)) < count
+    leaves = ~(limit == estimate) & (xp.isinf(limit) | at_end)
+    flagged = flagged | ((search.unbounded | is_parameter) & leaves)
+    changes = ~(xp.abs(limit - estimate) <= _UNCHANGED * xp.abs(estimate))
+    runs = flagged & (changes | ((xp.abs(jacobian) @ xp.abs(search.heading) > 0) & at_end))
+    inert = xp.where(doubtful & ~line.inert, xp.abs(jacobian), 0.0).sum(axis=1) == 0
+    flag = xp.where(flagged, xp.where(inert, Flag.INERT, Flag.UNDETERMINED), flag)
+    flag = xp.where(runs, xp.where(xp.isfinite(limit), Flag.AT_BOUND, Flag.INFINITE), flag)
+    # Rounding can end a runaway search early, before the other estimates have settled.
+    early = search.unbounded | (~search.reached & (local.decrement > _SETTLED))
+    flag = xp.where((flag == Flag.REGULAR) & early, Flag.UNSETTLED, flag)
+
+    def any_parameter(code: int) -> Mask:
+        return xp.any(flag[:count] == code)
+
+    boundary = on_bound.any() | xp.any(runs[:count])
+    cases = {
+        Status.INFEASIBLE: ~state.feasible,
+        Status.NON_FINITE: ~xp.isfinite(local.value),
+        Status.NOT_CONVERGED: ~search.settled & ~search.unbounded,
+        Status.DIVERGED: search.unbounded | any_parameter(Flag.INFINITE),
+        Status.UNIDENTIFIED: any_parameter(Flag.UNDETERMINED)
+        | (any_parameter(Flag.INERT) & ~boundary),
+        Status.BOUNDARY: boundary,
+    }
+    status = xp.select(list(cases.values()), [int(s) for s in cases], int(Status.CONVERGED))
+    stopped = xp.where(state.reason == Reason.NONE, Reason.STALLED, state.reason)
+    stopped = xp.where(saddle & (state.reason != Reason.BUDGET), Reason.SADDLE, stopped)
+    reason = xp.where(search.settled, Reason.NONE, stopped)
+
+    strides = xp.abs(local.step * local.scale)
+    moving = xp.abs(jacobian) @ (strides >= strides.max() / 3) > 0
+    unfinished = xp.where(moving, Flag.MOVING, Flag.UNSETTLED)
+    flag = xp.where(status == Status.NOT_CONVERGED, unfinished, flag)
+    failed = status >= Status.NON_FINITE
+    outcome = typed(
+        xp,
+        z=z,
+        inverse=inverse,
+        estimate=xp.where(failed, np.nan, xp.where(runs, limit, estimate)),
+        se=standard_errors(variance, flag, status),
+        flag=flag,
+        loglik=xp.where(failed, np.nan, -local.value),
+        status=status,
+        reason=xp.where(search.unbounded, Reason.UNBOUNDED, reason),
+        iterations=state.iterations,
+        multipliers=xp.where(failed, np.nan, local.multipliers),
+        residual=region.violation(z),
+        rank=local.rank,
+    )
+    return outcome, xp.where(saddle, line.better, np.nan)
