@@ -4,11 +4,11 @@ import argparse
 import json
 import os
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
+from experiments.benchmarks import release
 from experiments.benchmarks.timing import child
 from experiments.tables import show
 
@@ -77,24 +77,6 @@ def scaling(title, *runs):
     show(title, rows)
 
 
-def start_up(folder):
-    table = ["fecundability", "insemination", "--control", "fresh"]
-    commands = [
-        ["--help"],
-        [*table, "--model", "beta-geometric"],
-        table,
-        ["study", "fecundability", "--replicates", "100000"],
-    ]
-    rows = []
-    for number, command in enumerate(commands):
-        rows.append([" ".join(command)])
-        for _ in range(2):
-            began = time.perf_counter()
-            child("-m", "jaxlik", *command, JAXLIK_CACHE_DIR=str(folder / f"cache-{number}"))
-            rows[-1].append(time.perf_counter() - began)
-    show("Start-up", rows, ["jaxlik ...", "first run s", "second run s"])
-
-
 def main():
     sections = {name: lambda folder, name=name: compare(name, folder) for name in PEERS}
     sections |= {
@@ -111,7 +93,9 @@ def main():
             "A cohort with 30 covariates", ["cohort", 40_000, 1000], ["cohort", 400_000, 50]
         ),
         "wedge": lambda _: scaling("200 per cluster-period, with period effects", ["large_wedge"]),
-        "start-up": start_up,
+        "first-fit": release.first_fit,
+        "commands": release.commands,
+        "warm": lambda folder: release.warm(folder, {k: v[0] for k, v in PEERS.items()}),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -120,6 +104,7 @@ def main():
     chosen = parser.parse_args().sections or list(sections)
     if unknown := set(chosen) - set(sections):
         parser.error(f"unknown sections: {', '.join(unknown)}")
+    os.environ["JAXLIK_CACHE_DIR"] = ""  # or no time for compiling would be true
     with tempfile.TemporaryDirectory() as folder:
         for name in chosen:
             sections[name](Path(folder))

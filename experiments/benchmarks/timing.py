@@ -23,7 +23,7 @@ def peak_megabytes():
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
-def child(*arguments, cores=None, **variables):
+def child(*arguments, cores=None, folder=None, **variables):
     """Run Python on the first `cores` cores, and return what it prints."""
     allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
     # These two can hold NumPy's BLAS, and with it the peers, below full speed.
@@ -32,5 +32,10 @@ def child(*arguments, cores=None, **variables):
     }
     command = ["taskset", "-c", allowed, sys.executable, *map(str, arguments)]
     return subprocess.run(
-        command, env=environment | variables, check=True, stdout=subprocess.PIPE, text=True
+        command,
+        cwd=folder,
+        env=environment | variables,
+        check=True,
+        stdout=subprocess.PIPE,
+        text=True,
     ).stdout

@@ -107,7 +107,6 @@ def cross_over(count):
     table = marginal.read("dysmenorrhoea", responses=["y1", "y2", "y3"], sequence="sequence")
     model = marginal.model(table, logits="treatment", association="0", higher="0")
     data = marginal.scenario(model, table).draw(count, seed=1)
-    model = dataclasses.replace(model)  # with nothing compiled yet
     structure = model.structure
     cells = (data.counts + 0.5) / (data.counts + 0.5).sum(-1, keepdims=True)
     contrasts = (np.log(cells @ structure.margins.T) @ structure.contrasts.T).reshape(count, -1)
