@@ -10,6 +10,7 @@ from jaxlik._cli import (
     fecundability,
     marginal,
     meta,
+    process,
     sequential,
     stepped_wedge,
     study,
@@ -47,4 +48,5 @@ app.add_typer(study.app, name="study")
 
 
 def main() -> None:
+    process.tune()
     app(prog_name="jaxlik")

@@ -3,15 +3,20 @@
 import re
 import warnings
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
-import formulaic
 import numpy as np
 import pandas as pd
 
 from jaxlik._columns import independent_columns
 
+if TYPE_CHECKING:
+    import formulaic
 
-def _parse(formula: str, what: str) -> formulaic.SimpleFormula:
+
+def _parse(formula: str, what: str) -> "formulaic.SimpleFormula":
+    import formulaic
+
     try:
         parsed = formulaic.Formula(formula)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
@@ -33,6 +38,8 @@ def design_matrix(
     formula: str, frame: pd.DataFrame, what: str, *others: pd.DataFrame
 ) -> tuple[np.ndarray, list[str]]:
     """The matrix and its column names. Rows for `others`, coded as `frame` was, follow it."""
+    import formulaic
+
     # As objects, text is categorical to every version of formulaic and pandas.
     frames = [
         f.astype({n: object for n, c in f.items() if c.dtype == "str"}) for f in (frame, *others)

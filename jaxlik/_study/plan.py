@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlik._engine.compiler.problem import prepare
+from jaxlik._engine.compiler.problem import bind, prepare
 from jaxlik._engine.compiler.snapshot import Signature, Snapshot, snapshot_of
 from jaxlik._engine.fitting import fit_prepared
 from jaxlik._engine.model.data import Shared, as_arrays
@@ -19,7 +19,7 @@ from jaxlik._engine.model.status import FitWarning
 from jaxlik._engine.results.fit import Fit
 from jaxlik._inference.intervals import confint
 from jaxlik._study.scenario import Scenario
-from jaxlik._threads import side_by_side
+from jaxlik._threads import cores, side_by_side
 
 # Arrays by field, with a row per series (a model and one of its targets), a column per replicate.
 Chunk = dict[str, np.ndarray]
@@ -88,14 +88,19 @@ class Plan:
 
     def _fit(self, model: Model, datasets: Any) -> Fit:
         # Even a chunk of one runs in blocks, so that no digit depends on how a study is divided.
-        prepared = prepare(model, datasets, many=True, snapshots=self._snapshot)
-        return fit_prepared(*prepared, few=False, block_size=self.block_size)
+        problem, case = prepare(model, datasets, many=True, snapshots=self._snapshot)
+        wanted = {name.partition("[")[0] for name in self.scenario.truth}
+        derived = problem.snapshot.derived
+        if derived and not any(name.partition("[")[0] in wanted for name in derived.results):
+            problem, case = bind(problem.snapshot.without_derived(), case, problem.varying)
+        return fit_prepared(problem, case, few=False, block_size=self.block_size)
 
     def _compile(self, sample: Any) -> None:
         """Compile the models side by side, before the first chunk."""
         if not self._compiled and len(self.models) > 1:
             few = jax.tree.map(lambda x: x if isinstance(x, Shared) else x[:1], sample)
-            side_by_side(lambda model: self._fit(model, few), self.models.values())
+            # Only one thread can trace at a time, so it takes spare ones to keep the cores busy.
+            side_by_side(lambda model: self._fit(model, few), self.models.values(), 2 * cores())
         self._compiled = True
 
     def run(self, first: int, count: int) -> Chunk:

@@ -17,7 +17,7 @@ from jax import lax
 from jaxlik._engine.compiler.program import ELEMENTWISE, VIEWS, Program, Slot
 from jaxlik._engine.compiler.tracing import trace
 
-_LAUNCH = 128  # what starting one more loop costs, in operations on single numbers
+_LAUNCH = 2048  # what compiling and starting one more loop is worth, in operations on numbers
 
 
 def _shared(program: Program) -> set[Slot]:

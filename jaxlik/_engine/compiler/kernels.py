@@ -15,6 +15,7 @@ from jax.experimental import serialize_executable
 from jaxlik._engine.compiler import disk, housekeeping, lapack, notice
 from jaxlik._engine.compiler.fingerprint import Fingerprint
 from jaxlik._engine.compiler.tracing import transformed
+from jaxlik._threads import cores
 
 MOST_KERNELS = 160
 # Elementwise steps. A hundred calls with fewer lose less time unoptimised than optimising takes.
@@ -35,6 +36,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander",
     # Higher levels take longer to compile and run no faster.
     "xla_backend_optimization_level": 1,
+    # Each part has a cost of its own to compile and to load, and the default is 32 of them.
+    "xla_cpu_parallel_codegen_split_count": min(cores(), 32),
 }
 
 

@@ -195,6 +195,12 @@ class Snapshot:
         new_data, snapshot = self.new_data("expected" if exact else "simulate")
         return Expectation(new_data, snapshot.loglik, exact)
 
+    def without_derived(self) -> "Snapshot":
+        """For a caller who wants the parameters alone, which is less to compile and to run."""
+        other = copy.copy(self)
+        other.derived, other._later = None, {}
+        return other
+
     def finer(self) -> "Snapshot":
         """With about twice the nodes in every integral."""
         if not self.integrates:

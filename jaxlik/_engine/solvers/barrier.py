@@ -113,7 +113,8 @@ def barrier_fit(lanes: Lanes, before: Outcome, budget: Count) -> Outcome:
 
     # As the weight falls, a variance that an edge determines falls with it. One that grows
     # belongs to a flat or runaway direction, which is for the careful solver to explain.
-    reported, earlier = stepper.reported(z, point.inverse), stepper.reported(z, state.earlier)
+    report = lanes.tuned(stepper.reported)
+    reported, earlier = report(z, point.inverse), report(z, state.earlier)
     ratio = xp.where(on_edge & (reported.variance > 0), reported.variance / earlier.variance, 1)
     reported = reported._replace(flag=xp.where(ratio < _SHRUNK, Flag.AT_BOUND, reported.flag))
     beyond = lanes.vectorise(lambda one, x: one.objective(x), z)(z + _BEYOND * state.drift)

@@ -5,6 +5,7 @@ It certifies only the plain case, a maximum reached at Newton's own rate with cu
 stopped changing. Every other replicate goes on to `barrier` or `trust`.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -93,13 +94,8 @@ class Newton(Solver[Coordinates, State]):
         return xp.where(accept, trial, z), state
 
 
-def newton_fit(
-    lanes: Lanes, progress: Progress, budget: Count, patience: Count
-) -> tuple[Outcome, Progress]:
-    """Fit a block, leaving `NOT_CONVERGED` on every replicate that is not plainly at a maximum."""
-    xp, stepper = lanes.xp, Stepper(lanes)
-    z, state = Newton(stepper, progress, budget, patience).run(stepper.origin, lanes.tuned)
-    point, started = state.point, state.point.value < np.inf
+def _outcome(stepper: Stepper, z: Coordinates, state: State) -> Outcome:
+    xp, point, started = stepper.xp, state.point, state.point.value < np.inf
     # The last Newton step is already computed, and doubles the number of correct digits.
     z = xp.where(state.certified, stepper.advance(z, point, 1.0)[0], z)
 
@@ -115,5 +111,13 @@ def newton_fit(
     reported = stepper.reported(z, point.inverse)
     reported = reported._replace(estimate=xp.where(started, reported.estimate, np.nan))
     point = point._replace(value=xp.where(started, point.value, np.nan))
-    ending = Ending(status, reason, state.progress.iterations)
-    return stepper.outcome(z, point, reported, ending), state.progress
+    return stepper.outcome(z, point, reported, Ending(status, reason, state.progress.iterations))
+
+
+def newton_fit(
+    lanes: Lanes, progress: Progress, budget: Count, patience: Count
+) -> tuple[Outcome, Progress]:
+    """Fit a block, leaving `NOT_CONVERGED` on every replicate that is not plainly at a maximum."""
+    stepper = Stepper(lanes)
+    z, state = Newton(stepper, progress, budget, patience).run(stepper.origin, lanes.tuned)
+    return lanes.tuned(functools.partial(_outcome, stepper))(z, state), state.progress

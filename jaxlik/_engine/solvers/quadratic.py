@@ -137,7 +137,7 @@ class Stepper:
         return (bounds.side(z, *self.ends) != 0) & ~self.lanes.held
 
     def reported(self, z: Coordinates, inverse: Array) -> Reported:
-        return self.lanes.tuned(self.lanes.vectorise(delta_method, z, inverse))(z, inverse)
+        return self.lanes.vectorise(delta_method, z, inverse)(z, inverse)
 
     def outcome(self, z: Coordinates, point: Point, reported: Reported, ending: Ending) -> Outcome:
         none = self.xp.zeros(z.shape[1])
