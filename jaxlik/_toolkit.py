@@ -11,6 +11,7 @@ from typing import Any, ParamSpec
 import jax
 import numpy as np
 
+from jaxlik._engine.arrays import namespace
 from jaxlik._engine.compiler import kernels
 from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.compiler.problem import prepare
@@ -33,6 +34,7 @@ __all__ = [
     "end_point",
     "fit_few",
     "general_structure",
+    "namespace",
     "plain",
     "position",
     "residual_variance",

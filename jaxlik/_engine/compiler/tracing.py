@@ -76,11 +76,18 @@ def reuses_traces(closed: Any) -> bool:
     )
 
 
+@functools.lru_cache(maxsize=1)
+def _primitives_of_jax(modules: int) -> frozenset[core.Primitive]:
+    """Looked up again whenever the number of `modules` has changed."""
+    # Another thread may be importing, and only a copy is taken in one step.
+    own = [m for name, m in sys.modules.copy().items() if name.startswith("jax._src")]
+    values = (value for module in own for value in vars(module).copy().values())
+    return frozenset(value for value in values if issubclass(type(value), core.Primitive))
+
+
 @functools.cache
 def _belongs_to_jax(primitive: core.Primitive) -> bool:
-    # Another thread may be importing, and only a copy is taken in one step.
-    modules = [m for name, m in sys.modules.copy().items() if name.startswith("jax._src")]
-    return any(value is primitive for module in modules for value in vars(module).copy().values())
+    return primitive in _primitives_of_jax(len(sys.modules))
 
 
 def _binder(equation: Any) -> Bind:

@@ -7,31 +7,37 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, logit, ndtr
+from jax.scipy.special import gammaln, ndtr
 
 import jaxlik as jl
 from jaxlik._checks import one_of, whole_number
 from jaxlik._io.reader import open_table
 from jaxlik._io.table import Table
-from jaxlik._toolkit import Values, sealed
+from jaxlik._toolkit import Values, namespace, sealed
 
-LINKS: dict[str, Any] = {"identity": jnp.asarray, "log": jnp.log, "logit": logit}
+LINKS = ("identity", "log", "logit")
 MAX_PERIODS = 200
 _REACH = 10.0  # standard deviations of the cluster effect
 
 
-def predictors(p: Values, link: str) -> jax.Array:
+def _linked(risk: Any, link: str) -> Any:
+    log = namespace(risk).log
+    return risk if link == "identity" else log(risk if link == "log" else risk / (1 - risk))
+
+
+def predictors(p: Values, link: str) -> Any:
     """The linear predictor, by period (one row without period effects) and treatment."""
-    periods = jnp.pad(p["period"], (1, 0)) if "period" in p else jnp.zeros(1)
-    return LINKS[link](p["baseline"]) + periods[:, None] + p["effect"] * np.arange(2)
+    periods = namespace(p["period"]).pad(p["period"], (1, 0)) if "period" in p else np.zeros(1)
+    return _linked(p["baseline"], link) + periods[:, None] + p["effect"] * np.arange(2)
 
 
 def support(eta: Any, tau: Any, link: str) -> tuple[Any, Any]:
     """The range of the standardised cluster effect that keeps every probability in (0, 1)."""
+    where = namespace(eta, tau).where
 
     def within(room: Any) -> Any:
         near = room < _REACH * tau
-        return jnp.where(near, room / jnp.where(near, tau, 1.0), _REACH)
+        return where(near, room / where(near, tau, 1.0), _REACH)
 
     if link == "logit":
         return -_REACH, _REACH
@@ -83,7 +89,7 @@ def build(link: str, periods: int, nodes: int) -> jl.Model:
         ]
         rate = rates[0]
         slope: Any = {"identity": 1.0, "log": 1 / rate, "logit": 1 / (rate * (1 - rate))}[link]
-        effect = LINKS[link](rates[1]) - LINKS[link](rate)
+        effect = _linked(rates[1], link) - _linked(rate, link)
         return {
             "baseline": rate,
             "effect": effect,
@@ -109,7 +115,7 @@ def model(
     b is truncated so that every risk stays in (0, 1). The data are a dict of `successes`, `size`
     and `treated`, each by cluster and period. By default the nodes suit an ICC of up to 0.1.
     """
-    one_of(link, "link", tuple(LINKS))
+    one_of(link, "link", LINKS)
 
     def adapt(data: Values) -> jl.Model:
         size = data["size"]

@@ -2,11 +2,11 @@
 
 import functools
 import math
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from jaxlik._checks import between, combinations, least_that, whole_number
 from jaxlik.designs.stepped_wedge._model import standard_layout
@@ -14,8 +14,9 @@ from jaxlik.designs.stepped_wedge._trial import Trial
 
 
 def _power(effect: float, variance: float, alpha: float, two_tailed: bool) -> float:
-    shift, z = abs(effect) / math.sqrt(variance), -ndtri(alpha / 2)
-    return float(ndtr(shift - z) + two_tailed * ndtr(-shift - z))
+    shift, z = abs(effect) / math.sqrt(variance), -NormalDist().inv_cdf(alpha / 2)
+    above, below = (math.erfc(x / math.sqrt(2)) / 2 for x in (z - shift, z + shift))
+    return above + two_tailed * below
 
 
 def _hussey_hughes(trial: Trial, period_effects: bool) -> float:

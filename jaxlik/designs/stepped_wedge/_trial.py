@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 import jaxlik as jl
 from jaxlik._checks import between, one_of, positive, whole_number
@@ -17,7 +16,6 @@ from jaxlik.designs.stepped_wedge._model import (
     LINKS,
     build,
     enough_nodes,
-    log_chances,
     predictors,
     support,
 )
@@ -45,6 +43,11 @@ def _kernel(link: str, periods: int, nodes: int, exact: bool) -> Any:
         return jl.information(model, data, at, kind="outer", weights=weights)
 
     return information
+
+
+def _risk(eta: np.ndarray, link: str) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return {"identity": eta, "log": np.exp(eta), "logit": 1 / (1 + np.exp(-eta))}[link]
 
 
 def _variance(matrix: np.ndarray) -> float:
@@ -80,7 +83,7 @@ class Trial(jl.Scenario):
         layout = np.array(layout, float)
         if layout.ndim != 2 or not np.all(np.isin(layout, (0, 1)) | np.isnan(layout)):
             raise ValueError("layout must be a matrix of 0 and 1, with a row per cluster")
-        self.layout, self.link = layout, one_of(link, "link", tuple(LINKS))
+        self.layout, self.link = layout, one_of(link, "link", LINKS)
         self.per_period = whole_number(per_period, "per_period")
         spread = between(baseline, "baseline") * (1 - baseline)
         slope = {"identity": 1.0, "log": 1 / baseline, "logit": 1 / spread}[link]
@@ -106,8 +109,8 @@ class Trial(jl.Scenario):
                 raise ValueError(
                     f"period_effects needs a value for each of periods 2 to {layout.shape[1]}"
                 )
-        self._eta = np.asarray(predictors(truth, link))
-        self.risks = np.exp(log_chances(jnp.asarray(self._eta), link)[0])
+        self._eta = predictors(truth, link)
+        self.risks = _risk(self._eta, link)
         if not np.all((self.risks > 0) & (self.risks < 1)):
             raise ValueError(
                 "baseline, effect and period effects must keep every risk between 0 and 1"
@@ -128,11 +131,12 @@ class Trial(jl.Scenario):
         self, rng: np.random.Generator, size: np.ndarray, treated: np.ndarray
     ) -> np.ndarray:
         """For clusters on all axes but the last."""
+        from scipy.special import ndtr, ndtri
+
         lower, upper = map(float, support(self._eta, self.tau, self.link))
         b = self.tau * ndtri(rng.uniform(ndtr(lower), ndtr(upper), (*size.shape[:-1], 1)))
         eta = np.where(treated, self._eta[:, 1], self._eta[:, 0]) + b
-        risk = {"identity": eta, "log": np.exp(eta), "logit": 1 / (1 + np.exp(-eta))}[self.link]
-        return rng.binomial(size.astype(int), np.clip(risk, 0, 1)) * 1.0
+        return rng.binomial(size.astype(int), np.clip(_risk(eta, self.link), 0, 1)) * 1.0
 
     def _trials(self, rng: np.random.Generator, count: int) -> dict[str, Any]:
         size, treated = self.per_period * np.isfinite(self.layout) * 1.0, np.nan_to_num(self.layout)
