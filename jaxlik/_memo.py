@@ -1,4 +1,4 @@
-"""One model per set of options, so that its compiled code is reused."""
+"""One model per set of options, so that it is built and traced once."""
 
 import functools
 import inspect

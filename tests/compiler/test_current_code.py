@@ -52,6 +52,31 @@ def from_a_branch(known):
     return lambda p, y: lax.cond(y[0] < 99, usual, jnp.subtract, y, p["mu"]), None
 
 
+def from_a_function_given_to_jax(known):
+    def piece(x):
+        return norm.logpdf(x, 0, known.sd)
+
+    return lambda p, y: jnp.piecewise(y - p["mu"], [y > 0], [piece, piece]), None
+
+
+def from_a_branch_under_vmap(known):
+    def usual(x):
+        return norm.logpdf(x, 0, known.sd)
+
+    return lambda p, y: jax.vmap(lambda x: lax.cond(x < 99, usual, jnp.sin, x))(y - p["mu"]), None
+
+
+def from_a_helper_in_an_integral(known):
+    helper = jax.jit(lambda x: norm.logpdf(x, 0, known.sd))
+    return lambda p, y: jl.quadrature.normal(lambda u: helper(y - p["mu"] + u), 0.0, nodes=1), None
+
+
+def from_a_helper_in_a_rule(known):
+    scaled, helper = jax.custom_jvp(lambda x: x / known.sd), jax.jit(lambda dx: dx / known.sd)
+    scaled.defjvp(lambda x, dx: (scaled(*x), helper(*dx)))
+    return lambda p, y: norm.logpdf(scaled(y - p["mu"])), None
+
+
 def from_a_checkpoint(known):
     return jax.checkpoint(lambda p, y: norm.logpdf(y, p["mu"], known.sd)), None
 
@@ -76,6 +101,10 @@ def from_a_backward_rule(known):
         from_a_jitted_helper,
         from_a_scan,
         from_a_branch,
+        from_a_function_given_to_jax,
+        from_a_branch_under_vmap,
+        from_a_helper_in_an_integral,
+        from_a_helper_in_a_rule,
         from_a_checkpoint,
         from_a_forward_rule,
         from_a_backward_rule,
@@ -170,6 +199,31 @@ def test_a_copied_or_pickled_fit_keeps_its_values():
     sds[:] = 5.0
     for again in (copy.deepcopy(fit), cloudpickle.loads(cloudpickle.dumps(fit))):
         close(jl.confint(again, "mu"), stats.norm.interval(0.95, Y.mean(), 0.4), rtol=1e-6)
+
+
+def test_a_fit_outlives_an_array_that_it_captured_and_ignores_disable_jit():
+    sds = jnp.full(25, 2.0)
+    with jax.disable_jit():
+        fit = jl.fit(jl.Model(lambda p, y: norm.logpdf(y, p["mu"], sds), MEAN), Y)
+    sds.delete()
+    close(jl.confint(fit, "mu"), stats.norm.interval(0.95, Y.mean(), 0.4), rtol=1e-6)
+
+
+@pytest.mark.parametrize("outside", ["callback", "reference"])
+def test_what_cannot_be_kept_is_refused_once_it_has_changed(outside):
+    sd = np.array(2.0) if outside == "callback" else jax.new_ref(jnp.array(2.0))
+    kind = jax.ShapeDtypeStruct((), float)
+
+    def loglik(p, y):
+        now = jax.pure_callback(sd.copy, kind) if outside == "callback" else sd[...]
+        return norm.logpdf(y, p["mu"], now)
+
+    fit = jl.fit(jl.Model(loglik, MEAN), Y)
+    close(jl.confint(fit, "mu"), stats.norm.interval(0.95, Y.mean(), 0.4), rtol=1e-6)
+    sd[...] = 2.1
+    close(jl.fit(fit.model, Y).se["mu"], 0.42, rtol=1e-12)
+    with pytest.raises(ValueError, match="fit it again"):
+        jl.confint(fit, "mu")
 
 
 def test_a_rule_that_would_lose_a_parameter_is_refused():

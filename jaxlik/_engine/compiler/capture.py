@@ -6,9 +6,6 @@ user's function is never called again.
 
 import contextlib
 import functools
-import itertools
-import threading
-import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,18 +13,14 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Array
-from jaxlik._engine.compiler import housekeeping
 from jaxlik._engine.compiler.fingerprint import Fingerprint, fingerprint
+from jaxlik._engine.compiler.freshness import current_jaxpr
 from jaxlik._engine.compiler.nesting import is_float, rebuildable, rebuilt
 from jaxlik._engine.compiler.program import Program, Slot
 from jaxlik._engine.compiler.rules import with_rules
-from jaxlik._engine.compiler.tracing import Reading, jaxpr_of, read, reuses_traces
+from jaxlik._engine.compiler.tracing import Reading, jaxpr_of, read
 
-# JAX keys its memory of traced functions on this, so under a new value it remembers none.
-_occasion = jax.make_user_context(0)
-_occasions = itertools.count(1)
-_nesting: weakref.WeakSet[Any] = weakref.WeakSet()  # functions known to need a new occasion
-_lock = threading.Lock()
+_CALLBACKS = ("pure_callback", "io_callback")
 
 
 def types_of(tree: Any) -> Any:
@@ -76,6 +69,13 @@ def _lifted(program: Program, everything: bool) -> tuple[Program, list[Any]]:
     return Program(operations, inputs, program.outputs, constants, types, program.captured), values
 
 
+def _copied(value: Any, dtype: Any) -> Array:
+    """A JAX array too: it can share memory with a NumPy array, or be donated."""
+    if isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
+        return value
+    return np.array(value, dtype)
+
+
 def _closed(
     program: Program, values: list[Any], variables: dict[Any, Slot]
 ) -> tuple[Program, tuple[Array, ...]]:
@@ -99,27 +99,8 @@ def _closed(
     program = program._replace(operations=operations).pruned()
     used = dict.fromkeys([*(s for op in program.operations for s in op.inputs), *program.outputs])
     slots = [slot for slot in used if slot in given]
-    copies = tuple(
-        given[s] if isinstance(given[s], jax.Array) else np.array(given[s], program.types[s].dtype)
-        for s in slots
-    )
+    copies = tuple(_copied(given[slot], program.types[slot].dtype) for slot in slots)
     return program._replace(inputs=[*program.inputs[:first], *slots]), copies
-
-
-def _current_jaxpr(function: Callable[..., Any], args: Sequence[Any], source: Any) -> Any:
-    """A trace in which nested functions too are read as they are now."""
-    source = getattr(source, "__code__", source)
-    with _lock:
-        known = any(source is other for other in _nesting)
-    if not known:
-        closed, tree = jaxpr_of(function, *args)
-        if not reuses_traces(closed):
-            return closed, tree
-        with _lock, contextlib.suppress(TypeError):
-            _nesting.add(source)
-    housekeeping.traced_afresh()
-    with _occasion(next(_occasions)):
-        return jaxpr_of(function, *args)
 
 
 class Function:
@@ -146,10 +127,13 @@ class Function:
     def _traced(self) -> tuple[Program, tuple[Array, ...], Any]:
         adapter, source, args, differentiable, live, sealed = self._recipe
         function = functools.partial(adapter, source)
-        with jax.enable_x64(True):
-            closed, tree = (
-                jaxpr_of(function, *args) if sealed else _current_jaxpr(function, args, source)
-            )
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(jax.enable_x64(True))
+            stack.enter_context(jax.disable_jit(False))
+            if sealed:
+                closed, tree = jaxpr_of(function, *args)
+            else:
+                closed, tree = stack.enter_context(current_jaxpr(function, args, source))
             reading = Reading(rules=differentiable or live, bodies=True, captured=not sealed)
             program, variables = read(closed, reading)
             if not live:
@@ -161,6 +145,12 @@ class Function:
     def fingerprint(self) -> Fingerprint:
         """Of the structure alone: it names compiled code, whatever the `values`."""
         return fingerprint(self.program)
+
+    @functools.cached_property
+    def reads_outside(self) -> bool:
+        """Whether it reads, as it runs, what cannot be kept: a callback's state or a `jax.Ref`."""
+        references = any(isinstance(value, jax.Ref) for value in self.program.constants.values())
+        return references or any(op.name in _CALLBACKS for op in self.program.walk())
 
     def __call__(self, values: Sequence[Array], *args: Any) -> Any:
         return self.tree.unflatten(self.program(*jax.tree.leaves(args), *values))

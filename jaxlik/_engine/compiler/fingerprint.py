@@ -14,6 +14,7 @@ import numpy as np
 from jaxlik._engine.compiler.program import Program, Slot
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.generic, slice)
+_ARRAYS = (jax.Array, jax.Ref)
 _DEEPEST_CLOSURE = 4  # a function may capture itself
 
 
@@ -67,7 +68,7 @@ class _Writer:
             return self.text(sorted(value, key=repr), depth)
         if isinstance(value, jax.core.ShapedArray | jax.ShapeDtypeStruct):
             return f"{value.dtype}{value.shape}"
-        if isinstance(value, jax.core.Tracer):
+        if isinstance(value, jax.core.Tracer | jax.Ref):
             return self.same(value)
         if isinstance(value, jax.Array | np.ndarray):
             # A callback reads its arrays when it runs, so there it matters which array it is.
@@ -112,7 +113,7 @@ class _Writer:
                     if slot in program.constants:
                         value = program.constants[slot]
                         lines.append(
-                            self.text(value if isinstance(value, jax.Array) else np.asarray(value))
+                            self.text(value if isinstance(value, _ARRAYS) else np.asarray(value))
                         )
             return [numbers[slot] for slot in slots]
 

@@ -171,7 +171,7 @@ class Executable(NamedTuple):
 
     def flat(self, leaves: Sequence[Any]) -> Any:
         # JAX's float64 mode may be on for the caller's thread alone.
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.disable_jit(False):
             return self.tree.unflatten(self.compiled(*leaves))
 
     def __call__(self, *args: Any) -> Any:
@@ -197,7 +197,7 @@ def _made(kernel: Kernel, args: Any, device: Any, description: str) -> Executabl
     place = None if kernel.name.local else disk.folder()
     hardware = (device.platform, device.device_kind, device.id, device.client.platform_version)
     key = repr((kernel.name.digest, description, hardware))
-    with jax.enable_x64(True), jax.default_device(device):
+    with jax.enable_x64(True), jax.disable_jit(False), jax.default_device(device):
         if place and (found := _from_disk(place, key, device)):
             return found
         with notice.compiling(kernel.purpose):

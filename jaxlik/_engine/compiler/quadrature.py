@@ -11,7 +11,9 @@ import numpy as np
 from jax import lax
 
 from jaxlik._checks import whole_number
-from jaxlik._engine.compiler.tracing import hoisted
+from jaxlik._engine.compiler.freshness import current_jaxpr
+from jaxlik._engine.compiler.program import run
+from jaxlik._engine.compiler.tracing import Reading, read
 
 _STEP = 4e-3  # in standard deviations of the effect
 _NEAR_MODE = 1e-4  # from a step this short, three more of Newton's reach full precision
@@ -101,6 +103,23 @@ def _mode(
     return lax.fori_loop(0, 3, polish, (v, zeros))
 
 
+def _hoisted(
+    function: Callable[[jax.Array], Any], like: jax.Array, source: Any
+) -> Callable[[jax.Array], Any]:
+    """`function`, with the work that does not depend on its argument done now, and only once."""
+    with current_jaxpr(function, [like], source) as (closed, tree):
+        program = read(closed, Reading(rules=True, captured=True))[0].pruned()
+    late, early = program.downstream(program.inputs), dict(program.constants)
+    run((op for op in program.operations if late.isdisjoint(op.inputs)), early)
+
+    def call(argument: jax.Array) -> Any:
+        slots = {**early, program.inputs[0]: argument}
+        run((op for op in program.operations if not late.isdisjoint(op.inputs)), slots)
+        return tree.unflatten(slots[slot] for slot in program.outputs)
+
+    return call
+
+
 def _by_cluster(loglik: Callable[[Any], Any], clusters: Any, count: int) -> Callable[[Any], Any]:
     codes = jnp.asarray(clusters)
     if codes.ndim != 1 or codes.dtype.kind not in "iu":
@@ -132,13 +151,14 @@ def normal(
     """
     from scipy import special
 
+    source = loglik
     if clusters is not None:
         traced = isinstance(clusters, jax.core.Tracer)
         n_clusters = n_clusters or (len(clusters) if traced else int(np.max(clusters)) + 1)
         loglik = _by_cluster(loglik, clusters, n_clusters)
     # JAX would remember the shape that it once found for `loglik` itself.
     shape = (n_clusters,) if n_clusters else jax.eval_shape(lambda: loglik(jnp.zeros(()))).shape
-    loglik = hoisted(loglik, jnp.zeros(shape))
+    loglik = _hoisted(loglik, jnp.zeros(shape), source)
     if jax.eval_shape(loglik, jnp.zeros(shape)).shape != shape:
         raise ValueError(f"loglik must return one term for each of its {shape} effects")
 

@@ -1,7 +1,6 @@
-"""From a Python function to a `Program`: the one module that reads JAX's representation."""
+"""From a Python function, through JAX's representation of it, to a `Program`."""
 
 import functools
-import os
 import sys
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -10,18 +9,11 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxlik._engine.compiler.program import Bind, Operation, Program, Slot, Slots, run
+from jaxlik._engine.compiler import sources
+from jaxlik._engine.compiler.program import Bind, Operation, Program, Slot, Slots
 
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr"}
-_JAX = os.path.dirname(jax.__file__) + os.sep
-_JAXLIK = os.path.dirname(sys.modules["jaxlik"].__file__ or "") + os.sep
-# Functions in these places depend on their arguments alone, and so do their derivative rules.
-_MATHEMATICS = (
-    *(os.path.join(_JAX, "_src", part) for part in ("numpy", "nn", "scipy")),
-    os.path.join(_JAX, "_src", "lax", "other.py"),
-    os.path.join(_JAXLIK, "logprob.py"),
-)
+CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr"}
 
 
 class Reading(NamedTuple):
@@ -35,18 +27,11 @@ class Reading(NamedTuple):
 _FLAT = Reading()
 
 
-def _source(holder: Any) -> tuple[str, str]:
-    """The name and file of the function behind a jaxpr or a derivative rule."""
-    info = getattr(getattr(holder, "jaxpr", holder), "debug_info", None)
-    name, _, place = (getattr(info, "func_src_info", None) or "").partition(" at ")
-    return name, place
-
-
 def _is_jaxpr(value: object) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
-def _nested(equation: Any) -> Iterator[tuple[str, Any]]:
+def nested(equation: Any) -> Iterator[tuple[str, Any]]:
     """Each jaxpr among an equation's parameters, with the parameter's name."""
     for key, value in equation.params.items():
         for item in value if isinstance(value, tuple) else (value,):
@@ -58,22 +43,8 @@ def equations(closed: Any) -> Iterator[Any]:
     """The equations of a jaxpr, at any depth."""
     for equation in getattr(closed, "jaxpr", closed).eqns:
         yield equation
-        for _, inner in _nested(equation):
+        for _, inner in nested(equation):
             yield from equations(inner)
-
-
-def reuses_traces(closed: Any) -> bool:
-    """Whether JAX may have taken some of the user's code from an earlier trace.
-
-    It remembers functions under `jit`, `scan`, `cond` and `checkpoint`, with what they captured.
-    """
-    return any(
-        not _source(inner)[1].startswith((_JAX, _JAXLIK))
-        for equation in equations(closed)
-        if equation.primitive.name not in CUSTOM_CALLS
-        and not equation.primitive.name.startswith(("scatter", "reduce"))
-        for _, inner in _nested(equation)
-    )
 
 
 @functools.lru_cache(maxsize=1)
@@ -104,13 +75,11 @@ def _plain_params(equation: Any) -> dict[str, Any]:
     """The parameters without nested code, and in one form for every version of JAX."""
     name, params = equation.primitive.name, equation.params
     if name in CUSTOM_CALLS:
-        sources = [_source(params.get(key)) for key in ("call_jaxpr", "jvp_jaxpr_fun")]
-        known = all(place.startswith(_MATHEMATICS) for _, place in sources)
+        names = sources.rule_of(equation)
         # An object equal to no other stands for a rule that has not been read.
-        rule = tuple(name for name, _ in sources) if known else object()
-        return {"rule": rule, "known": known, "num_consts": params["num_consts"]}
-    nested = {key for key, _ in _nested(equation)}
-    plain = {key: value for key, value in params.items() if key not in nested}
+        return {"rule": names or object(), "known": bool(names), "num_consts": params["num_consts"]}
+    code = {key for key, _ in nested(equation)}
+    plain = {key: value for key, value in params.items() if key not in code}
     if name == "scan" and "ft_in" in plain:
         consts, carry, _ = plain.pop("ft_in").update(equation.invars).unpack()
         plain |= {"num_consts": len(list(consts)), "num_carry": len(list(carry))}
@@ -151,14 +120,14 @@ class _Reader:
         return len(self.types) - 1
 
     def constant(self, variable: Any, value: Any, users: bool) -> Slot:
-        scalar = not isinstance(value, jax.Array) and np.ndim(value) == 0
+        scalar = not isinstance(value, jax.Array | jax.Ref) and np.ndim(value) == 0
         key = (variable.aval, repr(np.asarray(value).item())) if scalar else id(value)
         if key in self.seen and not (scalar and self.reading.captured):
             return self.seen[key][0]
         slot = self.slot(variable, self.seen[key][0] if key in self.seen else None)
         self.seen.setdefault(key, [slot])
         self.constants[slot] = value
-        if users and self.reading.captured:
+        if users and self.reading.captured and not isinstance(value, jax.Ref):
             self.captured.add(slot)
         return slot
 
@@ -176,10 +145,10 @@ class _Reader:
         if self.reading.bodies:
             params = _plain_params(equation)
             users = users and not params.get("known")
-            bodies = [read(inner, self.reading, users)[0] for _, inner in _nested(equation)]
+            bodies = [read(inner, self.reading, users)[0] for _, inner in nested(equation)]
         effectful = bool(equation.effects)
-        nested = tuple(body.pruned() for body in bodies)
-        op = Operation(name, params, _binder(equation), operands, results, nested, effectful)
+        inside = tuple(body.pruned() for body in bodies)
+        op = Operation(name, params, _binder(equation), operands, results, inside, effectful)
         self.operations.append(op)
         return results
 
@@ -195,10 +164,11 @@ class _Reader:
 
         for equation in jaxpr.eqns:
             name, operands = equation.primitive.name, [slot_of(v) for v in equation.invars]
-            if name in _CALLS or (name in CUSTOM_CALLS and not self.reading.rules):
-                inner = equation.params[_CALLS.get(name, "call_jaxpr")]
+            if name in CALLS or (name in CUSTOM_CALLS and not self.reading.rules):
+                inner = equation.params[CALLS.get(name, "call_jaxpr")]
                 arguments = dict(zip(getattr(inner, "jaxpr", inner).invars, operands, strict=True))
-                theirs = users and not _source(inner)[1].startswith((_JAX, *_MATHEMATICS))
+                source = sources.of(inner)
+                theirs = users and not (source.is_mathematics or source.is_closed)
                 results = self.inline(inner, arguments, theirs)
             else:
                 results = self.operation(equation, operands, users)
@@ -235,17 +205,3 @@ def trace(
     """The program of a call, and the tree of its result."""
     closed, tree = jaxpr_of(function, *args)
     return read(closed, reading, users=reading.captured)[0].pruned(), tree
-
-
-def hoisted(function: Callable[[jax.Array], Any], like: jax.Array) -> Callable[[jax.Array], Any]:
-    """`function`, with the work that does not depend on its argument done now, and only once."""
-    program, tree = trace(function, like, reading=Reading(rules=True, captured=True))
-    late, early = program.downstream(program.inputs), dict(program.constants)
-    run((op for op in program.operations if late.isdisjoint(op.inputs)), early)
-
-    def call(argument: jax.Array) -> Any:
-        slots = {**early, program.inputs[0]: argument}
-        run((op for op in program.operations if not late.isdisjoint(op.inputs)), slots)
-        return tree.unflatten(slots[slot] for slot in program.outputs)
-
-    return call

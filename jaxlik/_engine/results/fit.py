@@ -17,9 +17,11 @@ from jaxlik._engine.model.model import Model, Values
 from jaxlik._engine.model.status import Status, counted
 from jaxlik._engine.results import messages
 from jaxlik._engine.results.covariance import of_reported
+from jaxlik._engine.running.host import OnHost
 from jaxlik._engine.running.runner import Runner
 from jaxlik._engine.running.stages import runner_for
 from jaxlik._engine.solvers.outcome import Outcome
+from jaxlik._engine.solvers.skeleton import NEAR, ROUNDING
 from jaxlik._engine.solvers.table.fitting import Table
 
 if TYPE_CHECKING:
@@ -204,7 +206,7 @@ class Fit:
     @property
     def data(self) -> Any:
         """The data as the log-likelihood saw them, with the replicate axis of a batch."""
-        case = self._kept_case
+        case = self._own_case
         return self._problem.data(case if self._many else self._problem.take(case, 0))
 
     def evaluate(self, function: Callable[[Values, Any], Any]) -> Any:
@@ -290,10 +292,25 @@ class Fit:
         return rows if self._many else plain(rows[0])
 
     @property
-    def _kept_case(self) -> Case:
+    def _own_case(self) -> Case:
         if self._case is None:
             raise ValueError("a result of jaxlik.solve keeps no data: use jaxlik.fit for this")
         return self._case
+
+    @property
+    def _kept_case(self) -> Case:
+        """The case for further inference, which must still mean what it did."""
+        case, problem = self._own_case, self._problem
+        if problem.snapshot.loglik.reads_outside and np.any(self.usable):
+            row = int(np.argmax(self.usable))
+            z, then = self._rows.z[row], float(self._rows.loglik[row])
+            now = -float(OnHost(*problem.alone(case, row)).evaluator().objective(z))
+            if not abs(now - then) < NEAR + 100 * ROUNDING * abs(then):
+                raise ValueError(
+                    "a callback or jax.Ref in the log-likelihood gives other values than when "
+                    "this fit was made: fit it again"
+                )
+        return case
 
     @property
     def _runner(self) -> Runner:
