@@ -5,11 +5,12 @@ import json
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.scipy.stats import norm
 from scipy.optimize import least_squares
 
 import jaxlik as jl
-from tests.support import shared_file
+from tests.support import quiet, shared_file
 
 
 def rational(b, x):
@@ -71,13 +72,22 @@ def problems():
         yield problem, curve, {"x": np.array(problem["x"]), "y": np.array(problem["y"])}
 
 
-def test_four_digits_on_fifty_runs_and_no_false_convergence():
+def one_by_one(model, data, starts):
+    return [quiet(jl.fit, model, data, start={"b": start}) for start in starts]
+
+
+def as_a_batch(model, data, starts):
+    both = {"x": jl.Shared(data["x"]), "y": np.stack([data["y"]] * 2)}
+    return jl.fit_many(model, both, start={"b": starts})
+
+
+@pytest.mark.parametrize("fit", [one_by_one, pytest.param(as_a_batch, marks=pytest.mark.slow)])
+def test_four_digits_on_fifty_runs_and_no_false_convergence(fit):
     right = 0
     for problem, curve, data in problems():
         model = gaussian(curve, len(problem["start1"]))
-        both = {"x": jl.Shared(data["x"]), "y": np.stack([data["y"]] * 2)}
-        fits = jl.fit_many(model, both, start={"b": [problem["start1"], problem["start2"]]})
-        for estimate, status in zip(fits.estimate["b"], fits.status, strict=True):
+        fits = fit(model, data, [problem["start1"], problem["start2"]])
+        for estimate, status in ((fits[i].estimate["b"], fits[i].status) for i in (0, 1)):
             if np.allclose(estimate, problem["certified"], rtol=1e-4, atol=0):
                 right += 1
             elif status == jl.Status.CONVERGED:

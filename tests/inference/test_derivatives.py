@@ -1,7 +1,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.scipy.special import betaln, gammaln
+from scipy import special
 
 import jaxlik as jl
 
@@ -26,9 +28,11 @@ def test_a_wrong_hessian_at_a_tie_is_caught_and_gammaln_passes():
     assert jl.check_derivatives(beta_binomial(by_gammaln), COUNTS)
 
 
+@pytest.mark.slow
 def test_betaln_passes_only_where_jax_has_mended_its_tie():
-    hessians = [jax.hessian(lambda x, f=f: f(*x))(np.full(2, 2.0)) for f in (betaln, by_gammaln)]
-    assert jl.check_derivatives(beta_binomial(betaln), COUNTS).ok == np.allclose(*hessians)
+    mixed = jax.jit(jax.grad(jax.grad(betaln), 1))(2.0, 2.0)
+    mended = np.isclose(mixed, -special.polygamma(1, 4))
+    assert jl.check_derivatives(beta_binomial(betaln), COUNTS).ok == mended
 
 
 def test_a_nan_gradient_through_where_names_its_parameter():

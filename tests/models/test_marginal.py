@@ -231,7 +231,9 @@ def test_missing_responses_enter_through_their_margins():
     assert (
         marginal.goodness_of_fit(result).df == 1 and marginal.goodness_of_fit(result).deviance > 0
     )
-    summary = jl.bootstrap(result, replicates=600, seed=1).summary()
+    # So many, since about one in a thousand ends on a step of pure rounding error.
+    summary = jl.bootstrap(result, replicates=10_000, seed=1).summary()
+    assert summary["used"].tolist() == [10_000]
     close(summary["se"], result.se["Intercept"], rtol=0.12)
     with pytest.raises(ValueError, match="observed"):
         jl.fit(result.model, table, covariance="expected")

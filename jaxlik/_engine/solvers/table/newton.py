@@ -151,7 +151,9 @@ class TableNewton(Solver[Iterate, State]):
         # Close to the solution the constraints' curvature would make the merit refuse a good step.
         stretch = xp.max(xp.abs(moved / sums))
         close = (size < _CLOSE_SIZE) & (stretch < _CLOSE_STRETCH)
-        sound = xp.isfinite(size) & (curvature > _UPHILL * size) & (close | (slope < 0))
+        # The last step is mostly rounding error, and its curvature says nothing.
+        still = (size < _LAST_SIZE * pseudo) & (stretch < _LAST_STRETCH)
+        sound = still | (xp.isfinite(size) & (curvature > _UPHILL * size) & (close | (slope < 0)))
         length = xp.cond(
             close | ~sound,
             lambda: longest,
@@ -170,7 +172,6 @@ class TableNewton(Solver[Iterate, State]):
         worst, last = xp.max(xp.abs(residual)), pseudo <= self.last_pseudo
         on_path = size < pseudo * (1 + xp.sum(self.counts == 0) / 4)
         centred = (length > _FULL) & on_path & (stretch < _CENTRED_STRETCH) & ~last
-        still = (size < _LAST_SIZE * pseudo) & (stretch < _LAST_STRETCH)
         converged = taken & last & still & (worst < _LAST_VIOLATION)
         failures = xp.where(taken, 0, state.failures + 1)
         smaller = xp.maximum(pseudo * xp.clip(pseudo, *_SHRINK), self.last_pseudo)
