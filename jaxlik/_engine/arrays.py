@@ -22,6 +22,9 @@ Coordinates: TypeAlias = Array  # the solver's unknowns, on the first axis
 Mask: TypeAlias = Array | np.bool_ | bool
 Count: TypeAlias = Array | int
 Scalar: TypeAlias = Array | float  # one number, or one for each lane
+# JAX gives these two no type that a checker can use.
+Tree: TypeAlias = Any  # arrays in nested tuples, lists, dicts or registered classes
+TreeShape: TypeAlias = Any  # that nesting without the arrays: a PyTreeDef
 
 T = TypeVar("T")
 
@@ -131,9 +134,10 @@ class Host:
 
 
 TRACED, HOST = Traced(), Host()
+Namespace: TypeAlias = Any  # one of those two, for arrays that may be of either kind
 
 
-def namespace(*arrays: object) -> Any:
+def namespace(*arrays: object) -> Namespace:
     """`TRACED` if any of the arrays is JAX's, else `HOST`."""
     for array in arrays:
         if isinstance(array, jax.Array):

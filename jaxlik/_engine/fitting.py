@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxlik._checks import whole_number
+from jaxlik._engine.arrays import Tree
 from jaxlik._engine.compiler.problem import Problem, prepare
 from jaxlik._engine.model.cases import Captured, Case
 from jaxlik._engine.model.data import first_missing
@@ -46,7 +47,7 @@ def fit_prepared(
 
 def fit(
     model: Model,
-    data: Any,
+    data: Tree,
     *,
     start: Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
@@ -83,7 +84,7 @@ def fit(
 
 def fit_many(
     model: Model,
-    datasets: Any,
+    datasets: Tree,
     *,
     start: Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
@@ -116,7 +117,7 @@ def fit_many(
 
 def solve(
     model: Model,
-    data: Any,
+    data: Tree,
     *,
     start: Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,

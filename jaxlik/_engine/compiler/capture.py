@@ -12,18 +12,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlik._engine.arrays import Array
+from jaxlik._engine.arrays import Array, Tree, TreeShape
 from jaxlik._engine.compiler.fingerprint import Fingerprint, fingerprint
 from jaxlik._engine.compiler.freshness import current_jaxpr
 from jaxlik._engine.compiler.nesting import is_float, rebuildable, rebuilt
 from jaxlik._engine.compiler.program import Program, Slot
 from jaxlik._engine.compiler.rules import with_rules
-from jaxlik._engine.compiler.tracing import Reading, jaxpr_of, read
+from jaxlik._engine.compiler.tracing import Reading, Variable, jaxpr_of, read
 
 _CALLBACKS = ("pure_callback", "io_callback")
 
 
-def types_of(tree: Any) -> Any:
+def types_of(tree: Tree) -> Tree:
     """The shapes and dtypes of a tree of arrays."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
 
@@ -77,7 +77,7 @@ def _copied(value: Any, dtype: Any) -> Array:
 
 
 def _closed(
-    program: Program, values: list[Any], variables: dict[Any, Slot]
+    program: Program, values: list[Any], variables: dict[Variable, Slot]
 ) -> tuple[Program, tuple[Array, ...]]:
     """The program pruned, and a private copy of each captured value that it uses.
 
@@ -113,9 +113,9 @@ class Function:
 
     def __init__(
         self,
-        adapter: Callable[..., Any],
+        adapter: Callable[..., Tree],
         source: Any,
-        *args: Any,
+        *args: Tree,
         differentiable: bool = False,
         live: bool = False,
         sealed: bool = False,
@@ -124,7 +124,7 @@ class Function:
         self.program, self.values, self.tree = self._traced()
         self.results = self.tree.unflatten(self.program.type_of(self.program.outputs))
 
-    def _traced(self) -> tuple[Program, tuple[Array, ...], Any]:
+    def _traced(self) -> tuple[Program, tuple[Array, ...], TreeShape]:
         adapter, source, args, differentiable, live, sealed = self._recipe
         function = functools.partial(adapter, source)
         with contextlib.ExitStack() as stack:
@@ -152,7 +152,7 @@ class Function:
         references = any(isinstance(value, jax.Ref) for value in self.program.constants.values())
         return references or any(op.name in _CALLBACKS for op in self.program.walk())
 
-    def __call__(self, values: Sequence[Array], *args: Any) -> Any:
+    def __call__(self, values: Sequence[Array], *args: Tree) -> Any:
         return self.tree.unflatten(self.program(*jax.tree.leaves(args), *values))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Function":

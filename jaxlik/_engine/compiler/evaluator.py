@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlik._engine.arrays import Array, Coordinates, flatten, namespace
+from jaxlik._engine.arrays import Array, Coordinates, Tree, flatten, namespace
 from jaxlik._engine.compiler import edges
 from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.problem import Problem
@@ -86,14 +86,14 @@ class Evaluator(abc.ABC):
         self.reported_count = sum(at.stop - at.start for at in problem.slices.values())
 
     @abc.abstractmethod
-    def staged(self, task: Task, function: Callable[..., T], *args: Any, repeats: int = 1) -> T:
+    def staged(self, task: Task, function: Callable[..., T], *args: Tree, repeats: int = 1) -> T:
         """`function(traced evaluator, *args)`, for what only JAX can compute.
 
         `repeats` is about how many Hessians' worth of work that is.
         """
 
     @abc.abstractmethod
-    def apply(self, function: Function, task: str, values: Sequence[Array], *args: Any) -> Any:
+    def apply(self, function: Function, task: str, values: Sequence[Array], *args: Tree) -> Any:
         """`function(values, *args)`."""
 
     @abc.abstractmethod
@@ -169,13 +169,13 @@ class Evaluator(abc.ABC):
 class TracedEvaluator(Evaluator):
     """Pure JAX. What a caller does not use of a result is dropped before it is compiled."""
 
-    def staged(self, task: Task, function: Callable[..., T], *args: Any, repeats: int = 1) -> T:
+    def staged(self, task: Task, function: Callable[..., T], *args: Tree, repeats: int = 1) -> T:
         return function(self, *args)
 
     def _p(self, z: Coordinates, heading: Array | None = None) -> tuple[Array, ...]:
         return tuple(self.values(z, heading).values())
 
-    def apply(self, function: Function, task: str, values: Sequence[Array], *args: Any) -> Any:
+    def apply(self, function: Function, task: str, values: Sequence[Array], *args: Tree) -> Any:
         return function(values, *args)
 
     def terms(self, z: Coordinates) -> Array:

@@ -14,9 +14,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+from jax.extend.core import JaxprEqn
 
+from jaxlik._engine.arrays import Tree
 from jaxlik._engine.compiler import housekeeping, sources
-from jaxlik._engine.compiler.tracing import CALLS, CUSTOM_CALLS, jaxpr_of, nested
+from jaxlik._engine.compiler.tracing import CALLS, CUSTOM_CALLS, Jaxpr, bare, jaxpr_of, nested
 
 _BRANCHING = os.path.join("lax", "control_flow", "conditionals.py")
 
@@ -27,7 +29,7 @@ _nesting: weakref.WeakSet[Any] = weakref.WeakSet()  # functions known to need a 
 _lock = threading.Lock()
 
 
-def _was_a_branch(equation: Any) -> bool:
+def _was_a_branch(equation: JaxprEqn) -> bool:
     """`vmap` turns a `cond` into a selection, so that only the traceback tells of it."""
     if equation.primitive.name != "select_n":
         return False
@@ -37,9 +39,9 @@ def _was_a_branch(equation: Any) -> bool:
     )
 
 
-def _reuses_traces(closed: Any) -> bool:
+def _reuses_traces(closed: Jaxpr) -> bool:
     """Whether any of the user's code may have come from an earlier trace."""
-    for equation in getattr(closed, "jaxpr", closed).eqns:
+    for equation in bare(closed).eqns:
         name = equation.primitive.name
         if _was_a_branch(equation):
             return True
@@ -55,7 +57,7 @@ def _reuses_traces(closed: Any) -> bool:
 
 
 @contextlib.contextmanager
-def current_jaxpr(function: Callable[..., Any], args: Sequence[Any], source: Any) -> Iterator[Any]:
+def current_jaxpr(function: Callable[..., Tree], args: Sequence[Any], source: Any) -> Iterator[Any]:
     """As `jaxpr_of`. Derivative rules that are traced within this are current too.
 
     `source` is the user's function within `function`, by which we know it next time.

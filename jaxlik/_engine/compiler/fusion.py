@@ -9,11 +9,11 @@ times faster, and changes no result.
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 from jax import lax
 
+from jaxlik._engine.arrays import Tree
 from jaxlik._engine.compiler.program import ELEMENTWISE, VIEWS, Program, Slot
 from jaxlik._engine.compiler.tracing import trace
 
@@ -54,10 +54,10 @@ def _shared(program: Program) -> set[Slot]:
     return stored
 
 
-def economical(function: Callable[..., Any]) -> Callable[..., Any]:
+def economical(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """`function`, with fences around the values that XLA should compute only once."""
 
-    def call(*args: Any) -> Any:
+    def call(*args: Tree) -> Tree:
         program, tree = trace(function, *args)
         traced = [s for s, value in program.constants.items() if isinstance(value, jax.core.Tracer)]
         stored = _shared(program) & program.downstream([*program.inputs, *traced])

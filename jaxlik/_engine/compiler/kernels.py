@@ -7,15 +7,18 @@ import pickle
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 from jax.experimental import serialize_executable
 
+from jaxlik._engine.arrays import Array, Tree, TreeShape
 from jaxlik._engine.compiler import disk, housekeeping, lapack, notice
 from jaxlik._engine.compiler.fingerprint import Fingerprint
 from jaxlik._engine.compiler.tracing import transformed
 from jaxlik._threads import cores
+
+Device: TypeAlias = Any  # a `jax.Device`, which a checker cannot see
 
 MOST_KERNELS = 160
 # Elementwise steps. A hundred calls with fewer lose less time unoptimised than optimising takes.
@@ -47,7 +50,7 @@ class Kernel(NamedTuple):
     """A function to compile. `name` must cover all that it does, apart from its arguments."""
 
     name: Fingerprint
-    function: Callable[..., Any]
+    function: Callable[..., Tree]
     purpose: str  # for someone who is waiting
     quick: bool = False  # it has little work to do: compile in a third of the time, run in ten
 
@@ -57,7 +60,7 @@ def settings() -> tuple[Hashable, ...]:
     return (*(getattr(jax.config, name, None) for name in _SETTINGS), os.environ.get("XLA_FLAGS"))
 
 
-def devices() -> list[Any]:
+def devices() -> list[Device]:
     """The devices to work on: the default one if the user has chosen it, else all."""
     default = jax.config.jax_default_device  # type: ignore[attr-defined]
     if isinstance(default, jax.Device):
@@ -65,7 +68,7 @@ def devices() -> list[Any]:
     return jax.local_devices(backend=default)
 
 
-def placed(arrays: Sequence[Any], device: Any = None) -> list[Any]:
+def placed(arrays: Sequence[Array], device: Device | None = None) -> list[Array]:
     """Copies on a device, so that a kernel called many times finds them there."""
     with jax.enable_x64(True):
         return jax.device_put(list(arrays), device or devices()[0])
@@ -79,7 +82,7 @@ class _Recent:
         self.making: dict[Hashable, threading.Lock] = {}
         self.lock = threading.Lock()
 
-    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
+    def get(self, key: Hashable, make: Callable[[], Any]) -> Tree:
         with self.lock:
             if key in self.kept:
                 self.kept.move_to_end(key)
@@ -140,16 +143,18 @@ class Staged(NamedTuple):
 
     function: Callable[..., list[Any]]
     traced: Any
-    tree: Any  # of its result
+    tree: TreeShape  # of its result
     lapack: bool
 
 
-def staged(function: Callable[..., Any], args: Any, platform: str, least_stack: int = 2) -> Staged:
+def staged(
+    function: Callable[..., Tree], args: Tree, platform: str, least_stack: int = 2
+) -> Staged:
     """Trace `function` as it would be compiled for `platform`."""
     leaves, tree = jax.tree.flatten(args)
     types, trees = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves], []
 
-    def flat(*leaves: Any) -> list[Any]:
+    def flat(*leaves: Array) -> list[Any]:
         results, result_tree = jax.tree.flatten(function(*jax.tree.unflatten(tree, leaves)))
         trees.append(result_tree)
         return results
@@ -167,18 +172,18 @@ class Executable(NamedTuple):
     """Compiled code, called as its function would be."""
 
     compiled: jax.stages.Compiled
-    tree: Any
+    tree: TreeShape
 
-    def flat(self, leaves: Sequence[Any]) -> Any:
+    def flat(self, leaves: Sequence[Array]) -> Tree:
         # JAX's float64 mode may be on for the caller's thread alone.
         with jax.enable_x64(True), jax.disable_jit(False):
             return self.tree.unflatten(self.compiled(*leaves))
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Tree) -> Tree:
         return self.flat(jax.tree.leaves(args))
 
 
-def _from_disk(place: Path, key: str, device: Any) -> Executable | None:
+def _from_disk(place: Path, key: str, device: Device) -> Executable | None:
     content = disk.read(place, key)
     if content is None:
         return None
@@ -193,7 +198,7 @@ def _from_disk(place: Path, key: str, device: Any) -> Executable | None:
     return Executable(loaded, tree)
 
 
-def _made(kernel: Kernel, args: Any, device: Any, description: str) -> Executable:
+def _made(kernel: Kernel, args: Tree, device: Device, description: str) -> Executable:
     place = None if kernel.name.local else disk.folder()
     hardware = (device.platform, device.device_kind, device.id, device.client.platform_version)
     key = repr((kernel.name.digest, description, hardware))
@@ -213,25 +218,25 @@ def _made(kernel: Kernel, args: Any, device: Any, description: str) -> Executabl
     return Executable(compiled, stage.tree)
 
 
-def _traits(kernel: Kernel, args: Any) -> tuple[Hashable, ...]:
+def _traits(kernel: Kernel, args: Tree) -> tuple[Hashable, ...]:
     leaves, tree = jax.tree.flatten(args)
     return tree, tuple([(x.shape, x.dtype) for x in leaves]), kernel.quick, settings()
 
 
-def executable(kernel: Kernel, args: Any, device: Any = None) -> Executable:
+def executable(kernel: Kernel, args: Tree, device: Device | None = None) -> Executable:
     """The kernel's code for arguments shaped like `args`."""
     device, traits = device or devices()[0], _traits(kernel, args)
     key = (kernel.name, traits, device)
     return recent.get(key, lambda: _made(kernel, args, device, repr(traits)))
 
 
-def _embeddable(kernel: Kernel, args: Any) -> Callable[..., Any]:
+def _embeddable(kernel: Kernel, args: Tree) -> Callable[..., Tree]:
     """The function for a caller's own `jit` or `vmap`, which may stack its matrices further."""
     stage = staged(kernel.function, args, jax.default_backend(), least_stack=1)
     return lambda *leaves: stage.tree.unflatten(stage.function(*leaves))
 
 
-def call(kernel: Kernel, *args: Any) -> Any:
+def call(kernel: Kernel, *args: Tree) -> Tree:
     """The kernel's result. Under the caller's own `jit` or `vmap` it becomes part of their code."""
     leaves = jax.tree.leaves(args)
     if not transformed():

@@ -14,12 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlik._engine.arrays import TRACED, UNROLLED
+from jaxlik._engine.arrays import TRACED, UNROLLED, Array, Tree
 from jaxlik._engine.compiler.program import ELEMENTWISE, Operation, Program, Slot, Slots
 from jaxlik._engine.compiler.tracing import trace
 
 
-def _short_dot(op: Operation, values: list[Any], laned: list[bool], out: tuple[int, ...]) -> Any:
+def _short_dot(
+    op: Operation, values: list[jax.Array], laned: list[bool], out: tuple[int, ...]
+) -> Tree:
     """A matrix product as multiply-and-add: per-lane calls to a matrix library cost far more."""
     contracted, batch = op.params["dimension_numbers"]
     summed = tuple(values[0].shape[a] for a in contracted[0])
@@ -38,8 +40,8 @@ def _short_dot(op: Operation, values: list[Any], laned: list[bool], out: tuple[i
 
 
 def _apply(
-    op: Operation, values: list[Any], laned: list[bool], program: Program, width: int
-) -> list[Any]:
+    op: Operation, values: list[Array], laned: list[bool], program: Program, width: int
+) -> list[Array]:
     if not any(laned):
         return op.bind(*values)
     in_axes = [-1 if is_laned else None for is_laned in laned]
@@ -65,7 +67,7 @@ def _apply(
     if op.name == "pad" and not laned[1]:
         return [lax.pad(values[0], values[1], (*op.params["padding_config"], (0, 0, 0)))]
     if op.name == "reduce_sum":
-        return [TRACED.total(values[0], op.params["axes"])]
+        return [TRACED.total(jnp.asarray(values[0]), op.params["axes"])]
     if op.name == "dot_general":
         length = math.prod(values[0].shape[a] for a in op.params["dimension_numbers"][0][0])
         if length <= UNROLLED and (all(laned) or math.prod(shape) <= 4 * UNROLLED):
@@ -75,8 +77,12 @@ def _apply(
 
 
 def lanewise(
-    function: Callable[..., Any], steady: Any, steady_laned: Sequence[bool], width: int, *like: Any
-) -> Callable[..., Any]:
+    function: Callable[..., Tree],
+    steady: Tree,
+    steady_laned: Sequence[bool],
+    width: int,
+    *like: Tree,
+) -> Callable[..., Tree]:
     """Vectorise `function(steady, *moving)`, returning a function of `moving` alone.
 
     Every array of `moving` (of which `like` are examples) and of the result, and the leaves of
@@ -110,7 +116,7 @@ def lanewise(
         store(early, slot, leaf, is_laned)
     replay(early, False)
 
-    def call(*args: Any) -> Any:
+    def call(*args: Tree) -> Tree:
         slots = dict(early)
         for slot, leaf in zip(moving, jax.tree.leaves(args), strict=True):
             store(slots, slot, leaf, True)

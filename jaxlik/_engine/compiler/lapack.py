@@ -8,15 +8,15 @@ both make stacks, so this pass comes last, on the whole of a kernel.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 
+from jaxlik._engine.arrays import Array
 from jaxlik._engine.compiler.nesting import rebuilt, rewritten
 from jaxlik._engine.compiler.program import Bind, Operation, Program
-from jaxlik._engine.compiler.tracing import Reading, equations, read
+from jaxlik._engine.compiler.tracing import Jaxpr, Reading, equations, read
 
 # Each routine, with the axes that its first operand has when it is not a stack.
 _ROUTINES = dict.fromkeys(
@@ -26,7 +26,7 @@ _ROUTINES = dict.fromkeys(
 ) | {"tridiagonal_solve": 1}
 
 
-def stack_sizes(closed: Any) -> list[int]:
+def stack_sizes(closed: Jaxpr) -> list[int]:
     """For each LAPACK call in a jaxpr, how many matrices it is given."""
     return [
         math.prod(equation.invars[0].aval.shape[: -_ROUTINES[equation.primitive.name]])
@@ -39,7 +39,7 @@ def _in_turn(bind: Bind, stack: tuple[int, ...]) -> Bind:
     # A caller's own vmap around `jaxlik.solve` must not stack the matrices again.
     one = jax.custom_batching.sequential_vmap(lambda *operands: bind(*operands))
 
-    def each(*operands: Any) -> list[Any]:
+    def each(*operands: Array) -> list[Array]:
         if not stack:
             return one(*operands)
         rows = [x.reshape(math.prod(stack), *x.shape[len(stack) :]) for x in operands]
@@ -62,7 +62,7 @@ def _unstacked(op: Operation, program: Program) -> Operation:
     return op
 
 
-def one_at_a_time(closed: Any) -> Callable[..., list[Any]]:
+def one_at_a_time(closed: Jaxpr) -> Callable[..., list[Array]]:
     """The function of a jaxpr, with each stack of matrices taken in a loop."""
     program = rewritten(read(closed, Reading(bodies=True))[0].pruned(), _unstacked)
     return lambda *arguments: program(*arguments)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler.program import Operation, Program, Slot
 
 Params: TypeAlias = Mapping[str, Any]
@@ -21,10 +22,10 @@ def is_float(value: Any) -> bool:
     return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.inexact)
 
 
-def _scan(params: Params, bodies: Bodies, operands: list[Any], more: More) -> list[Any]:
+def _scan(params: Params, bodies: Bodies, operands: list[Array], more: More) -> list[Array]:
     first, count = params["num_consts"], params["num_carry"]
 
-    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
         results = bodies[0](*operands[:first], *carry, *row, *more[0])
         return results[:count], results[count:]
 
@@ -33,13 +34,13 @@ def _scan(params: Params, bodies: Bodies, operands: list[Any], more: More) -> li
     return [*carry, *rows]
 
 
-def _while(params: Params, bodies: Bodies, operands: list[Any], more: More) -> list[Any]:
+def _while(params: Params, bodies: Bodies, operands: list[Array], more: More) -> list[Array]:
     first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
-    def going(carry: list[Any]) -> Any:
+    def going(carry: list[Array]) -> Tree:
         return bodies[0](*operands[:first], *carry, *more[0])[0]
 
-    def step(carry: list[Any]) -> list[Any]:
+    def step(carry: list[Array]) -> list[Array]:
         results = bodies[1](*operands[first:last], *carry, *more[1])
         if not bodies[0].shape(bodies[0].outputs[0]):
             return results
@@ -53,7 +54,7 @@ def _while(params: Params, bodies: Bodies, operands: list[Any], more: More) -> l
     return lax.while_loop(lambda carry: jnp.any(going(carry)), step, operands[last:])
 
 
-def _cond(params: Params, bodies: Bodies, operands: list[Any], more: More) -> list[Any]:
+def _cond(params: Params, bodies: Bodies, operands: list[Array], more: More) -> list[Array]:
     branches = [
         lambda *arguments, body=body, own=own: body(*arguments, *own)
         for body, own in zip(bodies, more, strict=True)
@@ -61,23 +62,23 @@ def _cond(params: Params, bodies: Bodies, operands: list[Any], more: More) -> li
     return lax.switch(operands[0], branches, *operands[1:])
 
 
-def _checkpoint(params: Params, bodies: Bodies, operands: list[Any], more: More) -> list[Any]:
+def _checkpoint(params: Params, bodies: Bodies, operands: list[Array], more: More) -> list[Array]:
     options = {"prevent_cse": bool(np.any(params["prevent_cse"])), "policy": params["policy"]}
     return jax.checkpoint(lambda *arguments: bodies[0](*arguments), **options)(*operands, *more[0])
 
 
-def _call(params: Params, bodies: Bodies, operands: list[Any], more: More) -> list[Any]:
+def _call(params: Params, bodies: Bodies, operands: list[Array], more: More) -> list[Array]:
     return bodies[0](*operands, *more[0])
 
 
-def _with_jvp(params: Params, bodies: Bodies, operands: list[Any], more: More) -> list[Any]:
+def _with_jvp(params: Params, bodies: Bodies, operands: list[Array], more: More) -> list[Array]:
     """The bodies are a function and its rule, which takes tangents of the `moving` operands."""
 
     @jax.custom_jvp
-    def function(operands: list[Any], more: More) -> list[Any]:
+    def function(operands: list[Array], more: More) -> list[Array]:
         return bodies[0](*operands, *more[0])
 
-    def rule(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+    def rule(primals: Tree, tangents: Tree) -> tuple[list[Array], list[Array]]:
         changes = [tangents[0][i] for i in params["moving"]]
         results, count = bodies[1](*primals[0], *changes, *primals[1][1]), len(bodies[0].outputs)
         values, slopes = results[:count], iter(results[count:])
@@ -88,17 +89,17 @@ def _with_jvp(params: Params, bodies: Bodies, operands: list[Any], more: More) -
     return function(operands, more)
 
 
-def _with_vjp(params: Params, bodies: Bodies, operands: list[Any], more: More) -> list[Any]:
+def _with_vjp(params: Params, bodies: Bodies, operands: list[Array], more: More) -> list[Array]:
     """The bodies are a function, its forward pass, and its pullback to the `moving` operands."""
 
     @jax.custom_vjp
-    def function(operands: list[Any], more: More) -> list[Any]:
+    def function(operands: list[Array], more: More) -> list[Array]:
         return bodies[0](*operands, *more[0])
 
-    def forward(operands: list[Any], more: More) -> Any:
+    def forward(operands: list[Array], more: More) -> Tree:
         return bodies[1](*operands, *more[1]), (operands, more[2])
 
-    def backward(kept: Any, cotangents: list[Any]) -> Any:
+    def backward(kept: Tree, cotangents: list[Array]) -> Tree:
         kinds = [bodies[0].types[slot] for slot in bodies[0].outputs]
         changes = [x for x, kind in zip(cotangents, kinds, strict=True) if is_float(kind)]
         found = dict(zip(params["moving"], bodies[2](*kept[0], *changes, *kept[1]), strict=True))
@@ -108,7 +109,7 @@ def _with_vjp(params: Params, bodies: Bodies, operands: list[Any], more: More) -
     return function(operands, more)
 
 
-_BUILDERS: dict[str, Callable[[Params, Bodies, list[Any], More], list[Any]]] = {
+_BUILDERS: dict[str, Callable[[Params, Bodies, list[Array], More], list[Array]]] = {
     "scan": _scan,
     "while": _while,
     "cond": _cond,
@@ -131,7 +132,7 @@ def rebuilt(op: Operation, bodies: Bodies, more: Sequence[Sequence[Slot]] = ()) 
     inputs = [*op.inputs, *(slot for slots in more for slot in slots)]
     ends = len(inputs) - sum(counts) + np.cumsum([0, *counts])
 
-    def bind(*operands: Any) -> list[Any]:
+    def bind(*operands: Array) -> list[Array]:
         extras = [list(operands[ends[i] : ends[i + 1]]) for i in range(len(counts))]
         return list(build(params, bodies, list(operands[: ends[0]]), extras))
 

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlik._engine.arrays import Tree
 from jaxlik._engine.compiler.fingerprint import Fingerprint, fingerprint
 from jaxlik._engine.compiler.snapshot import Expectation, Signature, Snapshot, snapshot_of
 from jaxlik._engine.model.cases import Captured, Case, Varying, checked, map_batched
@@ -162,7 +163,7 @@ def bind(snapshot: Snapshot, case: Case, varying: Varying) -> tuple[Problem, Cas
 
 def prepare(
     model: Model,
-    data: Any,
+    data: Tree,
     *,
     snapshots: Callable[[Model, Signature], Snapshot] = snapshot_of,
     **options: Any,

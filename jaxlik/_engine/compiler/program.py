@@ -13,7 +13,7 @@ from jaxlik._engine.arrays import Array
 
 Slot: TypeAlias = int
 Slots: TypeAlias = dict[Slot, Any]
-Bind: TypeAlias = Callable[..., list[Any]]
+Bind: TypeAlias = Callable[..., list[Array]]
 
 ELEMENTWISE = frozenset(
     {"abs", "add", "add_any", "and", "atan", "convert_element_type", "cos", "digamma", "div"}
@@ -85,7 +85,7 @@ class Program(NamedTuple):
         run(self.operations, slots)
         return slots
 
-    def __call__(self, *arguments: Array) -> list[Any]:
+    def __call__(self, *arguments: Array) -> list[Array]:
         slots = self.slots(arguments)
         return [slots[slot] for slot in self.outputs]
 

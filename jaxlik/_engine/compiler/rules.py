@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from jaxlik._engine.arrays import Tree
 from jaxlik._engine.compiler.nesting import is_float, rebuildable, rebuilt
 from jaxlik._engine.compiler.program import Operation, Program, Slot
 from jaxlik._engine.compiler.tracing import CUSTOM_CALLS, Reading, trace
@@ -55,19 +56,19 @@ def _with_rule(op: Operation, program: Program, moving: list[bool], order: int) 
 
         return call, [values[i] for i in places]
 
-    def push(values: list[Any], tangents: list[Any]) -> Any:
+    def push(values: list[Any], tangents: list[Any]) -> Tree:
         results, slopes = jax.jvp(*of_moving(values), tangents)
         return results, list(filter(is_float, slopes))
 
-    def forward(values: list[Any], _: list[Any]) -> Any:
+    def forward(values: list[Any], _: list[Any]) -> Tree:
         call, point = of_moving(values)
         return jax.vjp(call, *point)[0]
 
-    def pull(values: list[Any], cotangents: list[Any]) -> Any:
+    def pull(values: list[Any], cotangents: list[Any]) -> Tree:
         call, point = of_moving(values)
         return jax.vjp(lambda *x: list(filter(is_float, call(*x))), *point)[1](cotangents)
 
-    def read(rule: Callable[..., Any], changes: list[Any]) -> Program:
+    def read(rule: Callable[..., Tree], changes: list[Any]) -> Program:
         reading = Reading(rules=True, bodies=True, captured=True)
         found = trace(rule, operands, changes, reading=reading)[0]
         return with_rules(found, moving + [True] * len(changes), order - 1)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik._engine.arrays import Array, flatten
+from jaxlik._engine.arrays import Array, Tree, TreeShape, flatten
 from jaxlik._engine.compiler import kernels, quadrature
 from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.cost import Cost, cost
@@ -23,13 +23,13 @@ from jaxlik._engine.model.data import as_arrays
 from jaxlik._engine.model.model import Model, Values
 
 Arrays: TypeAlias = tuple[Array, ...]
-Hook: TypeAlias = Callable[..., Any]
+Hook: TypeAlias = Callable[..., Tree]
 
 
 class Signature(NamedTuple):
     """The tree of one replicate's data, and the shape and dtype of each leaf."""
 
-    tree: Any
+    tree: TreeShape
     types: tuple[jax.ShapeDtypeStruct, ...]
 
 
@@ -45,7 +45,7 @@ class Frame(NamedTuple):
     """Turns flat arrays into what users' functions take, and checks what those return."""
 
     names: tuple[str, ...]
-    tree: Any
+    tree: TreeShape
 
     def named(self, p: Arrays) -> Values:
         return dict(zip(self.names, p, strict=True))
@@ -82,18 +82,18 @@ class Frame(NamedTuple):
             raise ValueError(f"start(data) gives {unknown[0]!r}, which is not a parameter")
         return {name: jnp.asarray(starts[name], float) for name in starts}
 
-    def at(self, function: Hook, p: Arrays, data: Arrays) -> Any:
+    def at(self, function: Hook, p: Arrays, data: Arrays) -> Tree:
         return function(self.named(p), self.tree.unflatten(data))
 
-    def expected(self, expected: Hook, p: Arrays, data: Arrays) -> Any:
+    def expected(self, expected: Hook, p: Arrays, data: Arrays) -> Tree:
         return _widened(self.at(expected, p, data))
 
-    def simulated(self, simulate: Hook, p: Arrays, data: Arrays, seed: Array, index: Array) -> Any:
+    def simulated(self, simulate: Hook, p: Arrays, data: Arrays, seed: Array, index: Array) -> Tree:
         key = jax.random.fold_in(jax.random.key(seed), index)
         return _widened(simulate(key, self.named(p), self.tree.unflatten(data)))
 
 
-def _widened(data: Any) -> Any:
+def _widened(data: Tree) -> Tree:
     """Traced data with the types that `as_arrays` gives to concrete data."""
     return jax.tree.map(lambda x: x.astype(int) if x.dtype.kind in "iu" else x, as_arrays(data)[0])
 
@@ -133,7 +133,7 @@ class Snapshot:
                         self._optional(name)
             self._current = False
 
-    def _function(self, adapter: Hook, source: Hook, *args: Any, moving: bool = True) -> Function:
+    def _function(self, adapter: Hook, source: Hook, *args: Tree, moving: bool = True) -> Function:
         options = {"differentiable": moving, "live": self._live, "sealed": self.model._sealed}
         return Function(adapter, source, *args, **options)
 

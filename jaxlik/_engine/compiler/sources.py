@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+from jax.extend.core import JaxprEqn
 
 _JAX = str(Path(jax.__file__).parent) + os.sep
 _JAXLIK = str(Path(__file__).parents[2]) + os.sep
@@ -48,7 +49,7 @@ def of(holder: Any) -> Source:
     return Source(name, place)
 
 
-def rule_of(equation: Any) -> tuple[str, ...] | None:
+def rule_of(equation: JaxprEqn) -> tuple[str, ...] | None:
     """The names of a custom call's function and rule, if they say all that there is to know."""
     both = [of(equation.params.get(key)) for key in ("call_jaxpr", "jvp_jaxpr_fun")]
     return tuple(source.name for source in both) if all(s.is_mathematics for s in both) else None

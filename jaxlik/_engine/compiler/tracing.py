@@ -3,14 +3,19 @@
 import functools
 import sys
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax.extend import core
 
+from jaxlik._engine.arrays import Array, Tree, TreeShape
 from jaxlik._engine.compiler import sources
 from jaxlik._engine.compiler.program import Bind, Operation, Program, Slot, Slots
+
+# JAX's classes for these differ between versions.
+Jaxpr: TypeAlias = Any  # with or without its constants
+Variable: TypeAlias = Any
 
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr"}
@@ -27,11 +32,16 @@ class Reading(NamedTuple):
 _FLAT = Reading()
 
 
+def bare(closed: Jaxpr) -> Jaxpr:
+    """Without its constants."""
+    return getattr(closed, "jaxpr", closed)
+
+
 def _is_jaxpr(value: object) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
-def nested(equation: Any) -> Iterator[tuple[str, Any]]:
+def nested(equation: core.JaxprEqn) -> Iterator[tuple[str, Any]]:
     """Each jaxpr among an equation's parameters, with the parameter's name."""
     for key, value in equation.params.items():
         for item in value if isinstance(value, tuple) else (value,):
@@ -39,9 +49,9 @@ def nested(equation: Any) -> Iterator[tuple[str, Any]]:
                 yield key, item
 
 
-def equations(closed: Any) -> Iterator[Any]:
+def equations(closed: Jaxpr) -> Iterator[Any]:
     """The equations of a jaxpr, at any depth."""
-    for equation in getattr(closed, "jaxpr", closed).eqns:
+    for equation in bare(closed).eqns:
         yield equation
         for _, inner in nested(equation):
             yield from equations(inner)
@@ -61,17 +71,17 @@ def _belongs_to_jax(primitive: core.Primitive) -> bool:
     return primitive in _primitives_of_jax(len(sys.modules))
 
 
-def _binder(equation: Any) -> Bind:
+def _binder(equation: core.JaxprEqn) -> Bind:
     primitive, params = equation.primitive, equation.params
 
-    def bind(*operands: Any) -> list[Any]:
+    def bind(*operands: Array) -> list[Array]:
         result = primitive.bind(*operands, **primitive.get_bind_params(params))
         return list(result) if primitive.multiple_results else [result]
 
     return bind
 
 
-def _plain_params(equation: Any) -> dict[str, Any]:
+def _plain_params(equation: core.JaxprEqn) -> dict[str, Any]:
     """The parameters without nested code, and in one form for every version of JAX."""
     name, params = equation.primitive.name, equation.params
     if name in CUSTOM_CALLS:
@@ -89,7 +99,7 @@ def _plain_params(equation: Any) -> dict[str, Any]:
     return plain
 
 
-def _settings(equation: Any) -> Hashable:
+def _settings(equation: core.JaxprEqn) -> Hashable:
     """Equal for two equations that may share one result if their operands are the same."""
     if equation.effects or not all(type(v.aval) is jax.core.ShapedArray for v in equation.outvars):
         return object()
@@ -114,12 +124,12 @@ class _Reader:
         self.varying: set[Slot] = set()
         self.seen: dict[Hashable, list[Slot]] = {}
 
-    def slot(self, variable: Any, like: Slot | None = None) -> Slot:
+    def slot(self, variable: Variable, like: Slot | None = None) -> Slot:
         self.numbers.append(len(self.types) if like is None else like)
         self.types.append(variable.aval)
         return len(self.types) - 1
 
-    def constant(self, variable: Any, value: Any, users: bool) -> Slot:
+    def constant(self, variable: Variable, value: Any, users: bool) -> Slot:
         scalar = not isinstance(value, jax.Array | jax.Ref) and np.ndim(value) == 0
         key = (variable.aval, repr(np.asarray(value).item())) if scalar else id(value)
         if key in self.seen and not (scalar and self.reading.captured):
@@ -131,7 +141,7 @@ class _Reader:
             self.captured.add(slot)
         return slot
 
-    def operation(self, equation: Any, operands: list[Slot], users: bool) -> list[Slot]:
+    def operation(self, equation: core.JaxprEqn, operands: list[Slot], users: bool) -> list[Slot]:
         key = (_settings(equation), *[self.numbers[slot] for slot in operands])
         earlier, varies = self.seen.get(key), not self.varying.isdisjoint(operands)
         if earlier is not None and (varies or not self.reading.captured):
@@ -152,13 +162,13 @@ class _Reader:
         self.operations.append(op)
         return results
 
-    def inline(self, closed: Any, slots: dict[Any, Slot], users: bool) -> list[Slot]:
+    def inline(self, closed: Jaxpr, slots: dict[Variable, Slot], users: bool) -> list[Slot]:
         """Read a jaxpr whose inputs are in `slots`, which gains its other variables."""
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr = bare(closed)
         for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
             slots[variable] = self.constant(variable, value, users)
 
-        def slot_of(atom: Any) -> Slot:
+        def slot_of(atom: Variable) -> Slot:
             literal = isinstance(atom, core.Literal)
             return self.constant(atom, atom.val, users) if literal else slots[atom]
 
@@ -166,7 +176,7 @@ class _Reader:
             name, operands = equation.primitive.name, [slot_of(v) for v in equation.invars]
             if name in CALLS or (name in CUSTOM_CALLS and not self.reading.rules):
                 inner = equation.params[CALLS.get(name, "call_jaxpr")]
-                arguments = dict(zip(getattr(inner, "jaxpr", inner).invars, operands, strict=True))
+                arguments = dict(zip(bare(inner).invars, operands, strict=True))
                 source = sources.of(inner)
                 theirs = users and not (source.is_mathematics or source.is_closed)
                 results = self.inline(inner, arguments, theirs)
@@ -176,10 +186,12 @@ class _Reader:
         return [slot_of(v) for v in jaxpr.outvars]
 
 
-def read(closed: Any, reading: Reading, users: bool = True) -> tuple[Program, dict[Any, Slot]]:
+def read(
+    closed: Jaxpr, reading: Reading, users: bool = True
+) -> tuple[Program, dict[Variable, Slot]]:
     """A jaxpr as a program, not yet pruned, and the slot of each of its variables."""
     reader = _Reader(reading)
-    slots = {v: reader.slot(v) for v in getattr(closed, "jaxpr", closed).invars}
+    slots = {v: reader.slot(v) for v in bare(closed).invars}
     inputs = list(slots.values())
     reader.varying.update(inputs)
     outputs = reader.inline(closed, slots, users)
@@ -192,7 +204,7 @@ def transformed() -> bool:
     return type(core.find_top_trace(())).__name__ != "EvalTrace"
 
 
-def jaxpr_of(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+def jaxpr_of(function: Callable[..., Tree], *args: Tree) -> tuple[Jaxpr, TreeShape]:
     """The jaxpr of a call, and the tree of its result."""
     # JAX would remember a function that it had seen, so it is given a new one.
     closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
@@ -200,8 +212,8 @@ def jaxpr_of(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
 
 
 def trace(
-    function: Callable[..., Any], *args: Any, reading: Reading = _FLAT
-) -> tuple[Program, Any]:
+    function: Callable[..., Tree], *args: Tree, reading: Reading = _FLAT
+) -> tuple[Program, TreeShape]:
     """The program of a call, and the tree of its result."""
     closed, tree = jaxpr_of(function, *args)
     return read(closed, reading, users=reading.captured)[0].pruned(), tree

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik import _x64
-from jaxlik._engine.arrays import Array, Coordinates
+from jaxlik._engine.arrays import Array, Coordinates, Namespace, Tree, TreeShape
 from jaxlik._engine.model.data import as_arrays, replicate_count
 from jaxlik._engine.model.layout import FURTHEST, Layout, element_labels
 from jaxlik._engine.model.model import Model
@@ -67,7 +67,7 @@ class Checked(NamedTuple):
     """The model that suits the data, the tree that the data came in, and the numbers."""
 
     model: Model
-    tree: Any
+    tree: TreeShape
     case: Case
     varying: Varying
 
@@ -111,7 +111,7 @@ def _by_element(model: Model, given: Any, argument: str, count: int | None) -> d
 
 def checked(
     model: Model,
-    data: Any,
+    data: Tree,
     *,
     many: bool,
     start: Any = None,
@@ -136,7 +136,7 @@ def checked(
     given = _by_element(model, fixed or {}, "fixed", count)
     whole = {name: value for name, value in given.items() if name in (fixed or {})}
     layout = Layout(model, tuple(whole))
-    xp: Any = jnp if traced else np
+    xp: Namespace = jnp if traced else np
     varies = any(v.ndim > model.params[k].start.ndim for k, v in [*starts.items(), *given.items()])
     lead = (count,) if varies else ()
     columns, held = [xp.zeros((*lead, layout.width - layout.size))], np.ones(layout.width, bool)
@@ -170,7 +170,7 @@ def _parameters_only(model: Model, start: Any) -> Any:
 
 def _count(
     model: Model,
-    data: Any,
+    data: Tree,
     owned: list[bool],
     weights: Any,
     weights_owned: list[bool],

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlik._engine.arrays import Tree
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Shared:
@@ -50,14 +52,14 @@ def _array(leaf: Any, where: str) -> Any:
     return array.astype({"b": bool, "f": np.float64}.get(array.dtype.kind, np.int64), copy=False)
 
 
-def text_columns(data: Any) -> list[str]:
+def text_columns(data: Tree) -> list[str]:
     """The columns of a data frame that the log-likelihood does not receive."""
     if not _is_frame(data):
         return []
     return [c for c in data.columns if getattr(data[c].dtype, "kind", "O") not in "biuf"]
 
 
-def as_arrays(data: Any, name: str = "data") -> tuple[Any, list[bool]]:
+def as_arrays(data: Tree, name: str = "data") -> tuple[Any, list[bool]]:
     """The data as a tree of arrays, and for each leaf whether it is its replicate's own."""
 
     def convert(node: Any, where: str, own: bool) -> Any:
@@ -82,7 +84,7 @@ def as_arrays(data: Any, name: str = "data") -> tuple[Any, list[bool]]:
     return convert(data, name, True), owned
 
 
-def replicate_count(data: Any, owned: list[bool]) -> int | None:
+def replicate_count(data: Tree, owned: list[bool]) -> int | None:
     """The length of the leading axis, which all unshared leaves must have in common."""
     lengths = {
         f"datasets{jax.tree_util.keystr(path)}": leaf.shape[0] if leaf.ndim else None
@@ -98,7 +100,7 @@ def replicate_count(data: Any, owned: list[bool]) -> int | None:
     return next(iter(lengths.values()), None)
 
 
-def first_missing(data: Any) -> str | None:
+def first_missing(data: Tree) -> str | None:
     """Where the first NaN in the data is."""
     for path, leaf in jax.tree.leaves_with_path(data):
         if np.isnan(leaf).any():

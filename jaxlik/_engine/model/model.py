@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxlik._engine.arrays import Tree
 from jaxlik._engine.model.parameters import Parameter
 
 Values = Mapping[str, Any]
@@ -94,7 +95,7 @@ class Model:
             values = {**old(p), **(self.derived(old(p)) if self.derived else {})}
             return {name: value for name, value in values.items() if name not in params}
 
-        def adapt(data: Any) -> Model | None:
+        def adapt(data: Tree) -> Model | None:
             other = self._for(data)
             if other is self:
                 return None
@@ -116,7 +117,7 @@ class Model:
             adapt=adapt if self.adapt else None,
         )
 
-    def _for(self, data: Any) -> "Model":
+    def _for(self, data: Tree) -> "Model":
         """The model to fit to these data."""
         return (self.adapt(data) if self.adapt else None) or self
 

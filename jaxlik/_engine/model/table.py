@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxlik import logprob
 from jaxlik._columns import independent_columns
-from jaxlik._engine.arrays import Array, flatten, namespace
+from jaxlik._engine.arrays import Array, Tree, flatten, namespace
 from jaxlik._engine.model.model import Model, Values, sealed
 from jaxlik._engine.model.parameters import Real
 
+_MET, _REDUNDANT = 1e-13, 1e-9  # a constraint's gap, and a singular value against the largest
 CELLS = "(cells)"
 
 
@@ -85,7 +86,7 @@ def table_model(
 ) -> TableModel:
     """The model in full, so that it means what any other constrained model would."""
 
-    def loglik(p: Values, data: Any) -> Array:
+    def loglik(p: Values, data: Tree) -> Array:
         counts, partial = observed(data)
         complete = logprob.multinomial(counts, p[CELLS], constant=False)
         return complete + logprob.multinomial(
@@ -115,9 +116,9 @@ def general_structure(a: np.ndarray, c: np.ndarray, x: np.ndarray, totals: np.nd
         jacobian = np.vstack([totals, c / (a @ cells) @ a]) * cells
         reduced = np.vstack([jacobian[: len(totals)], null @ jacobian[len(totals) :]])
         gaps = np.concatenate([totals @ cells - 1, null @ c @ np.log(a @ cells)])
-        if np.abs(gaps).max() < 1e-13:
+        if np.abs(gaps).max() < _MET:
             break
-        move = np.linalg.lstsq(reduced, gaps, rcond=1e-9)[0]
+        move = np.linalg.lstsq(reduced, gaps, rcond=_REDUNDANT)[0]
         cells *= np.exp(-move / max(1.0, np.abs(move).max()))
     rows = np.hstack([jacobian, np.vstack([np.zeros((len(totals), x.shape[1])), x])])
     kept = independent_columns(rows.T)

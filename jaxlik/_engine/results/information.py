@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxlik import _x64
 from jaxlik._checks import one_of
-from jaxlik._engine.arrays import Array, flatten, namespace
+from jaxlik._engine.arrays import Array, Tree, TreeShape, flatten, namespace
 from jaxlik._engine.compiler import kernels
 from jaxlik._engine.compiler.capture import Function, types_of
 from jaxlik._engine.compiler.evaluator import DRAWS, mean_over_draws, with_hessian
@@ -26,7 +26,7 @@ _ROWS = 2048
 _SINGULAR = 1e-14  # a singular value of the equations' slopes, scaled to a unit diagonal
 
 
-def _traced_at(model: Model, data: Any, at: Values) -> tuple[Snapshot, Array, Arrays]:
+def _traced_at(model: Model, data: Tree, at: Values) -> tuple[Snapshot, Array, Arrays]:
     """The model traced for these data, the parameters as one vector, and the data's leaves."""
     _x64.require()
     data = as_arrays(data)[0]
@@ -59,7 +59,7 @@ def _computed(
 
 
 def information(
-    model: Model, data: Any, at: Values, *, kind: str = "observed", weights: Any = None
+    model: Model, data: Tree, at: Values, *, kind: str = "observed", weights: Any = None
 ) -> jax.Array:
     """The information matrix at the parameter values `at`, in the order of `model.params`.
 
@@ -100,7 +100,7 @@ def information(
     )
 
 
-def efficient_score(model: Model, data: Any, at: Values, name: str) -> tuple[jax.Array, jax.Array]:
+def efficient_score(model: Model, data: Tree, at: Values, name: str) -> tuple[jax.Array, jax.Array]:
     """The score and observed information for one parameter, adjusted for the others, at `at`."""
     snapshot, vector, leaves = _traced_at(model, data, at)
     kinds, loglik = snapshot.model.params.items(), snapshot.loglik
@@ -122,7 +122,9 @@ def efficient_score(model: Model, data: Any, at: Values, name: str) -> tuple[jax
     return _computed("the efficient score", snapshot, (), adjusted, *args, repeats=1)
 
 
-def _one_row(tree: Any, equations: Callable[..., Values], estimate: Values, row: Arrays) -> Array:
+def _one_row(
+    tree: TreeShape, equations: Callable[..., Values], estimate: Values, row: Arrays
+) -> Array:
     return ravel_pytree(dict(equations(estimate, tree.unflatten(row))))[0]
 
 
@@ -143,7 +145,7 @@ def _sandwich_parts(
 
 
 def stacked_covariance(
-    equations: Callable[[Values, Any], Values], estimate: Values, data: Any
+    equations: Callable[[Values, Any], Values], estimate: Values, data: Tree
 ) -> dict[str, np.ndarray]:
     """The sandwich covariance of each block of estimates that solve stacked estimating equations.
 

@@ -8,14 +8,16 @@ import math
 import queue
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler import kernels
 from jaxlik._engine.compiler.evaluator import Task
 from jaxlik._engine.compiler.fingerprint import fingerprint
+from jaxlik._engine.compiler.kernels import Device
 from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.running import blocks
@@ -65,14 +67,14 @@ class InBlocks(Runner):
         self.width = width or block_size(problem, self.platform, self.size)
         # On a CPU, branches run fastest unvectorised.
         self.narrow = 1 if self.platform == "cpu" else min(self.width, _ACCELERATOR_BRANCHING)
-        self._shared: dict[Any, Any] = {}
+        self._shared: dict[Device, list[Array]] = {}
 
     def each(
         self,
         task: Task,
         function: Callable[..., T],
-        *own: Any,
-        common: tuple[Any, ...] = (),
+        *own: Tree,
+        common: tuple[Tree, ...] = (),
         rows: np.ndarray | None = None,
         into: T | None = None,
     ) -> T:
@@ -83,8 +85,8 @@ class InBlocks(Runner):
         self,
         task: Task,
         function: Callable[..., T],
-        *own: Any,
-        common: tuple[Any, ...] = (),
+        *own: Tree,
+        common: tuple[Tree, ...] = (),
         rows: np.ndarray | None = None,
         into: T | None = None,
         start: np.ndarray | None = None,
@@ -96,11 +98,11 @@ class InBlocks(Runner):
     def patience(self, count: int) -> int:
         return self.width // 4 if count > _COMPACTED * self.width else 0
 
-    def _split(self, case: Case, batched: bool) -> list[Any]:
+    def _split(self, case: Case, batched: bool) -> list[Array]:
         leaves = zip(jax.tree.leaves(case), self.problem.batched, strict=True)
         return [leaf for leaf, mark in leaves if mark == batched]
 
-    def _capacity(self, inputs: Any, width: int) -> int:
+    def _capacity(self, inputs: Tree, width: int) -> int:
         """The blocks in a chunk."""
         problem = self.problem
         row_bytes = sum(x[:1].nbytes for x in jax.tree.leaves(inputs))
@@ -114,11 +116,11 @@ class InBlocks(Runner):
         block: blocks.Block,
         width: int,
         case: Case,
-        own: Any,
-        common: Any,
+        own: Tree,
+        common: Tree,
         rows: np.ndarray | None,
-        into: Any,
-    ) -> Any:
+        into: Tree,
+    ) -> Tree:
         problem, inputs, tree = (
             self.problem,
             (self._split(case, True), own),
@@ -133,7 +135,7 @@ class InBlocks(Runner):
             blocks.chunk_function(problem, tree, block),
             in_words(task, problem),
         )
-        idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
         for worker in range(workers):
             idle.put(self.devices[worker % len(self.devices)])
 
@@ -146,7 +148,7 @@ class InBlocks(Runner):
                 part = padded
             return np.ascontiguousarray(part).reshape(capacity, width, *part.shape[1:])
 
-        def compute(first: int, device: Any) -> None:
+        def compute(first: int, device: Device) -> None:
             nonlocal into
             count = min(share, total - first)
             take = slice(first, first + count) if rows is None else rows[first : first + count]

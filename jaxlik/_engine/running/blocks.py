@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlik._engine.arrays import TRACED, Array
+from jaxlik._engine.arrays import TRACED, Array, Tree, TreeShape
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.fusion import economical
 from jaxlik._engine.compiler.lanes import lanewise
@@ -17,7 +17,7 @@ from jaxlik._engine.model.cases import Case, map_batched
 T = TypeVar("T")
 
 # A function of (case, own, common), where what varies by replicate has them on its first axis.
-Block: TypeAlias = Callable[[Case, Any, Any], Any]
+Block: TypeAlias = Callable[[Case, Tree, Tree], Tree]
 
 
 class TracedLanes:
@@ -39,10 +39,10 @@ class TracedLanes:
         return economical(function)
 
 
-def lanes_last(function: Callable[..., Any], problem: Problem) -> Block:
+def lanes_last(function: Callable[..., Tree], problem: Problem) -> Block:
     """Adapt `function(lanes, *own, *common)` to a block."""
 
-    def block(case: Case, own: Any, common: Any) -> Any:
+    def block(case: Case, own: Tree, common: Tree) -> Tree:
         def last(array: Array) -> Array:
             return jnp.moveaxis(array, 0, -1)
 
@@ -53,13 +53,13 @@ def lanes_last(function: Callable[..., Any], problem: Problem) -> Block:
     return block
 
 
-def one_by_one(function: Callable[..., Any], problem: Problem) -> Block:
+def one_by_one(function: Callable[..., Tree], problem: Problem) -> Block:
     """Adapt `function(evaluator, *own, *common)` to a block."""
 
-    def block(case: Case, own: Any, common: Any) -> Any:
+    def block(case: Case, own: Tree, common: Tree) -> Tree:
         leaves, tree = jax.tree.flatten(case)
 
-        def one(leaves: Any, own: Any) -> Any:
+        def one(leaves: Any, own: Tree) -> Tree:
             return function(
                 TracedEvaluator(problem, jax.tree.unflatten(tree, leaves)), *own, *common
             )
@@ -73,18 +73,18 @@ def one_by_one(function: Callable[..., Any], problem: Problem) -> Block:
     return block
 
 
-def chunk_function(problem: Problem, tree: Any, block: Block) -> Callable[..., Any]:
+def chunk_function(problem: Problem, tree: TreeShape, block: Block) -> Callable[..., Tree]:
     """Loop `block` over the first `count` blocks of arrays shaped (blocks, width, ...)."""
     block = jax.jit(block)
 
-    def chunk(count: Array, stacked: Any, shared: Sequence[Array], common: Any) -> Any:
-        def run(i: Array | int) -> Any:
+    def chunk(count: Array, stacked: Tree, shared: Sequence[Array], common: Tree) -> Tree:
+        def run(i: Array | int) -> Tree:
             rows, own = jax.tree.map(lambda x: x[i], stacked)
             mine, ours = iter(rows), iter(shared)
             case = tree.unflatten([next(mine if b else ours) for b in problem.batched])
             return block(case, own, common)
 
-        def fill(i: Array, results: Any) -> Any:
+        def fill(i: Array, results: Tree) -> Tree:
             return jax.tree.map(
                 lambda x, r: lax.dynamic_update_index_in_dim(x, r, i, 0), results, run(i)
             )

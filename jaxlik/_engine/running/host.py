@@ -6,12 +6,12 @@ fit needs no more code than an easy one.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from jaxlik._engine.arrays import HOST, Array, Coordinates, flatten, stacked
+from jaxlik._engine.arrays import HOST, Array, Coordinates, Tree, flatten, stacked
 from jaxlik._engine.compiler import edges, kernels
 from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.cost import cost
@@ -36,7 +36,7 @@ T = TypeVar("T")
 _SPARE_COORDINATES = 8  # fixed ones that are differentiated for nothing, beyond as many as are free
 
 
-def _constraint_curvature(evaluator: TracedEvaluator, z: Coordinates, multipliers: Array) -> Any:
+def _constraint_curvature(evaluator: TracedEvaluator, z: Coordinates, multipliers: Array) -> Tree:
     return with_hessian(lambda point: multipliers @ evaluator.residuals(point), z)
 
 
@@ -54,7 +54,7 @@ class HostEvaluator(Evaluator):
         fixed, params = case.fixed, problem.model.params
         self._overrides = flatten(fixed.get(n, np.nan * k.start) for n, k in params.items())
 
-    def staged(self, task: Task, function: Callable[..., T], *args: Any, repeats: int = 1) -> T:
+    def staged(self, task: Task, function: Callable[..., T], *args: Tree, repeats: int = 1) -> T:
         problem, arguments = self.problem, (self._placed, *jax.tree.map(np.asarray, args))
         if task not in self._code:
             kernel = kernels.Kernel(
@@ -102,14 +102,16 @@ class HostEvaluator(Evaluator):
         spoiled = any(not np.isfinite(x[np.isfinite(values)]).all() for x in slopes)
         return None if spoiled else [values, *slopes]
 
-    def _fetch(self, group: Group, z: Coordinates, overrides: Array | None = None) -> list[Any]:
+    def _fetch(
+        self, group: Group, z: Coordinates, overrides: Array | None = None
+    ) -> Sequence[Array]:
         overrides = self._overrides if overrides is None else overrides
         if found := self._narrowed(group, z, overrides):
             return found
         results = self._own(group, z, overrides)
         return [np.asarray(getattr(results, name)) for name in group]
 
-    def apply(self, function: Function, task: str, values: Sequence[Array], *args: Any) -> Any:
+    def apply(self, function: Function, task: str, values: Sequence[Array], *args: Tree) -> Tree:
         leaves, program = (*jax.tree.leaves(args), *values), function.program
         if program.operations:
             steps = cost(program, program.inputs)
@@ -226,8 +228,8 @@ class OnHost(Runner):
         self,
         task: Task,
         function: Callable[..., T],
-        *own: Any,
-        common: tuple[Any, ...] = (),
+        *own: Tree,
+        common: tuple[Tree, ...] = (),
         rows: np.ndarray | None = None,
         into: T | None = None,
     ) -> T:
@@ -244,8 +246,8 @@ class OnHost(Runner):
         self,
         task: Task,
         function: Callable[..., T],
-        *own: Any,
-        common: tuple[Any, ...] = (),
+        *own: Tree,
+        common: tuple[Tree, ...] = (),
         rows: np.ndarray | None = None,
         into: T | None = None,
         start: np.ndarray | None = None,

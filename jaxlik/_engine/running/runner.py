@@ -2,11 +2,12 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
+from jaxlik._engine.arrays import Tree
 from jaxlik._engine.compiler.evaluator import Task
 from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.model.cases import Case
@@ -35,8 +36,8 @@ class Runner(abc.ABC):
         self,
         task: Task,
         function: Callable[..., T],
-        *own: Any,
-        common: tuple[Any, ...] = (),
+        *own: Tree,
+        common: tuple[Tree, ...] = (),
         rows: np.ndarray | None = None,
         into: T | None = None,
     ) -> T:
@@ -47,8 +48,8 @@ class Runner(abc.ABC):
         self,
         task: Task,
         function: Callable[..., T],
-        *own: Any,
-        common: tuple[Any, ...] = (),
+        *own: Tree,
+        common: tuple[Tree, ...] = (),
         rows: np.ndarray | None = None,
         into: T | None = None,
         start: np.ndarray | None = None,

@@ -1,12 +1,11 @@
 """Batches of data sets drawn from a model's own `simulate`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlik._engine.arrays import Array
+from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler import kernels
 from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.fingerprint import fingerprint
@@ -15,7 +14,7 @@ from jaxlik._engine.model.data import Shared
 
 def simulated(
     simulate: Function, p: Sequence[Array], data: Sequence[Array], seed: int, indices: np.ndarray
-) -> Any:
+) -> Tree:
     """One data set per index, each depending only on the seed and its index.
 
     Arrays that `simulate` hands back untouched, such as a design matrix, are marked `Shared`.
@@ -23,7 +22,7 @@ def simulated(
     program = simulate.program
     given = dict(zip(program.inputs[len(p) :], data, strict=False))
 
-    def draw(index: Array, values: Sequence[Array], *args: Any) -> list[Array]:
+    def draw(index: Array, values: Sequence[Array], *args: Tree) -> list[Array]:
         leaves = jax.tree.leaves(simulate(values, *args, index))
         return [x for x, slot in zip(leaves, program.outputs, strict=True) if slot not in given]
 

@@ -20,6 +20,7 @@ _CONDITIONING = 1e-14  # the barrier's own curvature makes the Hessian nearly si
 _UNTOUCHED = 1e-3  # a weight, and a count of the edges touched, below which there is no edge
 _SHRUNK, _GROWN = 0.2, 2.0  # what a fall of the weight does to a variance that is not regular
 _BEYOND = 3  # times the drift: far enough to be past a real edge
+_REDUNDANT = 1e-8  # a singular value of the margins' slopes, against the largest
 _ADMITTED, _PROJECTIONS = 0.01, 12  # each margin's share of a known good one, and the tries
 
 
@@ -145,7 +146,7 @@ def admit(evaluator: Evaluator, z: Coordinates, inside: Coordinates) -> Coordina
         slopes = slopes * ~evaluator.held
         short = (now < wanted) & (wanted > 0) & xp.isfinite(now + slopes.sum(axis=1))
         rows = xp.where(short[:, None], slopes / wanted[:, None], 0.0)
-        move = xp.linalg.lstsq(rows, xp.where(short, 2 - now / wanted, 0.0), rcond=1e-8)[0]
+        move = xp.linalg.lstsq(rows, xp.where(short, 2 - now / wanted, 0.0), rcond=_REDUNDANT)[0]
         return xp.clip(point + move, layout.lower, layout.upper)
 
     return xp.fori_loop(0, _PROJECTIONS, project, z)

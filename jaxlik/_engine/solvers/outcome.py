@@ -1,10 +1,10 @@
 """What every solver returns, and the delta method that fills it in."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Count, Scalar, namespace
+from jaxlik._engine.arrays import Array, Coordinates, Count, Namespace, Scalar, namespace
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.model.status import Flag, Status
 
@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
     rank: Array  # how many are independent
 
 
-def typed(xp: Any, **fields: Scalar | Count) -> Outcome:
+def typed(xp: Namespace, **fields: Scalar | Count) -> Outcome:
     """An outcome with the same dtypes whichever solver made it."""
     return Outcome(**{k: xp.asarray(v, _TYPES.get(k, float)) for k, v in fields.items()})
 

@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Mask
+from jaxlik._engine.arrays import Array, Coordinates, Mask, Namespace
 from jaxlik._engine.model.layout import Layout
 
 ROUNDING = 16 * np.finfo(float).eps  # the relative error of a sum of many terms
@@ -34,7 +34,7 @@ T = TypeVar("T")
 class Solver(abc.ABC, Generic[P, S]):
     """A point and a state, changed by `step` for as long as the state is `going`."""
 
-    xp: Any
+    xp: Namespace
 
     @abc.abstractmethod
     def begin(self, point: P) -> S:
@@ -61,7 +61,7 @@ class _Turn(NamedTuple):
 class Lanes(Protocol):
     """Replicates solved in step. Every array has a last axis with one lane for each."""
 
-    xp: Any
+    xp: Namespace
     layout: Layout
     held: Array
 
@@ -72,12 +72,14 @@ class Lanes(Protocol):
         """`function`, with the same results, made to run faster."""
 
 
-def rough_size(xp: Any, z: Coordinates, is_open: Array) -> Array:
+def rough_size(xp: Namespace, z: Coordinates, is_open: Array) -> Array:
     """A unit for each coordinate, where the curvature gives none."""
     return xp.where(is_open, 1.0, xp.maximum(xp.abs(z), 1.0))
 
 
-def on_plateau(xp: Any, z: Coordinates, step: Array, decrement: Array, is_open: Array) -> Mask:
+def on_plateau(
+    xp: Namespace, z: Coordinates, step: Array, decrement: Array, is_open: Array
+) -> Mask:
     """Whether Newton's step is long although it would gain almost nothing."""
     long = xp.abs(step) > _PLATEAU_STEP * rough_size(xp, z, is_open)
     return (decrement < _PLATEAU_GAIN) & xp.any(long, axis=0)

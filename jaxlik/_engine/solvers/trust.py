@@ -30,6 +30,7 @@ from jaxlik._engine.solvers.skeleton import (
 
 _FIRST_CORRECTIONS = 200  # the start may be far from the constraints
 _OFF_AXIS = 1e-8  # the slope given to a direction of negative curvature that has none
+_NOT_ZERO = 1e-300  # keeps the lowest eigenvalue, once shifted, from dividing by 0
 _AT_HAND = 1e-3  # a bound within this share of the step is landed on without shortening it
 # Shares of the predicted gain: to accept a step, to keep the radius, and to widen it.
 _ACCEPTED, _FAIR, _GOOD = 1e-3, 0.25, 0.75
@@ -63,7 +64,7 @@ def _on_sphere(eigenvalues: Array, slopes: Array, radius: Array) -> Array:
     lowest = xp.minimum(eigenvalues[0], 0.0)
     nudge = -_OFF_AXIS * lowest * radius
     slopes = xp.where((np.arange(len(slopes)) == 0) & (xp.abs(slopes) < nudge), nudge, slopes)
-    shifted = eigenvalues - lowest + 1e-300
+    shifted = eigenvalues - lowest + _NOT_ZERO
 
     def refine(_: Count, shift: Array) -> Array:
         step = slopes / (shifted + shift)
