@@ -15,6 +15,19 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def with_room(function: Callable[..., R], *args: object) -> R:
+    """`function(*args)`, with room set aside for deep calls.
+
+    CPython keeps frames in chunks of 16 kB, and maps and unmaps one each time that a call crosses
+    into it. Tracing does so tens of thousands of times, and every unmapping stalls the other
+    threads. This function's frame is made so large that it gets a chunk with 512 kB to spare.
+    """
+    return function(*args)
+
+
+with_room.__code__ = with_room.__code__.replace(co_stacksize=1 << 16)
+
+
 def side_by_side(
     function: Callable[[T], R], items: Iterable[T], workers: int | None = None
 ) -> list[R]:
@@ -36,7 +49,7 @@ def side_by_side(
         with contextlib.ExitStack() as stack:
             for setting, value in settings:
                 stack.enter_context(setting(value))
-            return function(item)
+            return with_room(function, item)
 
     with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(work, items))

@@ -95,7 +95,7 @@ def first_fit(folder):
         found = in_turns(folder, lambda tree, model=model: figures(tree, "fit", model))
         for tree, (first, *later) in zip(("release", "now"), found, strict=True):
             rows.append((model, tree, jit, first, first / jit, *later))
-    columns = ["jit s", "first fit s", "ratio", "rebuilt s", "compiled", "new value s", "compiled "]
+    columns = ["jit s", "first fit s", "ratio", "rebuilt s", "compiled", "new value s", "compiled"]
     show("A new model, no disk cache", rows, ["model", "tree", *columns, "again s", "confint s"])
 
 

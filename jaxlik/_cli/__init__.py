@@ -17,6 +17,7 @@ from jaxlik._cli import (
     williams,
 )
 from jaxlik._cli.shell import command, group
+from jaxlik._threads import with_room
 
 app = group("Maximum likelihood for binary-outcome trials. Each command's --help has an example.")
 
@@ -49,4 +50,4 @@ app.add_typer(study.app, name="study")
 
 def main() -> None:
     process.tune()
-    app(prog_name="jaxlik")
+    with_room(lambda: app(prog_name="jaxlik"))

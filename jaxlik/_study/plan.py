@@ -99,8 +99,8 @@ class Plan:
         """Compile the models side by side, before the first chunk."""
         if not self._compiled and len(self.models) > 1:
             few = jax.tree.map(lambda x: x if isinstance(x, Shared) else x[:1], sample)
-            # Only one thread can trace at a time, so it takes spare ones to keep the cores busy.
-            side_by_side(lambda model: self._fit(model, few), self.models.values(), 2 * cores())
+            # Only one thread can trace at a time, so it takes a spare one to keep the cores busy.
+            side_by_side(lambda model: self._fit(model, few), self.models.values(), cores() + 1)
         self._compiled = True
 
     def run(self, first: int, count: int) -> Chunk:

@@ -19,6 +19,7 @@ from jaxlik._engine.compiler.nesting import is_float, rebuildable, rebuilt
 from jaxlik._engine.compiler.program import Program, Slot
 from jaxlik._engine.compiler.rules import with_rules
 from jaxlik._engine.compiler.tracing import Reading, Variable, jaxpr_of, read
+from jaxlik._threads import with_room
 
 _CALLBACKS = ("pure_callback", "io_callback")
 
@@ -121,7 +122,7 @@ class Function:
         sealed: bool = False,
     ) -> None:
         self._recipe = (adapter, source, args, differentiable, live, sealed)
-        self.program, self.values, self.tree = self._traced()
+        self.program, self.values, self.tree = with_room(self._traced)
         self.results = self.tree.unflatten(self.program.type_of(self.program.outputs))
 
     def _traced(self) -> tuple[Program, tuple[Array, ...], TreeShape]:

@@ -16,7 +16,7 @@ from jaxlik._engine.arrays import Array, Tree, TreeShape
 from jaxlik._engine.compiler import disk, housekeeping, lapack, notice
 from jaxlik._engine.compiler.fingerprint import Fingerprint
 from jaxlik._engine.compiler.tracing import transformed
-from jaxlik._threads import cores
+from jaxlik._threads import cores, with_room
 
 Device: TypeAlias = Any  # a `jax.Device`, which a checker cannot see
 
@@ -227,7 +227,7 @@ def executable(kernel: Kernel, args: Tree, device: Device | None = None) -> Exec
     """The kernel's code for arguments shaped like `args`."""
     device, traits = device or devices()[0], _traits(kernel, args)
     key = (kernel.name, traits, device)
-    return recent.get(key, lambda: _made(kernel, args, device, repr(traits)))
+    return recent.get(key, lambda: with_room(_made, kernel, args, device, repr(traits)))
 
 
 def _embeddable(kernel: Kernel, args: Tree) -> Callable[..., Tree]:
