@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import jaxlik as jl
+from jaxlik._engine.compiler import kernels
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -54,6 +55,8 @@ def python(code, *arguments, seconds=300, **variables):
 def compilations():
     """A list that grows by one whenever XLA compiles, on any thread."""
     found = []
+    # A process learns by one failed attempt which of our options its XLA does not know.
+    kernels._optimised(jax.jit(lambda: 0).lower(), "cpu", quick=True)
 
     def listen(event, seconds, **details):
         if event.endswith("backend_compile_duration"):

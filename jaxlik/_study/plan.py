@@ -1,6 +1,8 @@
 """What a study computes, and the computing of one chunk of it, here or on a worker."""
 
+import contextlib
 import dataclasses
+import functools
 import hashlib
 import threading
 import warnings
@@ -13,7 +15,7 @@ import numpy as np
 from jaxlik._engine.compiler.problem import bind, prepare
 from jaxlik._engine.compiler.snapshot import Signature, Snapshot, snapshot_of
 from jaxlik._engine.fitting import fit_prepared
-from jaxlik._engine.model.data import Shared, as_arrays
+from jaxlik._engine.model.data import as_arrays
 from jaxlik._engine.model.model import Model
 from jaxlik._engine.model.status import FitWarning
 from jaxlik._engine.results.fit import Fit
@@ -25,6 +27,8 @@ from jaxlik._threads import cores, side_by_side
 Chunk = dict[str, np.ndarray]
 
 _CHUNK_ROWS, _CHUNK_BYTES = 1 << 15, 1 << 25
+_OVERLAPPED = 2  # models fitted at once, so that one's slow replicates leave no core idle
+_MOST_COMPILING = 8  # each also holds a chunk's fits in memory
 
 
 def fields(intervals: str) -> dict[str, Any]:
@@ -95,36 +99,32 @@ class Plan:
             problem, case = bind(problem.snapshot.without_derived(), case, problem.varying)
         return fit_prepared(problem, case, few=False, block_size=self.block_size)
 
-    def _compile(self, sample: Any) -> None:
-        """Compile the models side by side, before the first chunk."""
-        if not self._compiled and len(self.models) > 1:
-            few = jax.tree.map(lambda x: x if isinstance(x, Shared) else x[:1], sample)
-            # Only one thread can trace at a time, so it takes a spare one to keep the cores busy.
-            side_by_side(lambda model: self._fit(model, few), self.models.values(), cores() + 1)
-        self._compiled = True
+    def _fill(self, chunk: Chunk, datasets: Any, name: str) -> None:
+        """One model's rows of a chunk."""
+        fits = self._fit(self.models[name], datasets)
+        for i, series in enumerate(self.series):
+            if series["model"] != name:
+                continue
+            label = series["parameter"]
+            for field in ("status", "iterations", "loglik"):
+                chunk[field][i] = getattr(fits, field)
+            chunk["estimate"][i], chunk["se"][i] = fits.estimate[label], fits.se[label]
+            if self.intervals == "profile":
+                chunk["lower"][i], chunk["upper"][i] = confint(fits, label, level=self.level)
 
     def run(self, first: int, count: int) -> Chunk:
         """Simulate and fit replicates `first` to `first + count`."""
         datasets = self.scenario.draw(count, seed=self.seed, first=first)
         shape = (len(self.series), count)
         chunk = {name: np.empty(shape, kind) for name, kind in fields(self.intervals).items()}
-        self._compile(datasets)
-        for name, model in self.models.items():
-            fits = self._fit(model, datasets)
-            for i, series in enumerate(self.series):
-                if series["model"] != name:
-                    continue
-                label = series["parameter"]
-                for field in ("status", "iterations", "loglik"):
-                    chunk[field][i] = getattr(fits, field)
-                chunk["estimate"][i], chunk["se"][i] = fits.estimate[label], fits.se[label]
-                if self.intervals == "profile":
-                    with warnings.catch_warnings():
-                        # Missing limits are counted in the summary instead.
-                        warnings.simplefilter("ignore", FitWarning)
-                        chunk["lower"][i], chunk["upper"][i] = confint(
-                            fits, label, level=self.level
-                        )
+        # At first the models compile, and a spare thread keeps the cores busy while one traces.
+        workers = _OVERLAPPED if self._compiled else min(cores() + 1, _MOST_COMPILING)
+        with contextlib.ExitStack() as stack:
+            if self.intervals == "profile":
+                # Missing limits are counted in the summary instead.
+                stack.enter_context(warnings.catch_warnings(action="ignore", category=FitWarning))
+            side_by_side(functools.partial(self._fill, chunk, datasets), self.models, workers)
+        self._compiled = True
         return chunk
 
     def fingerprint(self) -> dict[str, Any]:
