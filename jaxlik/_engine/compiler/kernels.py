@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import enum
 import os
 import pickle
 import threading
@@ -21,8 +22,9 @@ from jaxlik._threads import cores, with_room
 Device: TypeAlias = Any  # a `jax.Device`, which a checker cannot see
 
 MOST_KERNELS = 160
-# Elementwise steps. A hundred calls with fewer lose less time unoptimised than optimising takes.
-LITTLE_WORK = 300_000
+# In elementwise steps. A hundred calls with fewer lose less time unoptimised than optimising takes.
+_LITTLE_WORK = 300_000
+_MUCH_WORK = 1_000_000  # for each replicate of a batch, as in quadrature
 # Of memory. A kernel holds up to a thousand, and at the system's limit the process dies.
 _SPARE_MAPPINGS = 4000
 _SETTINGS = (
@@ -37,13 +39,27 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     # This pass would remove the fences of `fusion` before they take effect.
     "xla_disable_hlo_passes": "cse_barrier_expander",
-    # Higher levels take longer to compile and run no faster.
-    "xla_backend_optimization_level": 1,
     # Where the processor has such registers, a block runs 5 to 15% faster.
     "xla_cpu_prefer_vector_width": 512,
     # Each part has a cost of its own to compile and to load, and the default is 32 of them.
     "xla_cpu_parallel_codegen_split_count": min(cores(), 32),
 }
+
+
+class Effort(enum.IntEnum):
+    """LLVM's level of optimisation, in proportion to the work that a kernel has to do."""
+
+    QUICK = 0  # compiles in a third of the time, and runs in ten times
+    USUAL = 1
+    THOROUGH = 3  # compiles a third longer, and gains several percent on long loops alone
+
+    @classmethod
+    def for_one(cls, work: int) -> "Effort":
+        return cls.QUICK if work <= _LITTLE_WORK else cls.USUAL
+
+    @classmethod
+    def for_a_batch(cls, work: int) -> "Effort":
+        return cls.USUAL if work <= _MUCH_WORK else cls.THOROUGH
 
 
 class Kernel(NamedTuple):
@@ -52,7 +68,7 @@ class Kernel(NamedTuple):
     name: Fingerprint
     function: Callable[..., Tree]
     purpose: str  # for someone who is waiting
-    quick: bool = False  # it has little work to do: compile in a third of the time, run in ten
+    effort: Effort = Effort.USUAL
 
 
 def settings() -> tuple[Hashable, ...]:
@@ -121,10 +137,9 @@ def _free_mappings() -> float:
 recent = _Recent()
 
 
-def _optimised(lowered: jax.stages.Lowered, platform: str, quick: bool) -> jax.stages.Compiled:
-    options = dict(_CPU_OPTIONS) if platform == "cpu" else {}
-    if quick and options:
-        options["xla_backend_optimization_level"] = 0
+def _optimised(lowered: jax.stages.Lowered, platform: str, effort: Effort) -> jax.stages.Compiled:
+    level = {"xla_backend_optimization_level": int(effort)}
+    options = _CPU_OPTIONS | level if platform == "cpu" else {}
     # What the user has set for XLA stands.
     options = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
     while True:
@@ -207,7 +222,7 @@ def _made(kernel: Kernel, args: Tree, device: Device, description: str) -> Execu
             return found
         with notice.compiling(kernel.purpose):
             stage = staged(kernel.function, args, device.platform)
-            compiled = _optimised(stage.traced.lower(), device.platform, kernel.quick)
+            compiled = _optimised(stage.traced.lower(), device.platform, kernel.effort)
     # Code that prints calls back into this process. Code that JAX took from a disk cache of its
     # own does not survive being written out again.
     elsewhere = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
@@ -220,7 +235,7 @@ def _made(kernel: Kernel, args: Tree, device: Device, description: str) -> Execu
 
 def _traits(kernel: Kernel, args: Tree) -> tuple[Hashable, ...]:
     leaves, tree = jax.tree.flatten(args)
-    return tree, tuple([(x.shape, x.dtype) for x in leaves]), kernel.quick, settings()
+    return tree, tuple([(x.shape, x.dtype) for x in leaves]), kernel.effort, settings()
 
 
 def executable(kernel: Kernel, args: Tree, device: Device | None = None) -> Executable:

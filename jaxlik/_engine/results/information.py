@@ -55,7 +55,7 @@ def _computed(
 ) -> Any:
     work = (snapshot.cost.steady + snapshot.cost.moving * args[0].size) * repeats
     name = fingerprint(task, snapshot.loglik.fingerprint, name)
-    return kernels.call(kernels.Kernel(name, function, task, work <= kernels.LITTLE_WORK), *args)
+    return kernels.call(kernels.Kernel(name, function, task, kernels.Effort.for_one(work)), *args)
 
 
 def information(

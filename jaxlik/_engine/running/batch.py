@@ -134,6 +134,7 @@ class InBlocks(Runner):
             fingerprint("batch", problem.name, task, repr(tree)),
             blocks.chunk_function(problem, tree, block),
             in_words(task, problem),
+            kernels.Effort.for_a_batch(problem.work),
         )
         idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
         for worker in range(workers):

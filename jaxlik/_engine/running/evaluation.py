@@ -110,7 +110,7 @@ class Evaluation:
             fingerprint("evaluation", group, kinds, functions, sorted(self._case.fixed)),
             economical(functools.partial(_results, problem, group)),
             f"the derivatives of {problem.description}",
-            quick=problem.work <= kernels.LITTLE_WORK,
+            kernels.Effort.for_one(problem.work),
         )
         return kernels.executable(kernel, (point, self._case))
 

@@ -61,7 +61,7 @@ class HostEvaluator(Evaluator):
                 fingerprint("staged", problem.name, task),
                 lambda case, *args: function(TracedEvaluator(problem, case), *args),
                 in_words(task, problem),
-                quick=problem.work * repeats <= kernels.LITTLE_WORK,
+                kernels.Effort.for_one(problem.work * repeats),
             )
             self._code[task] = kernels.executable(kernel, arguments)
         return jax.tree.map(np.asarray, self._code[task](*arguments))
@@ -115,9 +115,9 @@ class HostEvaluator(Evaluator):
         leaves, program = (*jax.tree.leaves(args), *values), function.program
         if program.operations:
             steps = cost(program, program.inputs)
-            quick = steps.moving + steps.steady <= kernels.LITTLE_WORK
+            effort = kernels.Effort.for_one(steps.moving + steps.steady)
             words = in_words(task, self.problem)
-            kernel = kernels.Kernel(function.fingerprint, lambda *x: program(*x), words, quick)
+            kernel = kernels.Kernel(function.fingerprint, lambda *x: program(*x), words, effort)
             results = kernels.call(kernel, *leaves)
         else:
             results = program(*leaves)
