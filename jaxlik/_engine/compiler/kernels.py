@@ -138,7 +138,7 @@ recent = _Recent()
 
 
 def _optimised(lowered: jax.stages.Lowered, platform: str, effort: Effort) -> jax.stages.Compiled:
-    level = {"xla_backend_optimization_level": int(effort)}
+    level: dict[str, Any] = {"xla_backend_optimization_level": int(effort)}
     options = _CPU_OPTIONS | level if platform == "cpu" else {}
     # What the user has set for XLA stands.
     options = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
