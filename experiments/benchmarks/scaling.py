@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import expit
 
 from experiments.benchmarks.timing import best_time, peak_megabytes
+from jaxlik._study.plan import Plan
 from jaxlik.designs import stepped_wedge
 from jaxlik.models import causal, fecundability, marginal
 
@@ -46,12 +47,14 @@ def study_time():
 
     first, (whole, _) = timed(run)[0], best_time(run)
     drawing, data = best_time(lambda: trial.draw(100_000, seed=1))
-    fitting, _ = best_time(lambda: [jl.fit_many(model, data) for model in models.values()])
+    # A study leaves out the derived quantities that it does not report.
+    plan = Plan(trial, models, seed=1, level=0.95, intervals="wald", block_size=None)
+    fitting, _ = best_time(lambda: [plan._fit(model, data) for model in models.values()])
     yield {
         "compiling s": first - whole,
         "fitting s": fitting,
         "simulating s": drawing,
-        "the rest s": whole - fitting - drawing,
+        "whole, warm s": whole,
     }
 
 
