@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlik._engine.compiler.problem import bind, prepare
+from jaxlik._engine.compiler.problem import prepare
 from jaxlik._engine.compiler.snapshot import Signature, Snapshot, snapshot_of
 from jaxlik._engine.fitting import fit_prepared
 from jaxlik._engine.model.data import as_arrays
@@ -75,6 +75,7 @@ class Plan:
             pairs = zip(labels, values, strict=True)
             rows += [{"model": model, "parameter": k, "truth": float(v)} for k, v in pairs]
         if not rows:
+            problem, _ = prepare(self.models[model], sample, many=True)
             raise ValueError(
                 f"model {model!r} reports none of the scenario's true values "
                 f"({', '.join(self.scenario.truth)}); it has {', '.join(problem.slices)}"
@@ -87,16 +88,17 @@ class Plan:
     def _snapshot(self, model: Model, signature: Signature) -> Snapshot:
         """A study traces each model once, however many chunks it has."""
         if (model, signature) not in self._snapshots:
-            self._snapshots[model, signature] = snapshot_of(model, signature)
+            snapshot = snapshot_of(model, signature)
+            wanted = {name.partition("[")[0] for name in self.scenario.truth}
+            derived = snapshot.derived.results if snapshot.derived else ()
+            if derived and wanted.isdisjoint(name.partition("[")[0] for name in derived):
+                snapshot = snapshot.without_derived()
+            self._snapshots[model, signature] = snapshot
         return self._snapshots[model, signature]
 
     def _fit(self, model: Model, datasets: Any) -> Fit:
         # Even a chunk of one runs in blocks, so that no digit depends on how a study is divided.
         problem, case = prepare(model, datasets, many=True, snapshots=self._snapshot)
-        wanted = {name.partition("[")[0] for name in self.scenario.truth}
-        derived = problem.snapshot.derived
-        if derived and not any(name.partition("[")[0] in wanted for name in derived.results):
-            problem, case = bind(problem.snapshot.without_derived(), case, problem.varying)
         return fit_prepared(problem, case, few=False, block_size=self.block_size)
 
     def _fill(self, chunk: Chunk, datasets: Any, name: str) -> None:

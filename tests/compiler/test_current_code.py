@@ -38,6 +38,18 @@ def from_a_jitted_helper(known):
     return lambda p, y: helper(y, p["mu"]), None
 
 
+def from_an_inlined_helper(known):
+    helper = jax.jit(lambda y, mu: norm.logpdf(y, mu, known.sd), inline=True)
+    return lambda p, y: helper(y, p["mu"]), None
+
+
+def from_a_converted_closure(known):
+    def helper(y, mu):
+        return norm.logpdf(y, mu, known.sd)
+
+    return lambda p, y: jax.closure_convert(helper, y, p["mu"])[0](y, p["mu"]), None
+
+
 def from_a_scan(known):
     def step(mu, y):
         return mu, norm.logpdf(y, mu, known.sd)
@@ -99,6 +111,8 @@ def from_a_backward_rule(known):
         from_a_global,
         from_an_array_changed_in_place,
         from_a_jitted_helper,
+        from_an_inlined_helper,
+        from_a_converted_closure,
         from_a_scan,
         from_a_branch,
         from_a_function_given_to_jax,

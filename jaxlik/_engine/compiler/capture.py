@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree, TreeShape
 from jaxlik._engine.compiler.fingerprint import Fingerprint, fingerprint
-from jaxlik._engine.compiler.freshness import current_jaxpr
+from jaxlik._engine.compiler.freshness import afresh
 from jaxlik._engine.compiler.nesting import is_float, rebuildable, rebuilt
 from jaxlik._engine.compiler.program import Program, Slot
 from jaxlik._engine.compiler.rules import with_rules
@@ -131,10 +131,9 @@ class Function:
         with contextlib.ExitStack() as stack:
             stack.enter_context(jax.enable_x64(True))
             stack.enter_context(jax.disable_jit(False))
-            if sealed:
-                closed, tree = jaxpr_of(function, *args)
-            else:
-                closed, tree = stack.enter_context(current_jaxpr(function, args, source))
+            if not sealed:
+                stack.enter_context(afresh())
+            closed, tree = jaxpr_of(function, *args)
             reading = Reading(rules=differentiable or live, bodies=True, captured=not sealed)
             program, variables = read(closed, reading)
             if not live:

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 
 from jaxlik._checks import whole_number
-from jaxlik._engine.compiler.freshness import current_jaxpr
+from jaxlik._engine.compiler.freshness import remembering
 from jaxlik._engine.compiler.program import run
-from jaxlik._engine.compiler.tracing import Reading, read
+from jaxlik._engine.compiler.tracing import Reading, trace
 
 _STEP = 4e-3  # in standard deviations of the effect
 _NEAR_MODE = 1e-4  # from a step this short, three more of Newton's reach full precision
@@ -103,12 +103,9 @@ def _mode(
     return lax.fori_loop(0, 3, polish, (v, zeros))
 
 
-def _hoisted(
-    function: Callable[[jax.Array], Any], like: jax.Array, source: Any
-) -> Callable[[jax.Array], Any]:
+def _hoisted(function: Callable[[jax.Array], Any], like: jax.Array) -> Callable[[jax.Array], Any]:
     """`function`, with the work that does not depend on its argument done now, and only once."""
-    with current_jaxpr(function, [like], source) as (closed, tree):
-        program = read(closed, Reading(rules=True, captured=True))[0].pruned()
+    program, tree = trace(function, like, reading=Reading(rules=True, captured=True))
     late, early = program.downstream(program.inputs), dict(program.constants)
     run((op for op in program.operations if late.isdisjoint(op.inputs)), early)
 
@@ -132,6 +129,20 @@ def _by_cluster(loglik: Callable[[Any], Any], clusters: Any, count: int) -> Call
     return lambda u: jax.ops.segment_sum(loglik(u[codes]), codes, count) + guard
 
 
+def _gauss_hermite(
+    joint: Callable[[jax.Array], jax.Array], shape: tuple[int, ...], nodes: int
+) -> jax.Array:
+    """log ∫ exp(joint(v)) dv / √(2π) for each cluster, with nodes about its own mode."""
+    from scipy import special
+
+    mode, curvature = _mode(joint, shape)
+    roots, weights = special.roots_hermitenorm(nodes)
+    roots, weights = (x[weights > 0].reshape(-1, *[1] * len(shape)) for x in (roots, weights))
+    width = lax.rsqrt(curvature)
+    logs = jax.vmap(joint)(mode + width * roots) + (np.log(weights / weights.sum()) + roots**2 / 2)
+    return _log_sum(logs) + jnp.log(width)
+
+
 def normal(
     loglik: Callable[[jax.Array], jax.Array],
     sd: Any,
@@ -149,28 +160,17 @@ def normal(
     `sd` may be 0; declare it `Real(start, lower=0)`. One node is the Laplace approximation. The
     integrand should have one mode; `check_nodes` tells whether the nodes are enough.
     """
-    from scipy import special
-
-    source = loglik
     if clusters is not None:
         traced = isinstance(clusters, jax.core.Tracer)
         n_clusters = n_clusters or (len(clusters) if traced else int(np.max(clusters)) + 1)
         loglik = _by_cluster(loglik, clusters, n_clusters)
     # JAX would remember the shape that it once found for `loglik` itself.
     shape = (n_clusters,) if n_clusters else jax.eval_shape(lambda: loglik(jnp.zeros(()))).shape
-    loglik = _hoisted(loglik, jnp.zeros(shape), source)
+    loglik = _hoisted(loglik, jnp.zeros(shape))
     if jax.eval_shape(loglik, jnp.zeros(shape)).shape != shape:
         raise ValueError(f"loglik must return one term for each of its {shape} effects")
-
-    def joint(v: jax.Array) -> jax.Array:
-        return loglik(sd * v) - v**2 / 2
-
-    mode, curvature = _mode(joint, shape)
-    roots, weights = special.roots_hermitenorm(_count(nodes))
-    roots, weights = (x[weights > 0].reshape(-1, *[1] * len(shape)) for x in (roots, weights))
-    width = lax.rsqrt(curvature)
-    logs = jax.vmap(joint)(mode + width * roots) + (np.log(weights / weights.sum()) + roots**2 / 2)
-    integral = _log_sum(logs) + jnp.log(width)
+    with remembering():
+        integral = _gauss_hermite(lambda v: loglik(sd * v) - v**2 / 2, shape, _count(nodes))
     if clusters is None:
         return integral
     return jnp.where(

@@ -27,10 +27,6 @@ class Source(NamedTuple):
     place: str
 
     @property
-    def is_ours(self) -> bool:
-        return self.place.startswith(_JAXLIK)
-
-    @property
     def is_mathematics(self) -> bool:
         """It depends on its arrays alone, and so do its derivative rules."""
         takes_functions = self.name == "_piecewise" or self.place.startswith(_UFUNCS)

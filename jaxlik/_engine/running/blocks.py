@@ -75,14 +75,15 @@ def one_by_one(function: Callable[..., Tree], problem: Problem) -> Block:
 
 def chunk_function(problem: Problem, tree: TreeShape, block: Block) -> Callable[..., Tree]:
     """Loop `block` over the first `count` blocks of arrays shaped (blocks, width, ...)."""
-    block = jax.jit(block)
 
     def chunk(count: Array, stacked: Tree, shared: Sequence[Array], common: Tree) -> Tree:
+        traced_once = jax.jit(block)
+
         def run(i: Array | int) -> Tree:
             rows, own = jax.tree.map(lambda x: x[i], stacked)
             mine, ours = iter(rows), iter(shared)
             case = tree.unflatten([next(mine if b else ours) for b in problem.batched])
-            return block(case, own, common)
+            return traced_once(case, own, common)
 
         def fill(i: Array, results: Tree) -> Tree:
             return jax.tree.map(
