@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxlik._engine.model.model import Model
     from jaxlik._engine.model.parameters import Positive, Probability, Real, Simplex
     from jaxlik._engine.model.status import FitWarning, Status
+    from jaxlik._engine.model.structured import Covariance, Ordered
     from jaxlik._engine.results.fit import Fit
     from jaxlik._engine.results.information import efficient_score, information, stacked_covariance
     from jaxlik._inference.derivatives import check_derivatives
@@ -38,6 +39,7 @@ _HOMES = {
     "_engine.model.parameters": ["Positive", "Probability", "Real", "Simplex"],
     "_engine.results.fit": ["Fit"],
     "_engine.model.status": ["FitWarning", "Status"],
+    "_engine.model.structured": ["Covariance", "Ordered"],
     "_inference.derivatives": ["check_derivatives"],
     "_inference.hypotheses": ["lr_test", "score_test", "wald_test"],
     "_inference.intervals": ["confint", "profile"],
@@ -49,10 +51,12 @@ _HOMES = {
 _MODULES = ("datasets", "designs", "logprob", "models", "plots", "quadrature")
 
 __all__ = [
+    "Covariance",
     "File",
     "Fit",
     "FitWarning",
     "Model",
+    "Ordered",
     "Positive",
     "Probability",
     "Real",

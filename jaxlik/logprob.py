@@ -2,10 +2,9 @@
 
 Each returns one term per observation, with all constants. A parameter outside its range gives
 -inf, even in a cell with no events, which tells the solver where the admissible region ends.
-Impossible data give NaN. Counts may be fractional.
+An impossible outcome gives -inf too, so that it can be summed out. Counts may be fractional.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,10 +13,15 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from jaxlik._special import define_jvp, log1p_ratio, log_gamma, reciprocal
+
 __all__ = [
     "beta_binomial",
     "binomial",
     "binomial_logit",
+    "generalised_pareto",
+    "gev",
+    "interval",
     "multinomial",
     "negative_binomial",
     "poisson",
@@ -34,19 +38,19 @@ def _xlog(count: jax.Array, value: jax.Array) -> jax.Array:
     return count * jnp.log(jnp.where(count == 0, 1.0, value))
 
 
-@jax.custom_jvp
-def _reciprocal(value: jax.Array) -> jax.Array:
-    """1/value, differentiated without another division."""
-    return 1 / value
+def _outcome(count: jax.Array, impossible: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The count, with 0 for an impossible one, and -inf to add there. NaN stays NaN."""
+    return jnp.where(impossible, 0.0, count), jnp.where(impossible, -jnp.inf, 0.0)
 
 
-def _choose(successes: jax.Array, trials: jax.Array, constant: bool) -> jax.Array:
-    """The log binomial coefficient, or 0; NaN for impossible counts either way."""
-    value = jnp.zeros(())
-    if constant:
-        value = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
-        value = jnp.where((successes == 0) | (successes == trials), 0.0, value)
-    return jnp.where((successes >= 0) & (successes <= trials), value, jnp.nan)
+def _choose(successes: jax.Array, trials: jax.Array, constant: bool) -> tuple[jax.Array, jax.Array]:
+    """As `_outcome`, with the log binomial coefficient added if `constant`."""
+    s, ways = _outcome(successes, (successes < 0) | (successes > trials))
+    if not constant:
+        return s, ways
+    value = gammaln(trials + 1) - gammaln(s + 1) - gammaln(trials - s + 1)
+    value = jnp.where((s == 0) | (s == trials), 0.0, value)
+    return s, value + ways
 
 
 def binomial(
@@ -54,9 +58,10 @@ def binomial(
 ) -> jax.Array:
     """Binomial, for p in [0, 1]. `constant=False` leaves out the binomial coefficient."""
     s, n, p = _floats(successes, trials, p)
+    s, ways = _choose(s, n, constant)
     kernel = _xlog(s, p) + _xlog(n - s, 1 - p)
     inside = (p >= 0) & (p <= 1)
-    return jnp.where(inside, kernel, -jnp.inf) + _choose(s, n, constant)
+    return jnp.where(inside, kernel, -jnp.inf) + ways
 
 
 @jax.custom_jvp
@@ -75,34 +80,18 @@ def _residual(s: jax.Array, n: jax.Array, logit: jax.Array) -> jax.Array:
     return jnp.where(logit > 0, s * tail - (n - s), s - (n - s) * tail) * (1 / (1 + tail))
 
 
-def _define_jvp(function: Any, *slopes: Callable[..., Any]) -> None:
-    """Give `function` one partial derivative per argument, each traced only if it is needed."""
-
-    def rule(primals: tuple[jax.Array, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, ...]:
-        value = function(*primals)
-        parts = [
-            slope(*primals) * tangent
-            for slope, tangent in zip(slopes, tangents, strict=True)
-            if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-        ]
-        return value, jnp.broadcast_to(functools.reduce(jnp.add, parts), value.shape)
-
-    function.defjvp(rule, symbolic_zeros=True)
-
-
 def _binomial_variance(n: jax.Array, logit: jax.Array) -> jax.Array:
     tail = jnp.exp(-jnp.abs(logit))
     return n * tail * (1 / (1 + tail)) ** 2
 
 
-_define_jvp(
+define_jvp(
     _xlog,
     lambda _, x: jnp.log(x),
-    lambda count, x: count * _reciprocal(jnp.where(count == 0, 1.0, x)),
+    lambda count, x: count * reciprocal(jnp.where(count == 0, 1.0, x)),
 )
-_define_jvp(_reciprocal, lambda x: -(_reciprocal(x) ** 2))
-_define_jvp(_logistic, lambda s, n, x: x, lambda s, n, x: jax.nn.log_sigmoid(-x), _residual)
-_define_jvp(
+define_jvp(_logistic, lambda s, n, x: x, lambda s, n, x: jax.nn.log_sigmoid(-x), _residual)
+define_jvp(
     _residual,
     lambda s, n, x: 1.0,
     lambda s, n, x: -jax.nn.sigmoid(x),
@@ -115,13 +104,15 @@ def binomial_logit(
 ) -> jax.Array:
     """Binomial from the log odds, without overflow however large they are."""
     s, n, logit = _floats(successes, trials, logit)
-    return _logistic(s, n, logit) + _choose(s, n, constant)
+    s, ways = _choose(s, n, constant)
+    return _logistic(s, n, logit) + ways
 
 
 def multinomial(counts: ArrayLike, p: ArrayLike, *, constant: bool = True) -> jax.Array:
     """Multinomial over the last axis. That `p` sums to 1 is not checked."""
     y, p = _floats(counts, p)
-    cells = jnp.where(p >= 0, _xlog(y, p), -jnp.inf) + jnp.where(y >= 0, 0.0, jnp.nan)
+    y, never = _outcome(y, y < 0)
+    cells = jnp.where(p >= 0, _xlog(y, p), -jnp.inf) + never
     if not constant:
         return cells.sum(-1)
     total = y.sum(-1)
@@ -131,36 +122,10 @@ def multinomial(counts: ArrayLike, p: ArrayLike, *, constant: bool = True) -> ja
 def poisson(count: ArrayLike, mean: ArrayLike, *, constant: bool = True) -> jax.Array:
     """Poisson, for a mean of 0 or more."""
     y, mean = _floats(count, mean)
+    y, never = _outcome(y, y < 0)
     factorial = jnp.where(y == 0, 0.0, gammaln(y + 1)) if constant else 0.0
     kernel = jnp.where(mean >= 0, _xlog(y, mean) - mean, -jnp.inf)
-    return kernel - jnp.where(y >= 0, factorial, jnp.nan)
-
-
-def _horner(coefficients: list[float], x: jax.Array) -> jax.Array:
-    return functools.reduce(lambda value, c: value * x + c, coefficients[::-1], jnp.zeros_like(x))
-
-
-def _log1p_ratio(x: jax.Array) -> jax.Array:
-    """log(1 + x)/x, smooth through 0."""
-    small = x < 0.01
-    series = _horner([(-1.0) ** k / (k + 1) for k in range(9)], x * small)
-    safe = jnp.where(small, 1.0, x)
-    return jnp.where(small, series, jnp.log1p(safe) / safe)
-
-
-@jax.custom_jvp
-def _log_gamma(x: jax.Array) -> jax.Array:
-    """For x > 0. JAX's own second derivative takes many seconds to compile."""
-    return gammaln(x)
-
-
-def _digamma(x: jax.Array) -> jax.Array:
-    u = 1 / (x + 12)
-    tail = _horner([0, 1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132], u * u)
-    return -jnp.log(u) - u / 2 - tail - jnp.sum(_reciprocal(x[..., None] + jnp.arange(12)), -1)
-
-
-_define_jvp(_log_gamma, _digamma)
+    return kernel + (never - factorial)
 
 
 def _log_rising(base: jax.Array, step: jax.Array, count: jax.Array) -> jax.Array:
@@ -174,10 +139,10 @@ def _log_rising(base: jax.Array, step: jax.Array, count: jax.Array) -> jax.Array
     def remainder(u: jax.Array) -> jax.Array:
         return u * (1 / 12 - u**2 * (1 / 360 - u**2 * (1 / 1260 - u**2 / 1680)))
 
-    near = count * (jnp.log(base) + _log1p_ratio(x) - 1) + (count - 0.5) * jnp.log1p(x)
+    near = count * (jnp.log(base) + log1p_ratio(x) - 1) + (count - 0.5) * jnp.log1p(x)
     near += remainder(t / (1 + x)) - remainder(t)
     wide = jnp.where(small, 1.0, step)
-    top, bottom = _log_gamma(jnp.stack([base / wide + count, base / wide]))
+    top, bottom = log_gamma(jnp.stack([base / wide + count, base / wide]))
     far = top - bottom + count * jnp.log(wide)
     return jnp.where(count == 0, 0.0, jnp.where(small, near, far))
 
@@ -190,11 +155,12 @@ def beta_binomial(
     At rho = 0 it is the binomial, with the right one-sided derivatives.
     """
     s, n, p, rho = jnp.broadcast_arrays(*_floats(successes, trials, p, rho))
+    s, ways = _choose(s, n, constant)
     bases, counts = jnp.stack([p, 1 - p, jnp.ones_like(p)]), jnp.stack([s, n - s, n])
     rising = _log_rising(bases, rho / (1 - rho), counts)
     kernel = rising[0] + rising[1] - rising[2]
     inside = (p >= 0) & (p <= 1) & (rho >= 0) & (rho < 1)
-    return jnp.where(inside, kernel, -jnp.inf) + _choose(s, n, constant)
+    return jnp.where(inside, kernel, -jnp.inf) + ways
 
 
 def negative_binomial(
@@ -202,8 +168,79 @@ def negative_binomial(
 ) -> jax.Array:
     """Negative binomial with variance mean + dispersion·mean²; the Poisson at dispersion 0."""
     y, mean, dispersion = _floats(count, mean, dispersion)
+    y, never = _outcome(y, y < 0)
     ways = _log_rising(*jnp.broadcast_arrays(1.0, dispersion, y))
-    ways -= jnp.where(y >= 0, gammaln(y + 1) if constant else 0.0, jnp.nan)
+    ways += never - (gammaln(y + 1) if constant else 0.0)
     excess = dispersion * mean
-    kernel = _xlog(y, mean) - mean * (1 + y * dispersion) * _log1p_ratio(excess)
+    kernel = _xlog(y, mean) - mean * (1 + y * dispersion) * log1p_ratio(excess)
     return jnp.where((mean >= 0) & (dispersion >= 0), kernel, -jnp.inf) + ways
+
+
+def _log_tail(distribution: Any, name: str) -> Callable[..., jax.Array]:
+    if hasattr(distribution, f"log{name}"):
+        return getattr(distribution, f"log{name}")
+    if not hasattr(distribution, name):
+        raise TypeError(
+            f"distribution must have {name} or log{name}, as jax.scipy.stats.norm has: "
+            f"got {distribution!r}"
+        )
+    return lambda *args, **named: jnp.log(getattr(distribution, name)(*args, **named))
+
+
+def interval(
+    distribution: Any, lower: ArrayLike, upper: ArrayLike, *args: ArrayLike, **named: ArrayLike
+) -> jax.Array:
+    """log P(lower < X ≤ upper), accurate in both tails. Either limit may be infinite.
+
+    `distribution` has `cdf` and `sf`, or better `logcdf` and `logsf`, as those of
+    `jax.scipy.stats` do. They are given the remaining arguments.
+
+    >>> from jax.scipy.stats import norm
+    >>> round(float(interval(norm, 41.0, jnp.inf, loc=1.0)), 3)
+    -804.608
+    """
+    limits = jnp.broadcast_arrays(*_floats(lower, upper))
+    infinite = [jnp.isinf(limit) for limit in limits]
+    # An infinite limit would spoil the derivatives, so the other one stands in for it.
+    stand_in = jnp.where(infinite[0], jnp.where(infinite[1], 1.0, limits[1]), limits[0])
+
+    def tail(name: str, side: int, whole: float) -> jax.Array:
+        x = jnp.where(infinite[side], stand_in, limits[side])
+        value = _log_tail(distribution, name)(x, *args, **named)
+        return jnp.where(infinite[side], jnp.where(limits[side] == whole, 0.0, -jnp.inf), value)
+
+    below, above = tail("cdf", 1, jnp.inf), tail("sf", 0, -jnp.inf)
+    larger = jnp.where(below < above, below, above)
+    smaller = jnp.where(below < above, tail("cdf", 0, jnp.inf), tail("sf", 1, -jnp.inf))
+    empty = (limits[0] >= limits[1]) | (smaller >= larger)
+    gap = jnp.where(empty, -1.0, smaller - larger)
+    rest = jnp.where(
+        gap > -1, jnp.log(-jnp.expm1(gap)), jnp.log1p(-jnp.exp(jnp.minimum(gap, -0.5)))
+    )
+    return jnp.where(empty, -jnp.inf, larger + rest)
+
+
+def _reduced(z: jax.Array, scale: jax.Array, shape: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """log(1 + shape·z)/shape, and the log of its slope in x: -inf outside the support."""
+    outside = (shape * z <= -1) | (scale <= 0)
+    z = jnp.where(outside, 0.0, z)
+    reduced = z * log1p_ratio(shape * z)
+    return reduced, jnp.where(outside, -jnp.inf, -jnp.log(scale) - shape * reduced)
+
+
+def gev(x: ArrayLike, loc: ArrayLike, scale: ArrayLike, shape: ArrayLike) -> jax.Array:
+    """The generalised extreme value log density, smooth through the Gumbel at shape 0.
+
+    A positive shape is a heavy upper tail. SciPy's `genextreme` has the opposite sign.
+    """
+    x, loc, scale, shape = _floats(x, loc, scale, shape)
+    reduced, slope = _reduced((x - loc) / scale, scale, shape)
+    return slope - reduced - jnp.exp(-reduced)
+
+
+def generalised_pareto(excess: ArrayLike, scale: ArrayLike, shape: ArrayLike) -> jax.Array:
+    """The log density of an excess over a threshold, smooth through the exponential at shape 0."""
+    excess, scale, shape = _floats(excess, scale, shape)
+    excess, never = _outcome(excess, excess < 0)
+    reduced, slope = _reduced(excess / scale, scale, shape)
+    return slope - reduced + never

@@ -11,7 +11,6 @@ from jaxlik._checks import whole_number
 from jaxlik._engine.arrays import Tree
 from jaxlik._engine.compiler.problem import Problem, prepare
 from jaxlik._engine.model.cases import Captured, Case
-from jaxlik._engine.model.data import first_missing
 from jaxlik._engine.model.model import Model
 from jaxlik._engine.model.status import FitWarning, Status
 from jaxlik._engine.results import covariance as covariances
@@ -60,7 +59,7 @@ def fit(
     """Maximise the likelihood of one data set. Warns with `FitWarning` unless `CONVERGED`.
 
     Args:
-        data: any tree of arrays, or a data frame, whose numeric columns arrive as a dict.
+        data: any tree of arrays, or a data frame, whose columns arrive as a dict.
         start: starts by name, on the declared scale, overriding the model's.
         fixed: values to hold parameters at. `"beta[0]"` names one element.
         weights: a frequency weight for each term of the log-likelihood.
@@ -75,10 +74,11 @@ def fit(
     case = given._replace(captured=case.captured)
     options = {"solver": solver, "covariance": covariance, "clusters": clusters}
     result = fit_prepared(problem, case, few=True, max_iterations=max_iterations, **options)[0]
-    if result.status == Status.NON_FINITE and first_missing(result.data):
-        raise ValueError(result.message)
+    if error := result._cause.error:
+        raise error(result._cause.text if error is IndexError else result.message)
     if result.status != Status.CONVERGED:
         warnings.warn(f"{result.status.name}: {result.message}", FitWarning, stacklevel=2)
+    result._warn_of_crude_nodes()
     return result
 
 
@@ -103,7 +103,7 @@ def fit_many(
     `datasets` without copying them.
     """
     problem, case = prepare(model, datasets, many=True, start=start, fixed=fixed, weights=weights)
-    return fit_prepared(
+    fits = fit_prepared(
         problem,
         case,
         few=len(case.start) == 1,
@@ -113,6 +113,8 @@ def fit_many(
         max_iterations=max_iterations,
         block_size=block_size,
     )
+    fits._warn_of_crude_nodes()
+    return fits
 
 
 def solve(

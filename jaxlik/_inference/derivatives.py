@@ -12,8 +12,7 @@ from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.problem import Problem, prepare
 from jaxlik._engine.model.layout import element_labels
 from jaxlik._engine.model.model import Model
-from jaxlik._engine.model.parameters import Simplex
-from jaxlik._engine.results.messages import offenders
+from jaxlik._engine.results.causes import of_bad_start
 from jaxlik._engine.running.host import OnHost
 from jaxlik._engine.solvers.feasible import spread
 from jaxlik._text import listed
@@ -42,8 +41,8 @@ class DerivativeCheck(Displayed):
             f"{problem} for {listed(list(rows.index))}" for problem, rows in bad.groupby("problem")
         ]
         return (
-            f"Found {'; '.join(found)}. Usual causes: `where` around a branch that is not finite "
-            "(mask its input too), betaln at equal arguments (use gammaln), or a kink."
+            f"Found {'; '.join(found)}. Usual causes: a kink, a root or power of 0, a `where` that "
+            "singles out one value of a parameter, or a custom derivative rule."
         )
 
     def __bool__(self) -> bool:
@@ -89,7 +88,7 @@ def _coordinate_labels(problem: Problem) -> list[str]:
         own = np.array(element_labels(problem.model, name, kind.start.shape), object).reshape(
             kind.start.shape
         )
-        labels += list((own[..., 1:] if isinstance(kind, Simplex) else own).ravel())
+        labels += list(kind._coordinate_labels(own))
     return labels
 
 
@@ -119,7 +118,8 @@ def check_derivatives(
         z = np.asarray(evaluator.origin())
         value, gradient, hessian = (-x for x in evaluator.lagrangian(z, multipliers))
         if not np.isfinite(value):
-            raise ValueError(f"The log-likelihood is not finite here. {offenders(problem, case)}")
+            cause = of_bad_start(problem, case).text
+            raise ValueError(f"The log-likelihood is not finite here. {cause}")
         found = [_differences(problem, along, z, j) for j in range(z.size)]
         numeric, error = map(np.array, zip(*found, strict=True))
         unit = np.sqrt(np.fmax(np.abs(np.diag(numeric[:, 1:])), np.abs(np.diag(hessian))))

@@ -13,6 +13,7 @@ from jaxlik._checks import one_of
 from jaxlik._engine.arrays import Array, Coordinates
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.model.status import FitWarning, Status
+from jaxlik._engine.results import nodes
 from jaxlik._engine.results.fit import Fit
 from jaxlik._engine.running.stages import runner_for
 from jaxlik._engine.solvers.feasible import SINGULAR, FeasibleSet, restricted_eigh
@@ -73,6 +74,7 @@ def _restricted(fit: Fit, null: Mapping[str, Any]) -> tuple[Outcome, Any, Any]:
     positions = np.column_stack([q.to_search(v) for q, v in zip(quantities, values.T, strict=True)])
     full = fit._rows
     found = refit(fit, np.arange(len(full.z)), quantities, positions, np.nan_to_num(full.z))
+    nodes.warn_if_crude(fit._problem, fit._kept_case, found, few=fit._few, what="restricted fits")
     df = sum(q.kind is not None for q in quantities) + found.rank - full.rank
     return found, df, at_bound | (found.status == Status.BOUNDARY)
 

@@ -1,20 +1,24 @@
 """Wald and profile-likelihood intervals, and profile curves."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxlik._checks import one_of
 from jaxlik._display import critical_value
+from jaxlik._engine.compiler.snapshot import ModelChangedError
 from jaxlik._engine.model.status import STATUS_NAMES, FitWarning, Status
+from jaxlik._engine.results import nodes
 from jaxlik._engine.results.fit import Fit
 from jaxlik._engine.solvers.outcome import Outcome
+from jaxlik._inference.nodes import refined
 from jaxlik._inference.restricted import Quantity, refit
 
 _ROUNDS = 200
 _HIGHER = 1e-5
+_DOUBLINGS = 4  # of the nodes, where a limit depends on them
 
 
 class _Search:
@@ -45,6 +49,7 @@ class _Search:
         self.guess, self.stride = critical * self.scale, zeros + np.inf
         self.drift = np.zeros_like(self.z)
         self.limit = zeros + np.nan
+        self.loglik = self.top.copy()  # at `z`
         self.higher: list[Outcome] = []
         estimate = outcome.estimate[self.rows, quantity.index]
         self.proven = zeros == 0
@@ -87,6 +92,7 @@ class _Search:
         regular = (inside & (status <= Status.BOUNDARY))[lanes, None]
         self.drift[lanes] = np.where(regular, np.nan_to_num(moved), 0.0)
         self.z[lanes] = np.where(inside[lanes, None], found.z, self.z[lanes])
+        self.loglik = np.where(inside, self.top - drop, self.loglik)
         tried = distance - self.inner
         self.stride = np.where(failed, tried / 4, 2 * self.stride)
         change = (root**2 - self.inner_root**2) / 2
@@ -166,24 +172,58 @@ def _warn_higher(fit: Fit, found: Outcome, count: int) -> None:
     )
 
 
+class _Limits(NamedTuple):
+    ends: np.ndarray  # lower and upper, by replicate
+    crude: np.ndarray  # those that the quadrature is too crude for
+    higher: list[Outcome]
+
+
+def _traced(fit: Fit, name: str, critical: float, doublings: int = _DOUBLINGS) -> _Limits:
+    """The limits, traced again with more nodes for as long as those could move them."""
+    search, problem = _Search(fit, Quantity(fit, name), critical), fit._problem
+    for _ in range(_ROUNDS):
+        if not search.open.any():
+            break
+        search.step()
+    ends = search.limit.reshape(2, -1)
+    crude = np.zeros(ends.shape, bool)
+    if not nodes.is_checked(problem):
+        return _Limits(ends, crude, search.higher)
+    try:
+        # A limit depends on the drop from the maximum, so an error common to both does no harm.
+        rows = np.tile(np.arange(ends.shape[1]), 3)
+        z, loglik = np.vstack([fit._rows.z, search.z]), np.r_[fit._rows.loglik, search.loglik]
+        errors = nodes.error(problem, problem.take(fit._kept_case, rows), z, loglik, few=fit._few)
+    except ModelChangedError:
+        return _Limits(ends, ~crude, search.higher)
+    at_top, *at_ends = errors.reshape(3, -1)
+    crude = ~(np.abs(at_ends - at_top) <= nodes.TOLERANCE)
+    again = np.flatnonzero(crude.any(axis=0))
+    if not (again.size and doublings):
+        return _Limits(ends, crude, search.higher)
+    finer = _traced(refined(fit, again), name, critical, doublings - 1)
+    ends[:, again], crude[:, again] = finer.ends, finer.crude
+    return _Limits(ends, crude, search.higher + finer.higher)
+
+
 def _profile_limits(fit: Fit, name: str, critical: float) -> tuple[Any, Any]:
     with np.errstate(all="ignore"):
-        search = _Search(fit, Quantity(fit, name), critical)
-        for _ in range(_ROUNDS):
-            if not search.open.any():
-                break
-            search.step()
-    lower, upper = search.limit.reshape(2, -1)
-    missing = int(np.sum(np.isnan(lower) | np.isnan(upper)))
-    if search.higher:
-        _warn_higher(fit, search.higher[0], sum(len(found.z) for found in search.higher))
-    elif missing:
-        warnings.warn(
-            f"The profile of {name} could not be traced to its end in {missing} of {len(lower)} "
-            "fits, since the fit or a refit found no maximum. Those limits are NaN.",
-            FitWarning,
-            stacklevel=3,
-        )
+        ends, crude, higher = _traced(fit, name, critical)
+    faults = {
+        "the fit or a refit found no maximum": np.isnan(ends) & ~crude & (not higher),
+        "the quadrature needs more nodes there": crude,
+    }
+    if higher:
+        _warn_higher(fit, higher[0], sum(len(found.z) for found in higher))
+    for fault, where in faults.items():
+        if count := int(where.any(axis=0).sum()):
+            warnings.warn(
+                f"The profile of {name} could not be traced to its end in {count} of "
+                f"{ends.shape[1]} fits, since {fault}. Those limits are NaN.",
+                FitWarning,
+                stacklevel=3,
+            )
+    lower, upper = np.where(crude, np.nan, ends)
     return fit._shaped(lower), fit._shaped(upper)
 
 
@@ -228,6 +268,8 @@ def profile(fit: Fit, name: str, values: Any = None) -> pd.DataFrame:
     rows = np.repeat(np.arange(count), grid.shape[1])
     positions = quantity.to_search(grid).reshape(-1, 1)
     found = refit(fit, rows, [quantity], positions, outcome.z[rows])
+    case = fit._problem.take(fit._kept_case, rows)
+    nodes.warn_if_crude(fit._problem, case, found, few=fit._few, what="points of the profile")
     statistic = 2 * (outcome.loglik[rows] - found.loglik)
     above = statistic < -2 * _HIGHER
     if above.any():

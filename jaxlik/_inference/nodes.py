@@ -23,16 +23,24 @@ class NodeCheck:
         return bool(np.all(self.ok))
 
 
+def refined(fit: Fit, rows: np.ndarray | None = None) -> Fit:
+    """A batch of the same fits, or of some of them, with twice the nodes."""
+    before, case = fit._rows, fit._kept_case
+    start = np.where((before.status == Status.CONVERGED)[:, None], before.z, case.start)
+    problem, case = bind(fit._problem.snapshot.finer(), case, fit._problem.varying)
+    rows = np.arange(len(start)) if rows is None else rows
+    case, start = problem.take(case, rows), start[rows]
+    outcome = fit_batch(runner_for(problem, case._replace(start=start), few=fit._few))
+    return Fit(problem, outcome, case, few=fit._few)
+
+
 def check_nodes(fit: Fit, *, tolerance: float = 0.01) -> NodeCheck:
     """Refit with twice the nodes in every integral.
 
     It is `ok` if the log-likelihood moves by less than `tolerance`, and no estimate moves by more
     than `tolerance` of its SE. A batch gets an answer per replicate.
     """
-    before, case = fit._rows, fit._kept_case
-    start = np.where((before.status == Status.CONVERGED)[:, None], before.z, case.start)
-    finer = bind(fit._problem.snapshot.finer(), case._replace(start=start), fit._problem.varying)
-    after = fit_batch(runner_for(*finer, few=fit._few))
+    before, after = fit._rows, refined(fit)._rows
     with np.errstate(invalid="ignore", divide="ignore"):
         shifts = np.abs(after.estimate - before.estimate) / before.se
     shift = np.max(np.where(before.se > 0, shifts, 0.0), axis=1)

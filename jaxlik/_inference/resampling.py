@@ -18,6 +18,7 @@ from jaxlik._engine.model.cases import Case, Varying
 from jaxlik._engine.model.data import Shared, as_arrays
 from jaxlik._engine.model.model import Model
 from jaxlik._engine.model.status import FitWarning, Reason, Status
+from jaxlik._engine.results import nodes
 from jaxlik._engine.results.covariance import cluster_codes
 from jaxlik._engine.results.fit import Fit
 from jaxlik._engine.running.simulation import simulated
@@ -135,6 +136,7 @@ def bootstrap(
         start, held = (np.broadcast_to(x, (len(indices), x.size)) for x in (case.start, case.held))
         problem, sample = samples(case._replace(start=start, held=held), indices)
         parts.append(fit_batch(runner_for(problem, sample, few=False)))
+        nodes.warn_if_crude(problem, sample, parts[-1], few=False, what="bootstrap refits")
     fits = Fit(problem, Outcome(*map(np.concatenate, zip(*parts, strict=True))), None)
     if not fits.usable.all():
         text = f"Not every bootstrap refit found a finite maximum: {tally(fits.counts())}."
@@ -173,6 +175,7 @@ def multistart(
             start=np.clip(points, layout.lower, layout.upper), held=np.tile(case.held, (count, 1))
         )
     fits = fit_prepared(problem, case, few=True)
+    fits._warn_of_crude_nodes()
     outcome = fits._outcome
     failed = (outcome.status >= Status.NOT_CONVERGED) | (outcome.reason == Reason.UNBOUNDED)
     return fits[np.lexsort((-(outcome.loglik - 1e-6 * outcome.status), failed))]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlik._engine.model.layout import FURTHEST
-from jaxlik._engine.model.parameters import Parameter, Simplex
+from jaxlik._engine.model.parameters import Parameter
 from jaxlik._engine.model.status import Status
 from jaxlik._engine.results.fit import Fit
 from jaxlik._engine.running.stages import fit_batch, runner_for
@@ -30,7 +30,7 @@ class Quantity:
             self.ends = tuple(
                 np.broadcast_to(e, kind.start.shape).flat[element] for e in kind._range()
             )
-            if not isinstance(kind, Simplex):
+            if kind._by_element:
                 self.kind, self.open = kind, kind._open
                 self.coordinate = problem.layout.slices[owner].start + element
         if owner in case.fixed or (self.kind and case.held[0, self.coordinate]):

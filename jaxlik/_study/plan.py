@@ -104,6 +104,7 @@ class Plan:
     def _fill(self, chunk: Chunk, datasets: Any, name: str) -> None:
         """One model's rows of a chunk."""
         fits = self._fit(self.models[name], datasets)
+        fits._warn_of_crude_nodes()
         for i, series in enumerate(self.series):
             if series["model"] != name:
                 continue
@@ -124,7 +125,8 @@ class Plan:
         with contextlib.ExitStack() as stack:
             if self.intervals == "profile":
                 # Missing limits are counted in the summary instead.
-                stack.enter_context(warnings.catch_warnings(action="ignore", category=FitWarning))
+                stack.enter_context(warnings.catch_warnings())
+                warnings.filterwarnings("ignore", "(The profile|Profiling)", FitWarning)
             side_by_side(functools.partial(self._fill, chunk, datasets), self.models, workers)
         self._compiled = True
         return chunk

@@ -13,6 +13,10 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree, TreeShape
+from jaxlik._engine.compiler import indices, mistakes
+from jaxlik._engine.compiler.activity import differentiated
+from jaxlik._engine.compiler.calculus import Mode
+from jaxlik._engine.compiler.corrections import corrected
 from jaxlik._engine.compiler.fingerprint import Fingerprint, fingerprint
 from jaxlik._engine.compiler.freshness import afresh
 from jaxlik._engine.compiler.nesting import is_float, rebuildable, rebuilt
@@ -133,13 +137,24 @@ class Function:
             stack.enter_context(jax.disable_jit(False))
             if not sealed:
                 stack.enter_context(afresh())
-            closed, tree = jaxpr_of(function, *args)
+            with mistakes.explained():
+                closed, tree = jaxpr_of(function, *args)
             reading = Reading(rules=differentiable or live, bodies=True, captured=not sealed)
             program, variables = read(closed, reading)
             if not live:
-                moving = len(jax.tree.leaves(args[0]))
-                program = with_rules(program, [i < moving for i in range(len(program.inputs))])
+                program = with_rules(program, self._moving(program))
+        if differentiable and not sealed:
+            program = corrected(indices.checked(program))
         return *_closed(*_lifted(program, not sealed), variables), tree
+
+    def _moving(self, program: Program) -> list[bool]:
+        count = len(jax.tree.leaves(self._recipe[2][0]))
+        return [i < count for i in range(len(program.inputs))]
+
+    @functools.cached_property
+    def mode(self) -> Mode:
+        """Of differentiation in the first argument."""
+        return Mode.needed_by(differentiated(self.program, self._moving(self.program)))
 
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:

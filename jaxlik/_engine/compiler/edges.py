@@ -1,38 +1,31 @@
-"""Read the admissible region off a log-likelihood.
+"""Read off a log-likelihood where it stops being finite, and where it stops being smooth.
 
-A log-likelihood stops being finite where the argument of a `log` or `sqrt` turns negative, or
-where a `where` selects an infinite constant. Each such condition is a margin that must stay
-positive. Knowing them, the solver can slide along an edge instead of jamming against it.
+It stops being finite where the argument of a `log` or `sqrt` turns negative, or where a `where`
+selects an infinite constant. Each such condition is a margin that must stay positive. Knowing them,
+the solver can slide along an edge instead of jamming against it.
 """
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates
-from jaxlik._engine.compiler.program import Operation, Program, Slot
-from jaxlik._engine.compiler.tracing import Reading, trace
+from jaxlik._engine.compiler.exposing import Finding, difference
+from jaxlik._engine.compiler.program import Program, Slot
 
 _RESHAPES = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "stop_gradient")
 _OFFSETS = {"log": 0.0, "sqrt": 0.0, "rsqrt": 0.0, "log1p": 1.0}
+_COMPARISONS = ("lt", "le", "gt", "ge")
+_KINKED = frozenset(
+    {*_COMPARISONS, "abs", "sign", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"}
+)
 
 
-class Condition(NamedTuple):
-    """`larger - smaller + offset` must be positive."""
-
-    larger: Slot
-    smaller: Slot | None
-    offset: float
-
-
-def conditions(program: Program, parameters: Iterable[Slot]) -> list[Condition]:
-    """The conditions that depend on `parameters`."""
-    source: dict[Slot, Operation] = {s: op for op in program.operations for s in op.outputs}
-    moving = program.downstream(parameters)
-    found: list[Condition] = []
+def margins(program: Program, active: set[Slot]) -> list[Finding]:
+    """The quantities that depend on the parameters and must be positive."""
+    source, moving = program.sources(), program.downstream(active)
+    found: dict[tuple[float, ...], Finding] = {}
 
     def forbidden(slot: Slot) -> bool:
         while slot in source and source[slot].name in _RESHAPES:
@@ -46,9 +39,9 @@ def conditions(program: Program, parameters: Iterable[Slot]) -> list[Condition]:
         if slot not in moving or slot not in source:
             return
         op = source[slot]
-        if op.name in ("lt", "le", "gt", "ge"):
+        if op.name in _COMPARISONS:
             big, small = op.inputs if (op.name in ("gt", "ge")) == truth else op.inputs[::-1]
-            found.append(Condition(big, small, 0.0))
+            found[big, small, 0] = difference(op, program, big, small)
         elif op.name == "not":
             require(op.inputs[0], not truth)
         elif op.name in (*_RESHAPES, *(("and", "reduce_and") if truth else ("or", "reduce_or"))):
@@ -57,19 +50,32 @@ def conditions(program: Program, parameters: Iterable[Slot]) -> list[Condition]:
 
     for op in program.operations:
         if op.name in _OFFSETS and op.inputs[0] in moving:
-            found.append(Condition(op.inputs[0], None, _OFFSETS[op.name]))
+            offset, shape = _OFFSETS[op.name], program.shape(op.inputs[0])
+            found[op.inputs[0], offset] = Finding(op, op.inputs, lambda x, c=offset: x + c, shape)
         elif (
             op.name == "select_n" and sum(map(forbidden, op.inputs[1:])) == len(op.inputs) - 2 == 1
         ):
             require(op.inputs[0], forbidden(op.inputs[1]))
-    return list(dict.fromkeys(found))
+    return list(found.values())
 
 
-def margins(function: Callable[[Coordinates], Array], z: Coordinates) -> list[jax.Array]:
-    """The quantities that must be positive for `function(z)` to be finite."""
-    program, _ = trace(function, z, reading=Reading(rules=True))
-    slots = program.slots([z])
-    return [
-        jnp.asarray(slots[larger], float) - (0.0 if smaller is None else slots[smaller]) + offset
-        for larger, smaller, offset in conditions(program, program.inputs)
-    ]
+def switches(program: Program, active: set[Slot]) -> Iterator[Finding]:
+    """The quantities at whose change of sign the log-likelihood may have a kink."""
+    for op in program.operations:
+        if op.name in ("abs", "sign") and op.inputs[0] in active:
+            yield Finding(op, op.inputs, jnp.asarray, program.shape(op.inputs[0]))
+        elif op.name in (*_COMPARISONS, "max", "min", "clamp") and not active.isdisjoint(op.inputs):
+            yield from (difference(op, program, op.inputs[1], s) for s in op.inputs[::2])
+
+
+def may_have_kinks(program: Program, parameters: int) -> bool:
+    moving = program.downstream(program.inputs[:parameters])
+    return any(
+        op.name in _KINKED
+        or (
+            "known" not in op.params and any(o.name in _KINKED for b in op.bodies for o in b.walk())
+        )
+        or op.function == "relu"
+        for op in program.operations
+        if not moving.isdisjoint(op.inputs)
+    )

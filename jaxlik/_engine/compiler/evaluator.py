@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxlik._engine.arrays import Array, Coordinates, Tree, flatten, namespace
-from jaxlik._engine.compiler import edges
+from jaxlik._engine.compiler.calculus import Calculus, Derivatives, Linear
 from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.model.cases import Case
@@ -22,44 +22,12 @@ Task: TypeAlias = str | tuple[Any, ...]
 DRAWS = 4000  # of simulated data, for expected information where the model gives no exact one
 
 
-class Derivatives(NamedTuple):
-    value: Array
-    gradient: Array
-    hessian: Array
-
-
-class Linear(NamedTuple):
-    """Some values, and their Jacobian with the coordinates last."""
-
-    values: Array
-    jacobian: Array
-
-
 class Barred(NamedTuple):
     """The objective with a weighted log barrier, and that barrier's own value and gradient."""
 
     joint: Derivatives
     barrier: Array
     push: Array
-
-
-def with_hessian(function: Callable[[Coordinates], Array], z: Coordinates) -> Derivatives:
-    """Value, gradient and Hessian in one forward-over-reverse pass."""
-
-    def gradient(point: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        value, slope = jax.value_and_grad(function)(point)
-        return slope, (value, slope)
-
-    def along(tangent: Array) -> Any:
-        return jax.jvp(gradient, (z,), (tangent,), has_aux=True)[1:]
-
-    hessian, (value, slope) = jax.vmap(along, out_axes=(0, None))(np.eye(z.size))
-    return Derivatives(value, slope, hessian)
-
-
-def with_jacobian(function: Callable[[Coordinates], Array], z: Coordinates) -> Linear:
-    jacobian, values = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(z)
-    return Linear(values, jacobian)
 
 
 def mean_over_draws(term: Callable[[Array, Array], Array], shape: tuple[int, ...]) -> jax.Array:
@@ -80,7 +48,7 @@ class Evaluator(abc.ABC):
 
     def __init__(self, problem: Problem, case: Case) -> None:
         self.problem, self.case = problem, case
-        self.layout, self.held = problem.layout, case.held
+        self.layout, self.held, self.calculus = problem.layout, case.held, problem.calculus
         self.constraint_count = problem.constraint_count
         self.parameter_count = problem.parameter_count
         self.reported_count = sum(at.stop - at.start for at in problem.slices.values())
@@ -122,6 +90,10 @@ class Evaluator(abc.ABC):
         """Of the objective plus the constraints times their multipliers."""
 
     @abc.abstractmethod
+    def curvature(self, z: Coordinates, multipliers: Array) -> Derivatives:
+        """Of the constraints times their multipliers."""
+
+    @abc.abstractmethod
     def bend(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
         """The Lagrangian's Hessian times `direction`."""
 
@@ -132,8 +104,12 @@ class Evaluator(abc.ABC):
     def terms(self, z: Coordinates) -> Array:
         return self.scores(z).values
 
+    def slope(self, z: Coordinates) -> tuple[Array, Array]:
+        """The objective and its gradient."""
+        return self.derivatives(z)[:2]
+
     def gradient(self, z: Coordinates) -> Array:
-        return self.derivatives(z).gradient
+        return self.slope(z)[1]
 
     def values(self, z: Coordinates, heading: Array | None = None) -> dict[str, Array]:
         """The parameters on their declared scales, or their limits along `heading`."""
@@ -181,8 +157,12 @@ class TracedEvaluator(Evaluator):
     def terms(self, z: Coordinates) -> Array:
         return self.problem.snapshot.loglik(self.case.captured.loglik, self._p(z), self.case.data)
 
+    def arguments(self, z: Coordinates) -> tuple[Array, ...]:
+        """Of the log-likelihood's program."""
+        return (*self._p(z), *self.case.data, *self.case.captured.loglik)
+
     def scores(self, z: Coordinates) -> Linear:
-        return with_jacobian(self.terms, z)
+        return self.calculus.jacobian(self.terms, z)
 
     def total(self, terms: Array) -> Array:
         return -jnp.sum(self.weighted(jnp.asarray(terms)))
@@ -190,11 +170,11 @@ class TracedEvaluator(Evaluator):
     def objective(self, z: Coordinates) -> Array:
         return self.total(self.terms(z))
 
-    def gradient(self, z: Coordinates) -> Array:
-        return jax.grad(self.objective)(z)
+    def slope(self, z: Coordinates) -> tuple[Array, Array]:
+        return jax.value_and_grad(self.calculus.reversible(self.objective))(z)
 
     def derivatives(self, z: Coordinates) -> Derivatives:
-        return with_hessian(self.objective, z)
+        return self.calculus.hessian(self.objective, z)
 
     def reported(self, z: Coordinates, heading: Array | None = None) -> Array:
         values, derived = self.values(z, heading), self.problem.snapshot.derived
@@ -203,7 +183,13 @@ class TracedEvaluator(Evaluator):
         return jnp.asarray(flatten(values[name] for name in self.problem.shapes))
 
     def report(self, z: Coordinates) -> Linear:
-        return with_jacobian(self.reported, z)
+        snapshot = self.problem.snapshot
+        calculus = (
+            Calculus(snapshot.derived.mode, snapshot.calculus.guarded)
+            if snapshot.derived
+            else Calculus()
+        )
+        return calculus.jacobian(self.reported, z)
 
     def limits(self, z: Coordinates, heading: Array) -> Array:
         return self.reported(z, heading)
@@ -218,33 +204,40 @@ class TracedEvaluator(Evaluator):
         return jnp.asarray(flatten(parts))
 
     def constraints(self, z: Coordinates) -> Linear:
-        return with_jacobian(self.residuals, z)
+        return self.calculus.jacobian(self.residuals, z)
 
     def _penalised(self, z: Coordinates, multipliers: Array) -> Array:
         penalty = multipliers @ self.residuals(z) if self.constraint_count else 0.0
         return self.objective(z) + penalty
 
     def lagrangian(self, z: Coordinates, multipliers: Array) -> Derivatives:
-        return with_hessian(lambda point: self._penalised(point, multipliers), z)
+        return self.calculus.hessian(lambda point: self._penalised(point, multipliers), z)
+
+    def curvature(self, z: Coordinates, multipliers: Array) -> Derivatives:
+        return self.calculus.hessian(lambda point: multipliers @ self.residuals(point), z)
 
     def bend(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
-        gradient = jax.grad(lambda point: self._penalised(point, multipliers))
-        return jax.jvp(gradient, (z,), (direction,))[1]
+        return self.calculus.bend(lambda point: self._penalised(point, multipliers), z, direction)
 
     def slopes(self, points: Array, multipliers: Array) -> tuple[Array, Array]:
         """The Lagrangian and its gradient at each row of `points`."""
-        return lax.map(jax.value_and_grad(lambda z: self._penalised(z, multipliers)), points)
+        lagrangian = self.calculus.reversible(lambda z: self._penalised(z, multipliers))
+        return lax.map(jax.value_and_grad(lagrangian), points)
 
     def linear_margins(self, z: Coordinates) -> Linear:
-        return with_jacobian(lambda x: jnp.asarray(flatten(edges.margins(self.objective, x))), z)
+        margins = self.problem.snapshot.margins().program
+        return self.calculus.jacobian(
+            lambda x: jnp.asarray(flatten(margins(*self.arguments(x)))), z
+        )
 
     def barrier(self, origin: Coordinates) -> Callable[[Coordinates], Array]:
         """Σ log(1 + c₀/c) is free of each margin's units, and does not reward a growing margin."""
-        initial = edges.margins(self.objective, origin)
+        margins = self.problem.snapshot.margins().program
+        initial = margins(*self.arguments(origin))
 
         def barrier(z: Coordinates) -> Array:
             value = jnp.zeros(())
-            for first, margin in zip(initial, edges.margins(self.objective, z), strict=True):
+            for first, margin in zip(initial, margins(*self.arguments(z)), strict=True):
                 counts = (first > 0) & jnp.isfinite(first)
                 ratio = jnp.where(counts, first, 0.0) / jnp.where(counts, margin, 1.0)
                 value += jnp.sum(jnp.where(ratio >= 0, jnp.log1p(ratio), jnp.nan))
@@ -254,8 +247,10 @@ class TracedEvaluator(Evaluator):
 
     def barred(self, z: Coordinates, weight: Array) -> Barred:
         barrier = self.barrier(self.origin())
-        joint = with_hessian(lambda point: self.objective(point) + weight * barrier(point), z)
-        return Barred(joint, *jax.value_and_grad(barrier)(z))
+        joint = self.calculus.hessian(
+            lambda point: self.objective(point) + weight * barrier(point), z
+        )
+        return Barred(joint, *jax.value_and_grad(self.calculus.reversible(barrier))(z))
 
     def mean_hessian(self, z: Coordinates) -> Array:
         assert self.problem.expectation is not None
@@ -264,6 +259,8 @@ class TracedEvaluator(Evaluator):
 
         def hessian(*seed_and_index: Array) -> Array:
             data = new_data(drawing, self._p(z), self.case.data, *seed_and_index)
-            return with_hessian(lambda x: self.total(loglik(reading, self._p(x), data)), z).hessian
+            return self.calculus.hessian(
+                lambda x: self.total(loglik(reading, self._p(x), data)), z
+            ).hessian
 
         return hessian() if exact else mean_over_draws(hessian, (z.size, z.size))

@@ -1,8 +1,9 @@
 """Put an operation together again after a pass has changed the programs inside it."""
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from jax import lax
 
 from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler.program import Operation, Program, Slot
+
+T = TypeVar("T")
 
 Params: TypeAlias = Mapping[str, Any]
 # Each body is called with its own arguments; `more` holds the operands that were added for it.
@@ -125,16 +128,21 @@ def rebuildable(op: Operation) -> bool:
     return op.name in _BUILDERS and not op.params.get("branches_platforms")
 
 
+def parted(params: Params, operands: Sequence[T], bodies: int) -> tuple[list[T], list[list[T]]]:
+    """An operation's own operands, and those that were added for each of its bodies."""
+    counts = params.get("more") or (0,) * bodies
+    ends = len(operands) - sum(counts) + np.cumsum([0, *counts])
+    return list(operands[: ends[0]]), [list(operands[a:b]) for a, b in itertools.pairwise(ends)]
+
+
 def rebuilt(op: Operation, bodies: Bodies, more: Sequence[Sequence[Slot]] = ()) -> Operation:
     """`op` around new `bodies`, each of which may take `more` operands after its own."""
     counts = op.params.get("more") or tuple(map(len, more)) or (0,) * len(bodies)
     params, build = {**op.params, "more": counts if any(counts) else None}, _BUILDERS[op.name]
     inputs = [*op.inputs, *(slot for slots in more for slot in slots)]
-    ends = len(inputs) - sum(counts) + np.cumsum([0, *counts])
 
     def bind(*operands: Array) -> list[Array]:
-        extras = [list(operands[ends[i] : ends[i + 1]]) for i in range(len(counts))]
-        return list(build(params, bodies, list(operands[: ends[0]]), extras))
+        return list(build(params, bodies, *parted(params, operands, len(bodies))))
 
     return op._replace(params=params, bind=bind, inputs=inputs, bodies=tuple(bodies))
 

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Tree
+from jaxlik._engine.compiler.calculus import Mode
 from jaxlik._engine.compiler.fingerprint import Fingerprint, fingerprint
 from jaxlik._engine.compiler.snapshot import Expectation, Signature, Snapshot, snapshot_of
 from jaxlik._engine.model.cases import Captured, Case, Varying, checked, map_batched
-from jaxlik._engine.model.data import text_columns
 from jaxlik._engine.model.layout import Layout, consecutive, element_labels
 from jaxlik._engine.model.model import Model
 from jaxlik._engine.model.table import CELLS, TableModel
@@ -27,6 +27,7 @@ class Problem:
     def __init__(self, snapshot: Snapshot, case: Case, varying: Varying) -> None:
         self.snapshot, self.model = snapshot, snapshot.model
         self.expectation: Expectation | None = None
+        self.calculus = snapshot.calculus
         self.table = self.model if isinstance(self.model, TableModel) else None
         self.layout = Layout(self.model, tuple(case.fixed))
         self.shapes = {
@@ -84,7 +85,7 @@ class Problem:
         return fingerprint(
             [function and function.fingerprint for function in functions],
             snapshot.start and sorted(snapshot.start.results),
-            self.layout.names,
+            (self.layout.names, self.calculus),
             [(name, type(kind).__name__, kind.start.shape) for name, kind in kinds],
             (self.layout.lower, self.layout.upper, self.batched),
             self.table and (vars(self.table.structure), self.table.incomplete),
@@ -95,6 +96,10 @@ class Problem:
         """One label per reported number: the parameters, then the derived quantities."""
         names = self.shapes.items()
         return [text for name, shape in names for text in element_labels(self.model, name, shape)]
+
+    @functools.cached_property
+    def has_edges(self) -> bool:
+        return bool(self.snapshot.margins().operations)
 
     @property
     def description(self) -> str:
@@ -109,7 +114,8 @@ class Problem:
             small, large = sorted(structure.margins.shape)
             return 8 * len(structure.design) * large * (small + len(structure.contrasts))
         width = self.layout.width
-        return 8 * max(max(self.snapshot.cost.largest, width) * width, self._own_size)
+        largest = self.snapshot.cost.largest * (width if self.calculus.mode == Mode.FORWARD else 1)
+        return 8 * max(max(largest, width) * width, self._own_size)
 
     @property
     def work(self) -> int:
@@ -134,6 +140,12 @@ class Problem:
         """The same traced model for a case that has gained a pin, weights or replicate axes."""
         other = copy.copy(self)
         other._fit_to(case, varying or self.varying)
+        return other
+
+    def unguarded(self) -> "Problem":
+        """Faster, and the same wherever its derivatives are finite."""
+        other = copy.copy(self)
+        other.calculus = self.calculus._replace(guarded=False)
         return other
 
     def alone(self, case: Case, row: int) -> tuple["Problem", Case]:
@@ -172,12 +184,7 @@ def prepare(
     model, tree, case, varying = checked(model, data, **options)
     own = varying.leaves(case)
     types = [jax.ShapeDtypeStruct(np.shape(x)[own[i] :], x.dtype) for i, x in enumerate(case.data)]
-    try:
-        snapshot = snapshots(model, Signature(tree, tuple(types)))
-    except KeyError as error:
-        if error.args and error.args[0] in text_columns(data):
-            raise TypeError(f"column {error.args[0]!r} holds text: code it as numbers") from error
-        raise
+    snapshot = snapshots(model, Signature(tree, tuple(types)))
     if 0 in snapshot.loglik.results.shape:
         raise ValueError("the data are empty: loglik returns no terms")
     return bind(snapshot, case, varying)

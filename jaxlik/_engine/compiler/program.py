@@ -36,6 +36,13 @@ class Operation(NamedTuple):
     outputs: list[Slot]
     bodies: tuple["Program", ...] = ()
     effectful: bool = False  # it prints or calls back, so it is never dropped or merged
+    place: Any = None  # JAX's traceback of the line that made it
+    direct: bool = False  # the user wrote it, and not a function of JAX's on their behalf
+
+    @property
+    def function(self) -> str:
+        """The name of the primitive, or of a known function that has its own derivative rule."""
+        return self.params["rule"][0] if self.params.get("known") else self.name
 
 
 class Program(NamedTuple):
@@ -61,6 +68,10 @@ class Program(NamedTuple):
             if not reached.isdisjoint(op.inputs):
                 reached.update(op.outputs)
         return reached
+
+    def sources(self) -> dict[Slot, Operation]:
+        """The operation that makes each slot."""
+        return {slot: op for op in self.operations for slot in op.outputs}
 
     def walk(self) -> Iterator[Operation]:
         """Every operation, at any depth."""

@@ -21,19 +21,19 @@ _MOST_STEPS = 80  # enough to double out to any mode and then halve the bracket
 
 
 class Integrals(NamedTuple):
-    """The nodes that each integral in a trace asked for, and whether it gets about twice that."""
+    """The nodes that each integral in a trace asked for, and how often they are doubled."""
 
     nodes: list[int]
-    doubled: bool
+    doublings: int
 
 
 _integrals: contextvars.ContextVar[Integrals | None] = contextvars.ContextVar("nodes", default=None)
 
 
 @contextlib.contextmanager
-def watching(*, doubled: bool) -> Iterator[Integrals]:
+def watching(doublings: int) -> Iterator[Integrals]:
     """Note the integrals that are traced within this."""
-    integrals = Integrals([], doubled)
+    integrals = Integrals([], doublings)
     token = _integrals.set(integrals)
     try:
         yield integrals
@@ -46,7 +46,9 @@ def _count(nodes: int) -> int:
     if integrals is None:
         return nodes
     integrals.nodes.append(nodes)
-    return max(2 * nodes + 1, 9) if integrals.doubled else nodes
+    for _ in range(integrals.doublings):
+        nodes = max(2 * nodes + 1, 9)
+    return nodes
 
 
 class _Bracket(NamedTuple):

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from jaxlik._engine.arrays import Tree
+from jaxlik._engine.compiler.activity import body_inputs
 from jaxlik._engine.compiler.nesting import is_float, rebuildable, rebuilt
 from jaxlik._engine.compiler.program import Operation, Program, Slot
 from jaxlik._engine.compiler.tracing import CUSTOM_CALLS, Reading, trace
@@ -19,21 +20,6 @@ ORDER = 2  # the engine takes no higher derivative, so deeper rules are never us
 
 class ClosureError(TypeError):
     """A function with its own derivative rule captures a parameter, where JAX would ignore it."""
-
-
-def _body_inputs(op: Operation, moving: list[bool]) -> list[list[bool]]:
-    """Which inputs of each body may depend on a parameter. A loop's state is taken to."""
-    if op.name == "cond":
-        return [moving[1:]] * len(op.bodies)
-    if op.name == "scan":
-        first, count = op.params["num_consts"], op.params["num_carry"]
-        return [moving[:first] + [any(moving)] * count + moving[first + count :]]
-    if op.name == "while":
-        first = op.params["cond_nconsts"]
-        last = first + op.params["body_nconsts"]
-        state = [any(moving[first:])] * len(moving[last:])
-        return [[False] * (first + len(state)), moving[first:last] + state]
-    return [moving]
 
 
 def _with_rule(op: Operation, program: Program, moving: list[bool], order: int) -> Operation:
@@ -105,7 +91,7 @@ def with_rules(program: Program, differentiated: Sequence[bool], order: int = OR
                 # raises again if one is, and its program shares no compiled code.
                 pass
         elif rebuildable(op) and any(_is_unread(o) for body in op.bodies for o in body.walk()):
-            pairs = zip(op.bodies, _body_inputs(op, moving), strict=True)
+            pairs = zip(op.bodies, body_inputs(op, moving), strict=True)
             op = rebuilt(op, [with_rules(body, inputs, order) for body, inputs in pairs])
         operations.append(op)
     return program._replace(operations=operations)

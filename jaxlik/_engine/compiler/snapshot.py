@@ -16,14 +16,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree, TreeShape, flatten
-from jaxlik._engine.compiler import kernels, quadrature
+from jaxlik._engine.compiler import edges, kernels, mistakes, quadrature
+from jaxlik._engine.compiler.calculus import Calculus
 from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.cost import Cost, cost
+from jaxlik._engine.compiler.exposing import Exposed, exposed
+from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.model.data import as_arrays
 from jaxlik._engine.model.model import Model, Values
 
 Arrays: TypeAlias = tuple[Array, ...]
 Hook: TypeAlias = Callable[..., Tree]
+
+
+class ModelChangedError(ValueError):
+    """More of a model is needed than a fit kept, and it is no longer what it was."""
 
 
 class Signature(NamedTuple):
@@ -58,8 +65,8 @@ class Frame(NamedTuple):
             raise TypeError("loglik returned float32: make its arrays after importing jaxlik")
         return jnp.asarray(terms, float)
 
-    def finer_terms(self, loglik: Hook, p: Arrays, data: Arrays) -> jax.Array:
-        with quadrature.watching(doubled=True):
+    def finer_terms(self, doublings: int, loglik: Hook, p: Arrays, data: Arrays) -> jax.Array:
+        with quadrature.watching(doublings):
             return self.terms(loglik, p, data)
 
     def derived(self, derived: Hook, p: Arrays) -> Values:
@@ -126,7 +133,7 @@ class Snapshot:
         self.side_steps = sum(self._cost(f).moving for f in (self.derived, self.constraints) if f)
         if not model._sealed:
             wanted = {"simulate": model.simulate, "expected": model.expected}
-            for name, present in {**wanted, "finer": self.integrates}.items():
+            for name, present in {**wanted, "finer": self.nodes}.items():
                 # The fit itself needs none of these. One that fails raises when it is used.
                 with contextlib.suppress(Exception):
                     if present:
@@ -140,9 +147,11 @@ class Snapshot:
     def _trace_for(self, signature: Signature) -> None:
         model, data = self.model, signature.types
         self.signature, self.frame = signature, Frame(tuple(model.params), signature.tree)
-        with quadrature.watching(doubled=False) as integrals:
+        with quadrature.watching(0) as integrals:
             self.loglik = self._function(self.frame.terms, model.loglik, self.p, data)
-        self.integrates, self.start = bool(integrals.nodes), None
+        if not model._sealed:
+            mistakes.refuse_crossed_column(self.loglik.program)
+        self.nodes, self._doublings, self.start = tuple(integrals.nodes), 0, None
         if model.start:
             self.start = self._function(self.frame.start, model.start, data, moving=False)
         self.cost = self._cost(self.loglik)
@@ -150,12 +159,40 @@ class Snapshot:
     def _cost(self, function: Function) -> Cost:
         return cost(function.program, function.program.inputs[: len(self.p)])
 
+    @property
+    def calculus(self) -> Calculus:
+        """Our own models need no guards, and guards would cut a caller's own derivatives."""
+        if self.model._sealed:
+            return Calculus()
+        functions = (self.loglik, self.derived, self.constraints)
+        return Calculus(max(f.mode for f in functions if f), guarded=not self._live)
+
+    def margins(self) -> Exposed:
+        """The quantities that are positive inside the admissible region."""
+        return exposed(self.loglik.program, len(self.p), edges.margins)
+
+    @property
+    def may_have_kinks(self) -> bool:
+        return not self.model._sealed and edges.may_have_kinks(self.loglik.program, len(self.p))
+
     def _copy(self) -> "Snapshot":
-        if not self._current:
-            raise ValueError("the model has changed since this fit was made: fit it again")
+        if not self._current and not self._is_unchanged():
+            raise ModelChangedError("the model has changed since this fit was made: fit it again")
         other = copy.copy(self)
-        other._later = {}
+        other._current, other._later = self.model._sealed, {}
         return other
+
+    def _integrating(self, doublings: int) -> Function:
+        adapter = functools.partial(self.frame.finer_terms, doublings)
+        return self._function(adapter, self.model.loglik, self.p, self.signature.types)
+
+    def _is_unchanged(self) -> bool:
+        """Whether the log-likelihood, read again now, is the one that was kept."""
+        try:
+            both = self.loglik, self._integrating(self._doublings)
+        except Exception:  # it could be read then
+            return False
+        return len({fingerprint(f.fingerprint, f.values) for f in both}) == 1
 
     def _optional(self, name: str) -> tuple[Function | None, "Snapshot"]:
         """A function that makes new data, if `name` is one, and the snapshot that goes with it."""
@@ -168,7 +205,8 @@ class Snapshot:
         model, args = self.model, (self.p, self.signature.types)
         if name == "finer":
             other = self._copy()
-            other.loglik = self._function(self.frame.finer_terms, model.loglik, *args)
+            other._doublings += 1
+            other.loglik = self._integrating(other._doublings)
             other.cost = self._cost(other.loglik)
             return None, other
         if name == "expected" and model.expected:
@@ -203,7 +241,7 @@ class Snapshot:
 
     def finer(self) -> "Snapshot":
         """With about twice the nodes in every integral."""
-        if not self.integrates:
+        if not self.nodes:
             raise ValueError("the log-likelihood does not call jaxlik.quadrature")
         return self._optional("finer")[1]
 

@@ -15,7 +15,8 @@ def _within_jax(*parts: str) -> tuple[str, ...]:
     return tuple(str(Path(_JAX, "_src", part)) for part in parts)
 
 
-_MATHEMATICS = (*_within_jax("numpy", "nn", "scipy", "lax/other"), _JAXLIK + "logprob.py")
+_OURS = ("logprob.py", "_special.py", os.path.join("_engine", "compiler", "incomplete.py"))
+_MATHEMATICS = (*_within_jax("numpy", "nn", "scipy", "lax/other"), *(_JAXLIK + f for f in _OURS))
 _CLOSED = _within_jax("random", "numpy/linalg", "scipy/linalg", "scipy/special", "scipy/stats")
 _UFUNCS = _within_jax("numpy/ufunc_api")
 

@@ -123,6 +123,7 @@ class _Reader:
         self.captured: set[Slot] = set()
         self.varying: set[Slot] = set()
         self.seen: dict[Hashable, list[Slot]] = {}
+        self.place: Any = None  # of the last equation in the user's own code
 
     def slot(self, variable: Variable, like: Slot | None = None) -> Slot:
         self.numbers.append(len(self.types) if like is None else like)
@@ -151,7 +152,7 @@ class _Reader:
         self.seen.setdefault(key, results)
         if varies:
             self.varying.update(results)
-        name, params, bodies = equation.primitive.name, equation.params, []
+        name, params, bodies, direct = equation.primitive.name, equation.params, [], users
         if self.reading.bodies:
             params = _plain_params(equation)
             users = users and not params.get("known")
@@ -159,7 +160,7 @@ class _Reader:
         effectful = bool(equation.effects)
         inside = tuple(body.pruned() for body in bodies)
         op = Operation(name, params, _binder(equation), operands, results, inside, effectful)
-        self.operations.append(op)
+        self.operations.append(op._replace(place=self.place, direct=direct))
         return results
 
     def inline(self, closed: Jaxpr, slots: dict[Variable, Slot], users: bool) -> list[Slot]:
@@ -174,6 +175,8 @@ class _Reader:
 
         for equation in jaxpr.eqns:
             name, operands = equation.primitive.name, [slot_of(v) for v in equation.invars]
+            if users or self.place is None:
+                self.place = equation.source_info.traceback
             if name in CALLS or (name in CUSTOM_CALLS and not self.reading.rules):
                 inner = equation.params[CALLS.get(name, "call_jaxpr")]
                 arguments = dict(zip(bare(inner).invars, operands, strict=True))

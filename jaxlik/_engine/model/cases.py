@@ -12,7 +12,6 @@ from jaxlik._engine.arrays import Array, Coordinates, Namespace, Tree, TreeShape
 from jaxlik._engine.model.data import as_arrays, replicate_count
 from jaxlik._engine.model.layout import FURTHEST, Layout, element_labels
 from jaxlik._engine.model.model import Model
-from jaxlik._engine.model.parameters import Simplex
 
 
 class Captured(NamedTuple):
@@ -83,7 +82,7 @@ def _by_element(model: Model, given: Any, argument: str, count: int | None) -> d
     elements = {
         label: (name, i)
         for name, kind in model.params.items()
-        if kind.start.ndim and not isinstance(kind, Simplex) and set(given) - set(model.params)
+        if kind.start.ndim and set(given) - set(model.params)
         for i, label in enumerate(element_labels(model, name, kind.start.shape))
     }
     values: dict[str, Any] = {}
@@ -93,6 +92,11 @@ def _by_element(model: Model, given: Any, argument: str, count: int | None) -> d
             raise ValueError(f"{argument} names {key!r}, which is not a parameter ({known})")
         name, element = elements.get(key, (key, None))
         kind, what, xp = model.params[name], f"{argument}[{key!r}]", jnp if _traced(value) else np
+        if element is not None and not kind._by_element:
+            other = ", or hold the element with the model's constraints=" * (argument == "fixed")
+            raise ValueError(
+                f"{what} is one element of {type(kind).__name__} {name!r}: give all of it{other}"
+            )
         shape = kind.start.shape if element is None else ()
         value = xp.asarray(value, float)
         if value.shape not in ((), shape, (count, *shape)):

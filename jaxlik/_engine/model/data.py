@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Tree
+from jaxlik._engine.model.columns import Columns, codes, gap_in, is_categorical, is_frame, of_frame
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,10 +22,6 @@ class Shared:
     value: Any
 
 
-def _is_frame(node: Any) -> bool:
-    return hasattr(node, "columns") and hasattr(node, "to_numpy")
-
-
 def _is_number_list(node: Any) -> bool:
     return isinstance(node, list) and all(
         isinstance(item, numbers.Number | np.bool_) or _is_number_list(item) for item in node
@@ -32,12 +29,16 @@ def _is_number_list(node: Any) -> bool:
 
 
 def _is_leaf(node: Any) -> bool:
-    return isinstance(node, Shared) or _is_frame(node) or _is_number_list(node)
+    return isinstance(node, Shared) or is_frame(node) or _is_number_list(node)
 
 
 def _array(leaf: Any, where: str) -> Any:
     if isinstance(leaf, jax.core.Tracer):
         return leaf.astype(float) if leaf.dtype.kind == "f" else leaf
+    if is_categorical(leaf) and leaf.dtype.categories.dtype.kind not in "biuf":
+        if gap := gap_in(leaf):
+            raise ValueError(f"{where} {gap}")
+        leaf = codes(leaf)
     if np.ma.isMaskedArray(leaf):
         leaf = np.ma.filled(leaf.astype(float), np.nan)
     try:
@@ -52,13 +53,6 @@ def _array(leaf: Any, where: str) -> Any:
     return array.astype({"b": bool, "f": np.float64}.get(array.dtype.kind, np.int64), copy=False)
 
 
-def text_columns(data: Tree) -> list[str]:
-    """The columns of a data frame that the log-likelihood does not receive."""
-    if not _is_frame(data):
-        return []
-    return [c for c in data.columns if getattr(data[c].dtype, "kind", "O") not in "biuf"]
-
-
 def as_arrays(data: Tree, name: str = "data") -> tuple[Any, list[bool]]:
     """The data as a tree of arrays, and for each leaf whether it is its replicate's own."""
 
@@ -67,16 +61,12 @@ def as_arrays(data: Tree, name: str = "data") -> tuple[Any, list[bool]]:
             here = where + jax.tree_util.keystr(path)
             if isinstance(value, Shared):
                 return convert(value.value, here, False)
-            if _is_frame(value):
-                if len(set(value.columns)) < len(value.columns):
-                    raise ValueError(f"{here} has two columns with the same name")
-                skipped = text_columns(value)
-                columns = {str(c): value[c] for c in value.columns if c not in skipped}
-                return convert(columns, here, own)
+            if is_frame(value):
+                return convert(of_frame(value, here), here, own)
             owned.append(own)
             return _array(value, here)
 
-        if isinstance(node, Mapping):
+        if isinstance(node, Mapping) and not isinstance(node, Columns):
             node = dict(node)
         return jax.tree_util.tree_map_with_path(leaf, node, is_leaf=_is_leaf)
 
@@ -98,12 +88,3 @@ def replicate_count(data: Tree, owned: list[bool]) -> int | None:
             "Wrap data common to all replicates in jaxlik.Shared."
         )
     return next(iter(lengths.values()), None)
-
-
-def first_missing(data: Tree) -> str | None:
-    """Where the first NaN in the data is."""
-    for path, leaf in jax.tree.leaves_with_path(data):
-        if np.isnan(leaf).any():
-            index = ", ".join(map(str, np.argwhere(np.isnan(leaf))[0]))
-            return f"data{jax.tree_util.keystr(path)}" + (f" at index {index}" if index else "")
-    return None

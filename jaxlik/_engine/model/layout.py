@@ -28,11 +28,11 @@ class Layout:
         # A model with everything fixed keeps one held coordinate, since solvers need an array.
         self.width = max(self.size, 1)
         self.lower, self.upper = np.full(self.width, -np.inf), np.full(self.width, np.inf)
-        self.open = np.zeros(self.width, bool)
+        self.open, self.mirrored = np.zeros((2, self.width), bool)
         for name, kind in self.kinds.items():
             where = self.slices[name]
             self.lower[where], self.upper[where] = kind._bounds()
-            self.open[where] = kind._open
+            self.open[where], self.mirrored[where] = kind._open, kind._mirrored()
         self.bounded = bool(np.isfinite([self.lower, self.upper]).any())
 
     def values(

@@ -63,8 +63,8 @@ class Model:
         for name, kind in self.params.items():
             if not isinstance(name, str) or not isinstance(kind, Parameter):
                 raise TypeError(
-                    f"params[{name!r}] must be Real, Positive, Probability or Simplex, "
-                    f"such as jaxlik.Real(0.0): got {kind!r}"
+                    f"params[{name!r}] must be Real, Positive, Probability, Simplex, Ordered or "
+                    f"Covariance, such as jaxlik.Real(0.0): got {kind!r}"
                 )
         object.__setattr__(self, "params", dict(self.params))
 

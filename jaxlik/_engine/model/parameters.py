@@ -1,5 +1,6 @@
 """The kinds of parameter, and their maps to the solver's coordinates."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -25,6 +26,7 @@ class Parameter:
     """A start and a domain. The solver works on `_size` unrestricted or boxed coordinates."""
 
     _open: ClassVar[bool] = True
+    _by_element: ClassVar[bool] = True  # each element has a coordinate of its own
     _domain: ClassVar[str]
 
     def __init__(self, start: ArrayLike) -> None:
@@ -58,6 +60,18 @@ class Parameter:
 
     def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return np.full(self._size, -np.inf), np.full(self._size, np.inf)
+
+    def _mirrored(self) -> np.ndarray:
+        """The coordinates whose sign makes no difference, so that 0 is an end of the domain."""
+        return np.zeros(self._size, bool)
+
+    def _coordinate_labels(self, labels: np.ndarray) -> np.ndarray:
+        """From those of the elements, in the parameter's shape."""
+        return labels.ravel()
+
+    def _degenerate(self, z: np.ndarray, name: str, labels: Sequence[str]) -> list[str]:
+        """Sentences about an end of the domain that no one element shows."""
+        return []
 
     def _range(self) -> tuple[Scalar, Scalar]:
         """The ends of the domain on the declared scale."""
@@ -154,6 +168,7 @@ class Probability(Parameter):
 class Simplex(Parameter):
     """Positive probabilities that sum to 1 along the last axis."""
 
+    _by_element = False
     _domain = "at least two positive probabilities that sum to 1"
 
     @property
@@ -173,6 +188,9 @@ class Simplex(Parameter):
     def _inverse(self, value: Array) -> Array:
         xp = namespace(value)
         return xp.log(value[..., 1:]) - xp.log(value[..., :1])
+
+    def _coordinate_labels(self, labels: np.ndarray) -> np.ndarray:
+        return labels[..., 1:].ravel()
 
     def _limit(self, z: Coordinates, heading: Array) -> Array:
         xp, value = namespace(z), self._forward(z)

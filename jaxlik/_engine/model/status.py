@@ -45,12 +45,13 @@ class Flag:
     """What happened to one reported quantity."""
 
     REGULAR, FIXED, AT_BOUND, INFINITE, UNDETERMINED, INERT, MOVING, UNSETTLED = range(8)
+    KINKED, NOISY = 8, 9
 
 
 class Reason:
     """Why a search ended where it did."""
 
-    NONE, PAUSED, BUDGET, STALLED, WALL, SADDLE, UNBOUNDED, EDGE = range(8)
+    NONE, PAUSED, BUDGET, STALLED, WALL, SADDLE, UNBOUNDED, EDGE, KINK = range(9)
 
 
 class FitWarning(UserWarning):

@@ -14,8 +14,8 @@ from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.model.model import Model, Values
-from jaxlik._engine.model.status import Status, counted
-from jaxlik._engine.results import messages
+from jaxlik._engine.model.status import Reason, Status, counted
+from jaxlik._engine.results import causes, messages, nodes
 from jaxlik._engine.results.covariance import of_reported
 from jaxlik._engine.running.host import OnHost
 from jaxlik._engine.running.runner import Runner
@@ -150,9 +150,16 @@ class Fit:
                 texts[i] = messages.explain(self._problem, self._outcome_of(i))
             return texts
         text = messages.explain(self._problem, self._outcome)
-        if self.status == Status.NON_FINITE and self._case is not None:
-            text += " " + messages.offenders(self._problem, self._case)
-        return text
+        return f"{text} {self._cause.text}".rstrip()
+
+    @functools.cached_property
+    def _cause(self) -> causes.Cause:
+        """What a look at the model and the data adds to the message of a single fit."""
+        if self._case is not None and self.status == Status.NON_FINITE:
+            return causes.of_bad_start(self._problem, self._case)
+        if self._case is not None and self._outcome.reason == Reason.KINK:
+            return causes.Cause(causes.of_kink(self._problem, self._case, self._outcome.z))
+        return causes.Cause("")
 
     @property
     def labels(self) -> list[str]:
@@ -275,6 +282,9 @@ class Fit:
         if self._many:
             return display.many_fits(self._outcome, self.labels)
         return display.one_fit(self._outcome, self.labels, self._covariance_kind, self.message)
+
+    def _warn_of_crude_nodes(self) -> None:
+        nodes.warn_if_crude(self._problem, self._own_case, self._rows, few=self._few)
 
     def _outcome_of(self, index: Any) -> Outcome:
         return Outcome(*(np.asarray(field)[index] for field in self._outcome))

@@ -13,8 +13,9 @@ from jaxlik import _x64
 from jaxlik._checks import one_of
 from jaxlik._engine.arrays import Array, Tree, TreeShape, flatten, namespace
 from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.calculus import Calculus
 from jaxlik._engine.compiler.capture import Function, types_of
-from jaxlik._engine.compiler.evaluator import DRAWS, mean_over_draws, with_hessian
+from jaxlik._engine.compiler.evaluator import DRAWS, mean_over_draws
 from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.compiler.snapshot import Arrays, Signature, Snapshot, snapshot_of
 from jaxlik._engine.compiler.tracing import transformed
@@ -54,7 +55,7 @@ def _computed(
     task: str, snapshot: Snapshot, name: Any, function: Callable[..., Any], *args: Any, repeats: int
 ) -> Any:
     work = (snapshot.cost.steady + snapshot.cost.moving * args[0].size) * repeats
-    name = fingerprint(task, snapshot.loglik.fingerprint, name)
+    name = fingerprint(task, snapshot.loglik.fingerprint, snapshot.calculus, name)
     return kernels.call(kernels.Kernel(name, function, task, kernels.Effort.for_one(work)), *args)
 
 
@@ -86,10 +87,10 @@ def information(
             seen = (
                 new_data(drawing, _split(snapshot, x), data, *seed_and_index) if new_data else data
             )
-            return -with_hessian(lambda x: terms(x, seen) @ weight.ravel(), x).hessian
+            return -snapshot.calculus.hessian(lambda x: terms(x, seen) @ weight.ravel(), x).hessian
 
         if kind == "outer":
-            scores = jax.jacfwd(terms)(x, data)
+            scores = snapshot.calculus.jacobian(lambda x: terms(x, data), x).jacobian
             return scores.T @ (weight.reshape(-1, 1) * scores)
         return mean_over_draws(observed, (x.size, x.size)) if drawn else observed()
 
@@ -109,7 +110,7 @@ def efficient_score(model: Model, data: Tree, at: Values, name: str) -> tuple[ja
         raise ValueError(f"{name!r} is not one of {', '.join(labels)}")
 
     def adjusted(x: Array, data: Arrays, values: Arrays, j: Array) -> tuple[Array, Array]:
-        _, score, hessian = with_hessian(
+        _, score, hessian = snapshot.calculus.hessian(
             lambda x: loglik(values, _split(snapshot, x), data).sum(), x
         )
         nuisance = jnp.arange(x.size) != j
@@ -133,11 +134,11 @@ def _sandwich_parts(
 ) -> tuple[Array, Array]:
     vector, unflatten = ravel_pytree(estimate)
 
-    def terms(x: jax.Array) -> jax.Array:
+    def terms(x: Array) -> Array:
         return jax.vmap(lambda row: equations(values, unflatten(x), row))(rows) * counted[:, None]
 
     # Reverse mode keeps each pass at the size of the rows, whatever the number of equations.
-    found, pull = jax.vjp(terms, vector)
+    found, pull = jax.vjp(Calculus(equations.mode, guarded=True).reversible(terms), vector)
     slopes = jax.lax.map(
         lambda unit: pull(jnp.broadcast_to(unit, found.shape))[0], jnp.eye(vector.size)
     )

@@ -2,12 +2,8 @@
 
 import numpy as np
 
-from jaxlik._engine.arrays import flatten
 from jaxlik._engine.compiler.problem import Problem
-from jaxlik._engine.model.cases import Case
-from jaxlik._engine.model.data import first_missing
 from jaxlik._engine.model.status import Flag, Reason, Status
-from jaxlik._engine.running.host import OnHost
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._text import listed
 
@@ -38,7 +34,14 @@ def explain(problem: Problem, outcome: Outcome) -> str:
         if names:
             parts.append(text.format(listed(names)))
 
-    if status == Status.NOT_CONVERGED:
+    if reason == Reason.KINK:
+        parts.clear()
+        say("The search ended at a kink in {}, where the slope jumps.", Flag.KINKED, values=True)
+        parts.append(
+            "No higher point was found nearby, but there is no Hessian, and so no SE. Smooth the "
+            "kink, or fix those parameters to get SEs for the others."
+        )
+    elif status == Status.NOT_CONVERGED:
         say("Still moving: {}.", Flag.MOVING)
         parts.append(_STOPS.get(reason, _STOPS[Reason.STALLED]))
     elif status == Status.INFEASIBLE:
@@ -49,6 +52,13 @@ def explain(problem: Problem, outcome: Outcome) -> str:
     elif status != Status.NON_FINITE:
         say("Infinite: {}.", Flag.INFINITE, values=True)
         say("On a bound, so with no SE: {}.", Flag.AT_BOUND, values=True)
+        for name, kind in () if problem.table else problem.layout.kinds.items():
+            own, labels = (
+                outcome.z[problem.layout.slices[name]],
+                problem.labels[problem.slices[name]],
+            )
+            parts += kind._degenerate(np.asarray(own), name, labels)
+        say("Rounding error swamps the curvature, so with no SE: {}.", Flag.NOISY)
         say("Not determined by the data: {}.", Flag.UNDETERMINED)
         say("Without effect on the likelihood here: {}.", Flag.INERT)
         say("Not settled when the search stopped, so with no SE: {}.", Flag.UNSETTLED)
@@ -64,33 +74,8 @@ def explain(problem: Problem, outcome: Outcome) -> str:
             "The remaining SEs take the boundary as known; prefer profile intervals "
             "(jaxlik.confint)."
         )
+    elif status == Status.UNIDENTIFIED and Flag.NOISY in outcome.flag:
+        parts.append("Rewrite any difference of nearly equal numbers, or centre the covariates.")
     elif status == Status.UNIDENTIFIED:
         parts.append("Fix or drop a parameter, add a constraint, or centre collinear covariates.")
     return " ".join(parts)
-
-
-@np.errstate(all="ignore")
-def offenders(problem: Problem, case: Case) -> str:
-    """What is not finite at the start of a batch's first replicate."""
-    evaluator = OnHost(problem, case).evaluator()
-    z = evaluator.origin()
-    start = flatten(evaluator.values(z).values())[: problem.parameter_count]
-    if not np.isfinite(z).all():
-        bad = [problem.labels[i] for i in np.flatnonzero(~np.isfinite(start))]
-        found = f"The model's start is outside the domain of {listed(bad) or 'a parameter'}."
-    else:
-        terms = evaluator.weighted(evaluator.terms(z))
-        what, finite = "Not finite", np.isfinite(terms)
-        if finite.all():
-            slopes = evaluator.weighted(evaluator.scores(z).jacobian)
-            what, finite = "Gradient not finite", np.asarray(np.isfinite(slopes).all(axis=-1))
-        where = [",".join(map(str, index)) for index in np.argwhere(~finite)]
-        if not terms.ndim or not where:
-            found = "Try another start; if the value is finite there, run jaxlik.check_derivatives."
-        else:
-            found = (
-                f"{what}: term{'s' * (len(where) > 1)} {listed(where)} (counted from 0). Check "
-                "those rows and the start; jaxlik.logprob handles zero counts safely."
-            )
-    missing = first_missing(problem.data(evaluator.case))
-    return found + (f" A value is missing in {missing}." if missing else "")

@@ -2,9 +2,11 @@
 
 It covers every parameter and can override any, so `fixed=`, profiles and tests all share it. For
 a light model it returns everything at once. For a heavy one, each group of results has a kernel.
+A guarded kernel is compiled only once a derivative has come out not finite.
 """
 
 import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +15,7 @@ import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates
 from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.calculus import Calculus, Mode
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.compiler.fusion import economical
@@ -70,10 +73,12 @@ def _results(problem: Problem, group: Group, point: Array, case: Case) -> Result
         return (gradient, terms), (value, gradient, terms)
 
     found: dict[str, Array] = {}
-    if "hessian" in group:
+    if "hessian" in group and "scores" in group:
         (hessian, scores), known = jax.jacfwd(first_order, has_aux=True)(z)
         found = dict(zip(("value", "gradient", "terms"), known, strict=True))
         found |= {"hessian": hessian, "scores": scores}
+    elif "hessian" in group:
+        found = evaluator.derivatives(z)._asdict()
     elif "scores" in group:
         found["terms"], found["scores"] = evaluator.scores(z)
     elif group != REPORT:
@@ -83,19 +88,29 @@ def _results(problem: Problem, group: Group, point: Array, case: Case) -> Result
     return Results(**{name: found[name] for name in group})
 
 
+def spoiled(results: list[np.ndarray]) -> bool:
+    """Whether some values, which come first, are finite where their derivatives are not."""
+    finite = np.isfinite(results[0])
+    return any(not np.isfinite(slopes[finite]).all() for slopes in results[1:])
+
+
 class Evaluation:
     """The kernels of one problem, on the data of one replicate."""
 
     def __init__(self, problem: Problem, case: Case) -> None:
         captured = Captured(case.captured.loglik, case.captured.derived)
-        self.problem, self.light = problem, problem.work <= LIGHT
+        self.problem, self._guarded = (
+            problem.unguarded(),
+            problem if problem.calculus.guarded else None,
+        )
+        self.light = problem.work <= LIGHT and problem.calculus.mode == Mode.MIXED
         self._case = case._replace(start=None, held=None, pin=None, captured=captured)  # type: ignore[arg-type]
         self._leaves = jax.tree.leaves(self._case)
-        self._code: dict[Group, kernels.Executable] = {}
-        self._recent: dict[tuple[Group, bytes], Results] = {}
+        self._code: dict[tuple[Group, Calculus], kernels.Executable] = {}
+        self._recent: dict[Hashable, Results] = {}
 
-    def _executable(self, group: Group, point: np.ndarray) -> kernels.Executable:
-        problem, snapshot = self.problem, self.problem.snapshot
+    def _executable(self, problem: Problem, group: Group, point: np.ndarray) -> kernels.Executable:
+        snapshot = problem.snapshot
         kinds = [
             (
                 type(kind).__name__,
@@ -107,22 +122,32 @@ class Evaluation:
         ]
         functions = [f and f.fingerprint for f in (snapshot.loglik, snapshot.derived)]
         kernel = kernels.Kernel(
-            fingerprint("evaluation", group, kinds, functions, sorted(self._case.fixed)),
+            fingerprint(
+                "evaluation", group, problem.calculus, kinds, functions, sorted(self._case.fixed)
+            ),
             economical(functools.partial(_results, problem, group)),
             f"the derivatives of {problem.description}",
             kernels.Effort.for_one(problem.work),
         )
         return kernels.executable(kernel, (point, self._case))
 
-    def __call__(self, group: Group, z: Coordinates, overrides: Array) -> Results:
-        """At least the results in `group`."""
-        group = Results._fields if self.light else group
-        point = np.concatenate([z, overrides])
-        key = (group, point.tobytes())
+    def _at(self, problem: Problem, group: Group, point: np.ndarray) -> Results:
+        kind = (group, problem.calculus)
+        key = (kind, point.tobytes())
         if key not in self._recent:
-            if group not in self._code:
-                self._code[group] = self._executable(group, point)
+            if kind not in self._code:
+                self._code[kind] = self._executable(problem, group, point)
             if len(self._recent) >= _REMEMBERED:
                 del self._recent[next(iter(self._recent))]
-            self._recent[key] = self._code[group].flat([point, *self._leaves])
+            self._recent[key] = self._code[kind].flat([point, *self._leaves])
         return self._recent[key]
+
+    def __call__(self, group: Group, z: Coordinates, overrides: Array) -> list[np.ndarray]:
+        """The results in `group`."""
+        point = np.concatenate([z, overrides])
+        results = self._at(self.problem, Results._fields if self.light else group, point)
+        found = [np.asarray(getattr(results, name)) for name in group]
+        if self._guarded and group in (DERIVATIVES, SCORES) and spoiled(found):
+            results = self._at(self._guarded, group, point)
+            return [np.asarray(getattr(results, name)) for name in group]
+        return found

@@ -12,17 +12,15 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import HOST, Array, Coordinates, Tree, flatten, stacked
-from jaxlik._engine.compiler import edges, kernels
+from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.calculus import Derivatives, Linear
 from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.cost import cost
 from jaxlik._engine.compiler.evaluator import (
     Barred,
-    Derivatives,
     Evaluator,
-    Linear,
     Task,
     TracedEvaluator,
-    with_hessian,
 )
 from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.compiler.problem import Problem
@@ -36,12 +34,8 @@ T = TypeVar("T")
 _SPARE_COORDINATES = 8  # fixed ones that are differentiated for nothing, beyond as many as are free
 
 
-def _constraint_curvature(evaluator: TracedEvaluator, z: Coordinates, multipliers: Array) -> Tree:
-    return with_hessian(lambda point: multipliers @ evaluator.residuals(point), z)
-
-
 def _barrier(evaluator: TracedEvaluator, z: Coordinates, origin: Coordinates) -> Derivatives:
-    return with_hessian(evaluator.barrier(origin), z)
+    return evaluator.calculus.hessian(evaluator.barrier(origin), z)
 
 
 class HostEvaluator(Evaluator):
@@ -91,25 +85,20 @@ class HostEvaluator(Evaluator):
         point = np.zeros(whole.problem.layout.width)
         point[ours] = z
         try:
-            results = whole(group, point, overrides)
+            values, *slopes = whole(group, point, overrides)
         except Exception:  # JAX cannot differentiate a fixed parameter; any other error recurs
             self._shared = None
             return None
-        values, *slopes = (np.asarray(getattr(results, name)) for name in group)
         slopes = [x[..., ours] for x in slopes]
         if group == evaluation.DERIVATIVES:
             slopes[1] = slopes[1][ours]
-        spoiled = any(not np.isfinite(x[np.isfinite(values)]).all() for x in slopes)
-        return None if spoiled else [values, *slopes]
+        return None if evaluation.spoiled([values, *slopes]) else [values, *slopes]
 
     def _fetch(
         self, group: Group, z: Coordinates, overrides: Array | None = None
     ) -> Sequence[Array]:
         overrides = self._overrides if overrides is None else overrides
-        if found := self._narrowed(group, z, overrides):
-            return found
-        results = self._own(group, z, overrides)
-        return [np.asarray(getattr(results, name)) for name in group]
+        return self._narrowed(group, z, overrides) or self._own(group, z, overrides)
 
     def apply(self, function: Function, task: str, values: Sequence[Array], *args: Tree) -> Tree:
         leaves, program = (*jax.tree.leaves(args), *values), function.program
@@ -159,23 +148,19 @@ class HostEvaluator(Evaluator):
     def lagrangian(self, z: Coordinates, multipliers: Array) -> Derivatives:
         if not self.constraint_count:
             return self.derivatives(z)
-        penalty = self.staged("the constraints' curvature", _constraint_curvature, z, multipliers)
-        return Derivatives(*map(np.add, self.derivatives(z), penalty))
+        return Derivatives(*map(np.add, self.derivatives(z), self.curvature(z, multipliers)))
+
+    def curvature(self, z: Coordinates, multipliers: Array) -> Derivatives:
+        return self.staged("the constraints' curvature", TracedEvaluator.curvature, z, multipliers)
 
     def bend(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
         if self.problem.work > evaluation.LIGHT:
             return self.staged("the curvature", TracedEvaluator.bend, z, multipliers, direction)
         return np.where(direction == 0, 0.0, self.lagrangian(z, multipliers).hessian) @ direction
 
-    @functools.cached_property
-    def _has_edges(self) -> bool:
-        snapshot = self.problem.snapshot
-        program = snapshot.loglik.program
-        return bool(edges.conditions(program, program.inputs[: len(snapshot.p)]))
-
     def barred(self, z: Coordinates, weight: Array) -> Barred:
         plain = self.derivatives(z)
-        if not self._has_edges:
+        if not self.problem.has_edges:
             return Barred(plain, np.zeros(()), np.zeros(z.size))
         barrier = self.staged("the barrier", _barrier, z, self.origin())
         joint = Derivatives(*(a + weight * b for a, b in zip(plain, barrier, strict=True)))

@@ -3,8 +3,9 @@
 1. `newton`, for all; in a batch, slow lanes are paused and finished together in compacted passes.
 2. `barrier`, for those that ran into the edge of the admissible region.
 3. `careful`, for whatever is left, and from the start under equality constraints.
+4. `augmented`, for those that an edge stopped under such constraints.
 
-A table of counts has a solver of its own in place of all three.
+A table of counts has a solver of its own in place of all of them.
 """
 
 import functools
@@ -26,6 +27,7 @@ from jaxlik._engine.running.batch import InBlocks
 from jaxlik._engine.running.blocks import TracedLanes
 from jaxlik._engine.running.host import OnHost
 from jaxlik._engine.running.runner import Runner
+from jaxlik._engine.solvers.augmented import augmented_fit
 from jaxlik._engine.solvers.barrier import barrier_fit
 from jaxlik._engine.solvers.careful import careful_fit
 from jaxlik._engine.solvers.feasible import FeasibleSet
@@ -62,6 +64,11 @@ def _at_edge(outcome: Outcome) -> Mask:
     return (outcome.status == Status.NOT_CONVERGED) & (outcome.reason == Reason.WALL)
 
 
+def _maybe_at_edge(outcome: Outcome) -> Mask:
+    """Under constraints, an edge may also stop the way back to them."""
+    return (outcome.status == Status.NOT_CONVERGED) | (outcome.status == Status.INFEASIBLE)
+
+
 def _end_unless_lost(outcome: Outcome) -> Coordinates:
     return namespace(outcome.z).where((outcome.reason == Reason.NONE)[..., None], outcome.z, np.nan)
 
@@ -96,8 +103,7 @@ def _newton_passes(runner: Runner, budget: int) -> Outcome:
             return outcome
 
 
-def fit_batch(runner: Runner, solver: Any = "newton", budget: int = BUDGET) -> Outcome:
-    """Fit every replicate of a batch."""
+def _in_turn(runner: Runner, solver: Any, budget: int) -> Outcome:
     problem = runner.problem
     if problem.table:
         return runner.each("the table solver", table_fit, common=(budget,))
@@ -123,7 +129,30 @@ def fit_batch(runner: Runner, solver: Any = "newton", budget: int = BUDGET) -> O
         if not rows.size:
             return outcome
         resume = _Resume(_end_unless_lost(outcome), outcome.iterations.astype(int), budgets)
-    return runner.each("the careful solver", careful_fit, *resume, rows=rows, into=outcome)
+    outcome = runner.each("the careful solver", careful_fit, *resume, rows=rows, into=outcome)
+    rows = np.flatnonzero(_maybe_at_edge(outcome))
+    if problem.constraint_count and rows.size and problem.has_edges:
+        task = "the solver for edges and constraints"
+        runner.each(task, augmented_fit, outcome, common=(budget,), rows=rows, into=outcome)
+    return outcome
+
+
+def fit_batch(runner: Runner, solver: Any = "newton", budget: int = BUDGET) -> Outcome:
+    """Fit every replicate of a batch.
+
+    Blocks are first run without guards, which cost time. The replicates that a derivative may have
+    stopped are then fitted again with them.
+    """
+    problem, case = runner.problem, runner.case
+    if not (isinstance(runner, InBlocks) and problem.calculus.guarded and solver == "newton"):
+        return _in_turn(runner, solver, budget)
+    outcome = _in_turn(InBlocks(problem.unguarded(), case, runner.width), solver, budget)
+    rows = np.flatnonzero(_at_edge(outcome) | (outcome.status >= Status.NON_FINITE))
+    if rows.size:
+        again = _in_turn(InBlocks(problem, problem.take(case, rows), runner.width), solver, budget)
+        for target, values in zip(outcome, again, strict=True):
+            target[rows] = values
+    return outcome
 
 
 def _all_stages(problem: Problem, case: Case, budget: Array) -> Outcome:
@@ -131,7 +160,13 @@ def _all_stages(problem: Problem, case: Case, budget: Array) -> Outcome:
     if problem.table:
         return table_fit(evaluator, budget)
     if problem.constraint_count:
-        return careful_fit(evaluator, case.start, 0, budget)
+        first = careful_fit(evaluator, case.start, 0, budget)
+        if not problem.has_edges:
+            return first
+        wanted = _maybe_at_edge(first)
+        return lax.cond(
+            wanted, lambda: augmented_fit(evaluator, first, budget * wanted), lambda: first
+        )
     lanes = TracedLanes(problem, map_batched(lambda x: x[..., None], case, problem.batched))
     block, _ = newton_fit(lanes, jax.tree.map(jnp.asarray, Progress.none(1)), budget, 0)
     # Under the caller's vmap both branches run, so the one not wanted gets no steps to take.

@@ -12,13 +12,16 @@ from jaxlik._engine.solvers.quadratic import Ending, Point, Stepper, diagonal
 from jaxlik._engine.solvers.skeleton import NEAR, Lanes, Solver
 
 # The weight falls from the first value to below the last, which is what each edge costs in loglik.
-_FIRST, _FALL, _LAST = 0.1, 0.04, 2e-8
+FIRST, FALL, LAST = 0.1, 0.04, 2e-8
 _STEPS = 150
 _CENTRED = 0.1  # a decrement this small against the weight is near enough to the path to move on
 _EXACT, _EXACT_BEFORE = 1e-20, 1e-13  # decrements, now or a step ago, that end the last stage
-_CONDITIONING = 1e-14  # the barrier's own curvature makes the Hessian nearly singular
+_CONDITIONING, _CHANGE = (
+    1e-14,
+    0.05,
+)  # the barrier's own curvature makes the Hessian nearly singular
 _UNTOUCHED = 1e-3  # a weight, and a count of the edges touched, below which there is no edge
-_SHRUNK, _GROWN = 0.2, 2.0  # what a fall of the weight does to a variance that is not regular
+SHRUNK, GROWN = 0.2, 2.0  # what a fall of the weight does to a variance that is not regular
 _BEYOND = 3  # times the drift: far enough to be past a real edge
 _REDUNDANT = 1e-8  # a singular value of the margins' slopes, against the largest
 _ADMITTED, _PROJECTIONS = 0.01, 12  # each margin's share of a known good one, and the tries
@@ -52,7 +55,7 @@ class Barrier(Solver[Coordinates, State]):
             point=nowhere,
             fraction=ones,
             iterations=0 * ones,
-            weight=_FIRST * ones,
+            weight=FIRST * ones,
             barrier=0 * ones,
             drift=nowhere.step,
             earlier=nowhere.inverse,
@@ -71,13 +74,15 @@ class Barrier(Solver[Coordinates, State]):
 
         push = xp.where(diagonal(new.inverse) > 0, push, 0.0)
         response = xp.total(new.inverse * push[:, None])
-        last = weight <= _LAST
+        last = weight <= LAST
         exact = (new.decrement < _EXACT) | (old.decrement < _EXACT_BEFORE)
         centred = xp.where(last, exact, new.decrement < _CENTRED * weight)
-        certified = accept & centred & last & stepper.steady(trial, old, new, _CONDITIONING)
+        certified = (
+            accept & centred & last & stepper.steady(trial, old, new, _CONDITIONING, _CHANGE)
+        )
         # weight·push'H⁻¹push counts the edges being touched; with none, the barrier can go.
         inside = (weight < _UNTOUCHED) & (weight * xp.total(push * response) < _UNTOUCHED)
-        lighter = xp.where(inside, 0.0, weight * _FALL)
+        lighter = xp.where(inside, 0.0, weight * FALL)
         change = xp.where(accept & centred & ~last, lighter - weight, 0.0)
         # Keeping the old Hessian makes the next step follow the path instead of crossing the edge.
         gradient, step = new.gradient + change * push, new.step - change * response
@@ -117,9 +122,9 @@ def barrier_fit(lanes: Lanes, before: Outcome, budget: Count) -> Outcome:
     report = lanes.tuned(stepper.reported)
     reported, earlier = report(z, point.inverse), report(z, state.earlier)
     ratio = xp.where(on_edge & (reported.variance > 0), reported.variance / earlier.variance, 1)
-    reported = reported._replace(flag=xp.where(ratio < _SHRUNK, Flag.AT_BOUND, reported.flag))
+    reported = reported._replace(flag=xp.where(ratio < SHRUNK, Flag.AT_BOUND, reported.flag))
     beyond = lanes.vectorise(lambda one, x: one.objective(x), z)(z + _BEYOND * state.drift)
-    real = ~on_edge | (~xp.isfinite(beyond) & ~xp.any(ratio > _GROWN, axis=0))
+    real = ~on_edge | (~xp.isfinite(beyond) & ~xp.any(ratio > GROWN, axis=0))
     settled = state.certified & real & (-point.value >= before.loglik - NEAR)
 
     boundary = on_edge | xp.any(stepper.on_bound(z), axis=0)

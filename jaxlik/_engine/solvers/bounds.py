@@ -5,6 +5,7 @@ import numpy as np
 from jaxlik._engine.arrays import Array, Coordinates, namespace
 
 _NEGLIGIBLE = 1e-16  # a squared distance in standard errors
+_AT_ZERO = 1e-12  # one that a search without a bound can be relied on to reach
 _PUSH = 0.1  # how many standard errors to step off a bound where the slope vanishes
 _ALL_BUT = 1e-4  # a move that leaves no more than this share of the way has arrived
 
@@ -13,6 +14,11 @@ def side(z: Coordinates, lower: Array, upper: Array) -> Array:
     """+1 on a lower bound, -1 on an upper one, else 0: the sign of a move inwards."""
     xp = namespace(z)
     return xp.where(z <= lower, 1.0, xp.where(z >= upper, -1.0, 0.0))
+
+
+def vanished(z: Coordinates, curvature: Array, mirrored: Array) -> Array:
+    """The `mirrored` coordinates that are 0, where they act as if on a bound."""
+    return mirrored & (z**2 * namespace(z).abs(curvature) < _AT_ZERO)
 
 
 def active_set(inward: Array, gradient: Array, curvature: Array) -> tuple[Array, Array]:

@@ -1,33 +1,41 @@
 """Search, judge, and search again while the end is in doubt.
 
 A doubtful end, or one reached over rough ground, is not taken on trust. The search goes on from
-any higher point that the probes find, and is repeated from the start with steps measured another
-way. The highest end wins.
+any higher point that the probes find, or that a solver for kinks does. It is repeated from the
+start with steps measured another way, and from either side of a flat end. The highest end wins.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Coordinates, Count, Mask, choose
+from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, choose
 from jaxlik._engine.compiler.evaluator import Evaluator
-from jaxlik._engine.model.status import Flag, Status
+from jaxlik._engine.model.status import Flag, Reason, Status
+from jaxlik._engine.solvers import kinks
 from jaxlik._engine.solvers.feasible import FeasibleSet, spread
 from jaxlik._engine.solvers.outcome import Outcome, typed
+from jaxlik._engine.solvers.probes import sidestep
 from jaxlik._engine.solvers.skeleton import NEAR, ROUGH, Solver
 from jaxlik._engine.solvers.trust import TrustRegion
 from jaxlik._engine.solvers.verdict import judge
 
-_ATTEMPTS = 5
-_SHARED_BUDGET = 200  # of a larger budget, the first search leaves half for the second
+_ATTEMPTS = 8
+_SHARED_BUDGET = 200  # of a larger budget, a search leaves half for the later ones
 _CLEARLY_HIGHER = 1e-4  # what an end with a worse status must gain to win
+_SIDES = 2
 
 
 class State(NamedTuple):
     going: Mask
     best: Outcome
+    aside: Array  # the `sidestep` at the best end
+    sides: Count  # of the best end, that have been tried
     restarts: Count
     attempts: Count
+    relative: Mask  # as in `TrustRegion`, for the next search
+    from_kink: Mask  # the next search begins where the solver for kinks ended
+    at_kink: Mask  # the best one did
 
 
 class Attempts(Solver[Coordinates, State]):
@@ -36,6 +44,7 @@ class Attempts(Solver[Coordinates, State]):
     def __init__(self, evaluator: Evaluator, spent: Count, budget: Count) -> None:
         self.region, self.origin = FeasibleSet(evaluator), evaluator.origin()
         self.xp, self.spent, self.budget = self.region.xp, spent, budget
+        self.kinks = evaluator.problem.snapshot.may_have_kinks and not self.region.constrained
 
     def begin(self, point: Coordinates) -> State:
         xp, evaluator = self.xp, self.region.evaluator
@@ -48,41 +57,93 @@ class Attempts(Solver[Coordinates, State]):
             **dict.fromkeys(("estimate", "se", "flag"), xp.zeros(evaluator.reported_count)),
             **dict.fromkeys(("loglik", "status", "reason", "residual", "rank"), 0),
         )
-        return State(going=True, best=blank, restarts=0, attempts=0)
+        counts = dict.fromkeys(("sides", "restarts", "attempts"), 0)
+        marks = {"relative": True, "from_kink": False, "at_kink": False}
+        return State(going=True, best=blank, aside=xp.zeros(point.size), **counts, **marks)
 
-    def step(self, point: Coordinates, state: State) -> tuple[Coordinates, State]:
-        xp, region, origin, best = self.xp, self.region, self.origin, state.best
-        first, left = state.attempts == 0, self.budget - best.iterations
-        allowed = xp.where(first & (self.budget > _SHARED_BUDGET), left // 2, left)
-        z, end = TrustRegion(region, allowed, relative=state.restarts != 1).run(point)
-        outcome, higher = judge(region, z, origin, end)
-        used, gain = best.iterations + end.iterations, outcome.loglik - best.loglik
-        wins = (
-            first
+    def _share(self, used: Count) -> Array:
+        left = self.budget - used
+        return self.xp.where(left > _SHARED_BUDGET, left // 2, left)
+
+    def _wins(self, outcome: Outcome, state: State) -> Mask:
+        xp, best = self.xp, state.best
+        gain = outcome.loglik - best.loglik
+        return (
+            (state.attempts == 0)
             | (gain > xp.where(outcome.status > best.status, _CLEARLY_HIGHER, NEAR))
             | ((gain > -NEAR) & (outcome.status < best.status))
+            | ((gain > -NEAR) & (outcome.status == best.status) & state.from_kink)
             | (xp.isnan(best.loglik) & ~xp.isnan(outcome.loglik))
         )
-        best = choose(wins, outcome, best)._replace(iterations=xp.asarray(used, "int32"))
 
-        doubtful = (best.status > Status.BOUNDARY) | xp.any(best.flag == Flag.INERT)
-        doubtful = (doubtful | (end.rough >= ROUGH)) & (best.status != Status.NON_FINITE)
-        climb = wins & ~xp.isnan(higher[0])
-        restarts, attempts = state.restarts + ~climb, state.attempts + 1
-        # A start where the constraints have no slope gives no way towards them.
+    def _restart(self, best: Outcome, restarts: Count) -> Coordinates:
+        """A start where the constraints have no slope gives no way towards them."""
+        xp, region, origin = self.xp, self.region, self.origin
+        shift = (-2.0) ** restarts / 4 * spread(origin.size) * region.size(origin) * ~region.held
         lost = best.status == Status.INFEASIBLE
-        shift = (-2.0) ** restarts / 4 * spread(z.size) * region.size(origin) * ~region.held
-        restart = xp.where(lost, xp.clip(origin + shift, *region.ends), origin)
-        again = doubtful & (climb | lost | (restarts == 1))
-        going = again & (used < self.budget) & (attempts < _ATTEMPTS)
-        return xp.where(climb, higher, restart), State(going, best, restarts, attempts)
+        return xp.where(lost, xp.clip(origin + shift, *region.ends), origin)
+
+    def step(self, point: Coordinates, state: State) -> tuple[Coordinates, State]:
+        xp, region, used = self.xp, self.region, state.best.iterations
+        z, end = TrustRegion(region, self._share(used), state.relative).run(point)
+        outcome, higher = judge(region, z, self.origin, end)
+        wins, used = self._wins(outcome, state), used + end.iterations
+        best = choose(wins, outcome, state.best)
+
+        climb = wins & ~xp.isnan(higher[0])
+        jammed = wins & (outcome.status == Status.NOT_CONVERGED) & ~state.from_kink & self.kinks
+        if self.kinks:
+            jammed = jammed & (used < self.budget)
+            allowed, unchanged = self._share(used) * jammed, (higher, xp.zeros((), int))
+            higher, steps = xp.cond(
+                jammed, lambda: kinks.climb(region, z, allowed), lambda: unchanged
+            )
+            climb, used = climb | jammed, used + steps
+
+        undetermined = xp.any((best.flag == Flag.UNDETERMINED) | (best.flag == Flag.INERT))
+        flat = undetermined & (best.status < Status.NOT_CONVERGED)
+        aside = xp.cond(wins & flat, lambda: sidestep(region, z, end.local), lambda: state.aside)
+        sides = xp.where(outcome.loglik > state.best.loglik + _CLEARLY_HIGHER, 0, state.sides)
+
+        doubtful = (best.status > Status.BOUNDARY) | flat | (end.rough >= ROUGH)
+        doubtful = doubtful & (best.status != Status.NON_FINITE)
+        restart = ~climb & ((best.status == Status.INFEASIBLE) | (state.restarts == 0))
+        beside = ~climb & ~restart & flat & (sides < _SIDES)
+        restarts, attempts = state.restarts + restart, state.attempts + 1
+        point = xp.clip(best.z + (1 - 2 * sides) * aside, *region.ends)
+        point = xp.where(climb, higher, xp.where(restart, self._restart(best, restarts), point))
+        again = doubtful & (climb | restart | beside)
+        return point, State(
+            going=again & (used < self.budget) & (attempts < _ATTEMPTS),
+            best=best._replace(iterations=xp.asarray(used, "int32")),
+            aside=aside,
+            sides=sides + beside,
+            restarts=restarts,
+            attempts=attempts,
+            relative=restarts != 1,
+            from_kink=jammed,
+            at_kink=xp.where(wins, state.from_kink, state.at_kink),
+        )
+
+
+def _at_kink(region: FeasibleSet, outcome: Outcome) -> Outcome:
+    """With the kink named, if the search did end at one."""
+    xp, jacobian = region.xp, region.evaluator.report(outcome.z).jacobian
+    kinked = xp.abs(jacobian) @ kinks.kinked(region, outcome.z) > 0
+    flag = xp.asarray(xp.where(kinked, Flag.KINKED, Flag.UNSETTLED), "int8")
+    named = outcome._replace(flag=flag, reason=xp.asarray(Reason.KINK, "int8"))
+    return choose(xp.any(kinked), named, outcome)
 
 
 def careful_fit(evaluator: Evaluator, resume: Coordinates, spent: Count, budget: Count) -> Outcome:
     """Search on from `resume` (NaN for the start), with `spent` iterations already used."""
     solver = Attempts(evaluator, spent, budget)
     xp, origin = solver.xp, solver.origin
-    best = solver.run(xp.where(xp.isnan(resume), origin, resume))[1].best
+    last = solver.run(xp.where(xp.isnan(resume), origin, resume))[1]
+    best = last.best
+    if solver.kinks:
+        stuck = last.at_kink & (best.status == Status.NOT_CONVERGED) & (best.iterations < budget)
+        return xp.cond(stuck, lambda: _at_kink(solver.region, best), lambda: best)
     if not evaluator.constraint_count:
         return best
     unusable = (best.status == Status.INFEASIBLE) & ~xp.isfinite(evaluator.objective(origin))

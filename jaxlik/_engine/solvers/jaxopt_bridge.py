@@ -73,6 +73,7 @@ def first_order(
     """The best point that `solver` visits, and its step count. The evaluator must be traced."""
     layout = evaluator.layout
 
+    @evaluator.calculus.reversible
     def objective(z: Coordinates) -> Array:
         return evaluator.objective(jnp.where(evaluator.held, origin, z))
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, choose
 from jaxlik._engine.model.status import Reason, Status
+from jaxlik._engine.solvers import bounds
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._engine.solvers.quadratic import Ending, Point, Stepper, diagonal
 from jaxlik._engine.solvers.skeleton import CLOSE, ROUGH, SADDLE, Lanes, Solver, on_plateau
@@ -101,6 +102,9 @@ def _outcome(stepper: Stepper, z: Coordinates, state: State) -> Outcome:
 
     on_bound = stepper.on_bound(z)
     certified = state.certified & ~xp.any(on_bound & (diagonal(point.inverse) > 0), axis=0)
+    if stepper.layout.mirrored.any():
+        vanished = bounds.vanished(z, point.curvature, stepper.layout.mirrored[:, None])
+        certified = certified & ~xp.any(vanished & ~on_bound, axis=0)
     status = xp.where(xp.any(on_bound, axis=0), Status.BOUNDARY, Status.CONVERGED)
     status = xp.where(certified, status, Status.NOT_CONVERGED)
     status = xp.where(started, status, Status.NON_FINITE)

@@ -5,15 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, namespace
-from jaxlik._engine.solvers.feasible import SINGULAR, FeasibleSet, Local
+from jaxlik._engine.solvers.feasible import SINGULAR, FeasibleSet, Local, spread
 from jaxlik._engine.solvers.skeleton import NEAR, ROUNDING
 
 # Multiples of the distance travelled. Those just short of 1 find the rise of a 1/x tail.
 _LENGTHS = np.sort(np.concatenate([2.0 ** np.arange(-20, 5), [1 - 1e-3, 1 - 1e-6]]))
+_ASIDE = 4.0 ** np.arange(-10, 6)  # multiples of the coordinates' rough sizes
 _WITHIN = 1 - 1e-6  # the share of a direction that makes it one of the doubtful coordinates alone
 _ALL_BUT_FLAT, _WEAK = 1e-8, 1e-5  # eigenvalues of the scaled Hessian
 _MOVED, _MOVABLE = 1e-10, 1e-20  # shares of a quantity's squared slope that are not rounding
 _LEAST_DISTANCE, _STEADY = 1e-7, 0.1  # in SEs, and the change of curvature allowed over it
+_NUDGE, _QUIET = 1e-11, 0.005  # a relative move, and the change allowed: a quarter of 1% in the SE
 _MATERIAL, _LEVEL = 1e-7, 1e-3  # the least loss that is real, and the most along a level tail
 _UNFINISHED = 1e-9  # a decrement at which rounding, not the maximum, ended the search
 _STEEP, _STEEP_IF_UNFINISHED = 20, 9  # growth per doubling beyond a quartic, or beyond a cubic
@@ -29,6 +31,11 @@ class Line(NamedTuple):
     inert: Array  # it does not change at all
     gain: Array  # how much higher it gets, where that is beyond doubt
     better: Coordinates  # the point where it does
+
+
+class Doubts(NamedTuple):
+    every: Array
+    noisy: Array  # those whose curvature changes over a move of next to nothing
 
 
 class _Direction(NamedTuple):
@@ -49,7 +56,7 @@ def pseudo_inverse(local: Local, doubtful: Mask = False) -> Array:
     return vectors * xp.where(kept, 1 / local.eigenvalues, 0.0) @ vectors.T
 
 
-def undetermined(region: FeasibleSet, z: Coordinates, local: Local, slopes: Array) -> Array:
+def undetermined(region: FeasibleSet, z: Coordinates, local: Local, slopes: Array) -> Doubts:
     """Which quantities, given by their gradients in the rows of `slopes`, have no valid SE.
 
     Either a singular direction moves the quantity, or the curvature behind its SE changes within
@@ -64,16 +71,21 @@ def undetermined(region: FeasibleSet, z: Coordinates, local: Local, slopes: Arra
     movable = shares.sum(axis=1) > _MOVABLE * xp.sum((slopes / local.scale) ** 2, axis=1)
     distance = xp.maximum(xp.sqrt(local.decrement), _LEAST_DISTANCE)
 
-    def unsteady(direction: Array) -> Mask:
-        def curvature(sign: Array) -> Array:
-            point = xp.clip(z + sign * distance * direction, *region.ends)
+    nudges = _NUDGE * z * spread(4 * z.size).reshape(4, -1) * local.free
+
+    def changes(direction: Array) -> Array:
+        def curvature(move: Array) -> Array:
+            point = xp.clip(z + move, *region.ends)
             change = region.evaluator.bend(point, local.multipliers, direction)
             return xp.where(direction == 0, 0.0, change) @ direction
 
-        return ~xp.all(xp.abs(xp.map(curvature, np.array([-1.0, 1.0])) - 1) < _STEADY)
+        moves = xp.concatenate([xp.outer(np.array([-1.0, 1.0]) * distance, direction), nudges])
+        return xp.abs(xp.map(curvature, moves) - 1)
 
-    changes = xp.map(unsteady, directions / xp.sqrt(variances)[:, None])
-    return movable & (singular | ((variances > 0) & changes))
+    found = xp.map(changes, directions / xp.sqrt(variances)[:, None])
+    regular = movable & ~singular & (variances > 0)
+    unsteady, noisy = ~xp.all(found[:, :2] < _STEADY, axis=1), xp.any(found[:, 2:] > _QUIET, axis=1)
+    return Doubts((movable & singular) | (regular & (unsteady | noisy)), regular & noisy)
 
 
 def _line(
@@ -165,3 +177,22 @@ def runaways(
 
     first = Line(xp.zeros(z.size), xp.zeros(z.size, bool), xp.zeros(()), z)
     return xp.fori_loop(0, z.size + _JOINT, probe, first)
+
+
+def sidestep(region: FeasibleSet, z: Coordinates, local: Local) -> Array:
+    """A move along the flattest directions, as far as the log-likelihood stays near its value.
+
+    A path that leads higher from an inflection point may curve away from every straight line, so
+    only a new search from beside the point can find it.
+    """
+    xp = region.xp
+    weak = (local.eigenvalues < _WEAK) | (np.arange(z.size) == 0)
+    vector = local.eigenvectors @ (weak * spread(z.size)) / local.scale
+    vector = xp.nan_to_num(vector / xp.max(xp.abs(vector) / region.size(z)))
+
+    def loss(length: Array) -> Array:
+        return region.evaluator.objective(xp.clip(z + length * vector, *region.ends)) - local.value
+
+    losses = xp.map(loss, np.concatenate([_ASIDE, -_ASIDE])).reshape(2, -1)
+    near = xp.cumsum(~xp.all(losses < 1, axis=0)) == 0
+    return vector * xp.where(near[-1], 1.0, xp.max(xp.where(near, _ASIDE, _ASIDE[0])))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlik._engine.arrays import HOST, Array, Coordinates, Count, Mask, Scalar, namespace
-from jaxlik._engine.compiler.evaluator import Derivatives
+from jaxlik._engine.compiler.calculus import Derivatives
 from jaxlik._engine.solvers import bounds
 from jaxlik._engine.solvers.outcome import Outcome, Reported, delta_method, standard_errors, typed
 from jaxlik._engine.solvers.skeleton import LONGEST_OPEN_STEP, NEAR, ROUNDING, SUFFICIENT, Lanes
@@ -14,7 +14,9 @@ from jaxlik._engine.solvers.skeleton import LONGEST_OPEN_STEP, NEAR, ROUNDING, S
 _LEAST_PIVOT = 1e-14  # relative to the diagonal: anything less is rounding error
 _TINY = 1e-150  # its reciprocal can still be squared
 _SWEPT = 24  # parameters, above which NumPy does better to try LAPACK first
-_STEADY = 0.05  # the most that a pivot may change in the last step to a regular maximum
+# The most that a pivot may change in the last step to a regular maximum. It is so little that one
+# which rounding error has spoiled is most unlikely to pass.
+_STEADY = 5e-4
 _PLAUSIBLE = 1e8  # the largest variance of a regular estimate, against its square or 1
 _SHORT_OF = 0.99  # a bound met later in a step than this was not what spoiled it
 
@@ -124,11 +126,13 @@ class Stepper:
         hit = bounds.first_hit(z, point.step, *self.ends)
         return self.xp.where(hit < _SHORT_OF * fraction, hit, fraction / 2)
 
-    def steady(self, z: Coordinates, old: Point, new: Point, conditioning: float) -> Mask:
+    def steady(
+        self, z: Coordinates, old: Point, new: Point, conditioning: float, change: float = _STEADY
+    ) -> Mask:
         """Definite curvature that the last step left unchanged, as no runaway estimate does."""
         xp = self.xp
         definite = new.pivots > conditioning * xp.abs(new.curvature)
-        unchanged = xp.abs(new.pivots - old.pivots) < _STEADY * new.pivots
+        unchanged = xp.abs(new.pivots - old.pivots) < change * new.pivots
         plausible = diagonal(new.inverse) < _PLAUSIBLE * xp.maximum(z**2, 1.0)
         return xp.all(definite & unchanged & plausible, axis=0)
 

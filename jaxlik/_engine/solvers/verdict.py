@@ -19,6 +19,7 @@ _END_OF_LOGS, _END_OF_REALS = 34.0, 1e12  # distances that use up the digits of 
 _OWED = 1.01  # the most that directions left out may add to a valid variance
 _DETERMINED = 1e-18  # what the constraints leave of the variance of a quantity that they fix
 _UNCHANGED = 1e-15
+_VANISHED = 1e-4  # against its start, so that a coordinate with no effect is not taken for 0
 
 
 class _Search(NamedTuple):
@@ -59,7 +60,7 @@ def _without_bounds(region: FeasibleSet, local: Local, inverse: Array, on_bound:
     return xp.where(stopped[:, None] | stopped, 0.0, inverse)
 
 
-def _regular(
+def regular(
     region: FeasibleSet, z: Coordinates, local: Local, inverse: Array, on_bound: Array
 ) -> Reported:
     """The delta method, where a quantity that the constraints fix has a variance of 0."""
@@ -79,10 +80,13 @@ def judge(
     """The outcome at `z`, and a higher point that the probes found (else NaN)."""
     xp, evaluator, local = region.xp, region.evaluator, state.local
     size, count = z.size, evaluator.parameter_count
-    on_bound = (bounds.side(z, *region.ends) != 0) & ~region.held
+    vanished = bounds.vanished(z, xp.diag(local.hessian), region.layout.mirrored)
+    vanished = vanished & (xp.abs(z) <= _VANISHED * xp.abs(origin)) & ~region.held
+    on_bound = ((bounds.side(z, *region.ends) != 0) & ~region.held) | vanished
+    z = xp.where(vanished, 0.0, z)
     jacobian = evaluator.report(z).jacobian
     doubts = probes.undetermined(region, z, local, xp.concatenate([np.eye(size), jacobian]))
-    doubtful, flagged = doubts[:size], doubts[size:]
+    doubtful, flagged = doubts.every[:size], doubts.every[size:]
     line = probes.runaways(region, z, origin, local, doubtful)
     search, saddle = _search(region, z, origin, state, line), line.gain > 0
 
@@ -94,7 +98,7 @@ def judge(
     )
     flagged = flagged | (xp.any(doubtful) & (whole > _OWED * kept))
     inverse = _without_bounds(region, local, inverse, on_bound)
-    estimate, variance, flag = _regular(region, z, local, inverse, on_bound)
+    estimate, variance, flag = regular(region, z, local, inverse, on_bound)
 
     limit = evaluator.limits(z, search.heading)
     at_end, is_parameter = (limit == 0) | (limit == 1), np.arange(len(flag)) < count
@@ -104,6 +108,7 @@ def judge(
     runs = flagged & (changes | ((xp.abs(jacobian) @ xp.abs(search.heading) > 0) & at_end))
     inert = xp.where(doubtful & ~line.inert, xp.abs(jacobian), 0.0).sum(axis=1) == 0
     flag = xp.where(flagged, xp.where(inert, Flag.INERT, Flag.UNDETERMINED), flag)
+    flag = xp.where(doubts.noisy[size:], Flag.NOISY, flag)
     flag = xp.where(runs, xp.where(xp.isfinite(limit), Flag.AT_BOUND, Flag.INFINITE), flag)
     # Rounding can end a runaway search early, before the other estimates have settled.
     early = search.unbounded | (~search.reached & (local.decrement > _SETTLED))
@@ -119,6 +124,7 @@ def judge(
         Status.NOT_CONVERGED: ~search.settled & ~search.unbounded,
         Status.DIVERGED: search.unbounded | any_parameter(Flag.INFINITE),
         Status.UNIDENTIFIED: any_parameter(Flag.UNDETERMINED)
+        | any_parameter(Flag.NOISY)
         | (any_parameter(Flag.INERT) & ~boundary),
         Status.BOUNDARY: boundary,
     }

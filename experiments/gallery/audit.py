@@ -1,0 +1,107 @@
+"""Hard fits across the gallery, with a sample of each verdict put to an independent optimiser.
+
+Samples are small and starts are scattered. SciPy's L-BFGS-B then climbs the example's `reference`
+from the end point and from points around it. A verdict that claims a supremum is wrong if the
+climb gains more than `GAIN`. A search that gave up has missed if the climb gains nothing.
+"""
+
+import argparse
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+import jaxlik as jl
+from experiments.gallery import EXAMPLES
+from experiments.gallery.oracle import WORST, Oracle
+from experiments.tables import show
+from jaxlik._toolkit import end_point
+
+GAIN = 1e-3
+SCATTER = 1.5  # the SD of the starts, on the oracle's scale
+TAIL = 14.0  # on a log scale: the climb begins where a runaway's slope can still be seen
+# How far a climb may go. CONVERGED claims a local maximum, and another may lie beyond a valley.
+REACH = {"CONVERGED": 0.1, "BOUNDARY": 0.3, "DIVERGED": 1.0, "UNIDENTIFIED": 1.0}
+AROUND = 2
+
+
+def hard_start(oracle, rng):
+    """Nearer and nearer to the declared start, until the log-likelihood is finite."""
+    move = SCATTER * rng.normal(size=oracle.start.size)
+    while True:
+        x = np.clip(oracle.start + move, oracle.lower, oracle.upper)
+        if oracle.objective(x) < 1e4 or np.abs(move).max() < 1e-3:
+            return oracle.values(x)
+        move /= 2
+
+
+def hard_fits(example, count, rng):
+    datasets = [example.draw(rng, example.small) for _ in range(count)]
+    starts = [hard_start(Oracle(example, data), rng) for data in datasets]
+    batch, start = (jax.tree.map(lambda *x: np.stack(x), *trees) for trees in (datasets, starts))
+    with warnings.catch_warnings(action="ignore", category=jl.FitWarning):
+        return datasets, jl.fit_many(example.model, batch, start=start)
+
+
+def highest_nearby(oracle, fit, rng):
+    x = oracle.vector(end_point(fit))
+    x = np.where(oracle.is_log, np.clip(x, -TAIL, TAIL), x)
+    size = np.where(oracle.is_log, 1.0, np.maximum(np.abs(x), 1.0))
+    reach = REACH.get(fit.status.name, 1.0) * size
+    box = np.maximum(x - reach, oracle.lower), np.minimum(x + reach, oracle.upper)
+    lowest = WORST
+    for move in [0 * x, *(reach / 10 * rng.normal(size=(AROUND, x.size)))]:
+        found = optimize.minimize(
+            oracle.objective,
+            np.clip(x + move, *box),
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(*box),
+            options={"ftol": 1e-12, "gtol": 1e-7, "maxfun": 600},
+        )
+        lowest = min(lowest, oracle.objective(found.x))
+    return -lowest
+
+
+def is_wrong(oracle, fit, rng):
+    if fit.status == jl.Status.NON_FINITE:
+        return True  # `hard_start` has found the log-likelihood finite there
+    higher = highest_nearby(oracle, fit, rng) > fit.loglik + GAIN
+    return (
+        higher if fit.status < jl.Status.NOT_CONVERGED or "a kink in" in fit.message else not higher
+    )
+
+
+def audited(name, count, sample, seed):
+    """A row for each status: its fits, how many were tested, and which of those were wrong."""
+    example, rng = EXAMPLES[name](), np.random.default_rng(seed)
+    datasets, fits = hard_fits(example, count, rng)
+    for status in np.unique(fits.status):
+        rows = np.flatnonzero(fits.status == status)
+        tested = rows[:sample].tolist()  # the replicates are in random order
+        wrong = [i for i in tested if is_wrong(Oracle(example, datasets[i]), fits[i], rng)]
+        yield name, jl.Status(status).name, len(rows), len(tested), len(wrong), wrong
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", help="default all")
+    parser.add_argument("--fits", type=int, default=3600, help="for each model")
+    parser.add_argument("--sample", type=int, default=25, help="of each status of each model")
+    parser.add_argument("--seed", type=int, default=1)
+    options, rows = parser.parse_args(), []
+    columns = ["model", "status", "fits", "tested", "wrong", "replicates"]
+    for name in options.models or EXAMPLES:
+        rows += (own := list(audited(name, options.fits, options.sample, options.seed)))
+        show(name, own, columns)
+    table = pd.DataFrame(rows, columns=columns).drop(columns=["model", "replicates"])
+    table["estimated wrong"] = table["fits"] * table["wrong"] / table["tested"]
+    totals = table.groupby("status").sum()
+    totals.loc["all"] = totals.sum()
+    totals["rate %"] = 100 * totals["estimated wrong"] / totals["fits"]
+    show("Each model's sample is weighted by its number of fits", totals.reset_index())
+
+
+if __name__ == "__main__":
+    main()

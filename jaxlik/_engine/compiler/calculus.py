@@ -1,0 +1,136 @@
+"""Derivatives, in a mode of differentiation that the model's programs allow."""
+
+import enum
+import functools
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik._engine.arrays import Array, Coordinates, Tree
+from jaxlik._engine.compiler.guards import guarded
+from jaxlik._engine.compiler.nesting import is_float, rewritten
+from jaxlik._engine.compiler.program import Operation, Program
+
+OfCoordinates: TypeAlias = Callable[[Coordinates], Array]
+
+
+class Derivatives(NamedTuple):
+    value: Array
+    gradient: Array
+    hessian: Array
+
+
+class Linear(NamedTuple):
+    """Some values, and their Jacobian with the coordinates last."""
+
+    values: Array
+    jacobian: Array
+
+
+class Mode(enum.IntEnum):
+    """A later mode can do the work of an earlier one, more slowly."""
+
+    MIXED = 0  # forward over reverse
+    FORWARD = 1  # a `while_loop` cannot be reversed
+    REVERSE = 2  # a `custom_vjp` cannot be run forwards
+
+    @classmethod
+    def needed_by(cls, differentiated: Iterable[Operation]) -> "Mode":
+        names = {op.name for op in differentiated}
+        if names & {"with_vjp", "custom_vjp_call"}:
+            return cls.REVERSE
+        return cls.FORWARD if "while" in names else cls.MIXED
+
+
+def _by_jacobian(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    """`function`, which reverse mode can now differentiate, at a forward pass for each input."""
+    outer = jax.custom_jvp(function)
+
+    def rule(primals: Tree, tangents: Tree) -> Tree:
+        zero = jax.custom_derivatives.SymbolicZero
+        places = [i for i, t in enumerate(tangents) if not isinstance(t, zero) and is_float(t)]
+
+        def floats(*moving: Array) -> tuple[list[Array], list[Array]]:
+            given = dict(zip(places, moving, strict=True))
+            results = function(*(given.get(i, x) for i, x in enumerate(primals)))
+            return list(filter(is_float, results)), results
+
+        point = [primals[i] for i in places]
+        blocks, results = jax.jacfwd(floats, range(len(places)), has_aux=True)(*point)
+        changes = [tangents[i] for i in places]
+        slopes = (
+            sum(jnp.tensordot(block, t, t.ndim) for block, t in zip(row, changes, strict=True))
+            for row in blocks
+        )
+        nothing = functools.partial(np.zeros, dtype=jax.dtypes.float0)
+        return results, [next(slopes) if is_float(x) else nothing(jnp.shape(x)) for x in results]
+
+    outer.defjvp(rule, symbolic_zeros=True)
+    return outer
+
+
+def with_reversible_loops(program: Program) -> Program:
+    """For a program that has both a `custom_vjp` and a `while_loop`."""
+
+    def change(op: Operation, _: Program) -> Operation:
+        if op.name != "while":
+            return op
+        return op._replace(name="reversible_while", bind=_by_jacobian(op.bind))
+
+    return rewritten(program, change)
+
+
+class Calculus(NamedTuple):
+    """How to differentiate a function of the coordinates that replays a model's programs."""
+
+    mode: Mode = Mode.MIXED
+    guarded: bool = False
+
+    def _safe(self, function: OfCoordinates) -> OfCoordinates:
+        return guarded(function) if self.guarded else function
+
+    def reversible(self, function: OfCoordinates) -> OfCoordinates:
+        """`function`, fit for `jax.grad`."""
+        if self.mode != Mode.FORWARD:
+            return self._safe(function)
+
+        def call(z: Coordinates) -> Array:
+            return _by_jacobian(lambda x: [self._safe(function)(x)])(z)[0]
+
+        return call
+
+    def _along(self, function: OfCoordinates, z: Coordinates) -> Tree:
+        """The value and gradient, and the Hessian's product with a vector as a function."""
+
+        def gradient(point: Coordinates) -> tuple[Array, tuple[Array, Array]]:
+            value, slope = jax.value_and_grad(self.reversible(function))(point)
+            return slope, (value, slope)
+
+        if self.mode != Mode.REVERSE:
+            return lambda tangent: jax.jvp(gradient, (z,), (tangent,), has_aux=True)[1:]
+        _, pull, known = jax.vjp(gradient, z, has_aux=True)
+        return lambda tangent: (pull(tangent)[0], known)
+
+    def hessian(self, function: OfCoordinates, z: Coordinates) -> Derivatives:
+        along = jax.vmap(self._along(function, z), out_axes=(0, None))
+        hessian, (value, slope) = along(np.eye(z.size))
+        return Derivatives(value, slope, hessian)
+
+    def bend(self, function: OfCoordinates, z: Coordinates, direction: Array) -> Array:
+        """The Hessian times `direction`."""
+        return self._along(function, z)(direction)[0]
+
+    def jacobian(self, function: OfCoordinates, z: Coordinates) -> Linear:
+        function = self._safe(function)
+        if self.mode != Mode.REVERSE:
+            jacobian, values = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(z)
+            return Linear(values, jacobian)
+        values, pull = jax.vjp(function, z)
+        rows = jax.lax.map(
+            lambda i: pull((jnp.arange(values.size) == i).reshape(values.shape) * 1.0)[0],
+            jnp.arange(values.size),
+        )
+        return Linear(values, rows.reshape(*values.shape, z.size))

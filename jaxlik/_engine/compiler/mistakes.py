@@ -1,0 +1,103 @@
+"""The usual mistakes in a first JAX likelihood, each told in a sentence with its line and fix."""
+
+import contextlib
+from collections.abc import Iterator
+
+from jax import errors
+
+from jaxlik._engine.compiler import places
+from jaxlik._engine.compiler.program import ELEMENTWISE, Operation, Program, Slot
+
+_SIZE = (
+    "a size or range is taken from the data or a parameter, whose values are not known when the "
+    "model is read: work it out as a Python int outside the function, or take it from a `.shape`"
+)
+_NUMPY = (
+    "NumPy or SciPy is given a parameter or the data: use `jax.numpy` and `jax.scipy` in their "
+    "place (`jnp.log`, `jax.scipy.stats`), and `jnp.asarray(a)[i]` to index a NumPy array"
+)
+# JAX's class of error, words that its message has, and what to say. The first that fits is used.
+_ADVICE: list[tuple[type[Exception], str, str]] = [
+    (errors.TracerArrayConversionError, "", _NUMPY),
+    (
+        errors.TracerBoolConversionError,
+        "",
+        "Python's `if`, `while`, `and`, `or`, `min` or `max` tests a parameter or the data: use "
+        "`jnp.where(test, a, b)`, `&`, `|`, `jnp.minimum` or `jnp.maximum`",
+    ),
+    (
+        errors.NonConcreteBooleanIndexError,
+        "",
+        "a mask picks out elements, as in `y[y > 0]`, so the size depends on the data: keep every "
+        "term and use `jnp.where(y > 0, term, 0)`",
+    ),
+    (errors.TracerIntegerConversionError, "", _SIZE),
+    (
+        errors.ConcretizationTypeError,
+        "`float` function",
+        "`math` or `float()` is given a parameter or the data: use `jax.numpy` in its place, as in "
+        "`jnp.log`",
+    ),
+    (errors.ConcretizationTypeError, "", _SIZE),
+    (TypeError, "concrete values", _SIZE),
+    (IndexError, "static", _SIZE),
+    (
+        TypeError,
+        "must have integer or boolean type",
+        "an array is indexed by floats: give the codes as integers, or use `codes.astype(int)`",
+    ),
+    (TypeError, "immutable", "an array is changed in place: write `x = x.at[i].set(value)`"),
+]
+
+
+class _MaskError(TypeError, IndexError):
+    """JAX raises an IndexError for a mask or a slice, and a TypeError for the other mistakes."""
+
+
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    """Around the tracing of a user's function."""
+    try:
+        yield
+    except (TypeError, IndexError, ValueError) as error:
+        # NumPy reports a failed `array[i] = value` as a ValueError of its own.
+        cause = error.__cause__ if isinstance(error.__cause__, errors.JAXTypeError) else error
+        for kind, words, advice in _ADVICE:
+            if isinstance(cause, kind) and words in str(cause):
+                ours = _MaskError if isinstance(error, IndexError) else TypeError
+                raise ours(f"In {places.of_error(error)}, {advice}.") from error
+        raise
+
+
+def _crossings(program: Program) -> Iterator[Operation]:
+    """Where a vector meets a column that came as one, and the n × n result ends in the terms."""
+    made: set[Slot] = set()  # columns and rows that the user's code made from a vector
+    crossed: dict[Slot, Operation] = {}
+    for op in program.operations:
+        shapes, shape = [program.shape(s) for s in op.inputs], program.shape((op.outputs or [0])[0])
+        if op.name in ("broadcast_in_dim", "reshape") and len(shapes[0]) == 1 and len(shape) == 2:
+            made.update(op.outputs)
+        elif op.name in ELEMENTWISE or op.params.get("known") or op.name.startswith("better_"):
+            own = {(size, slot in made) for size, slot in zip(shapes, op.inputs, strict=True)}
+            n = shape[0] if shape else 0
+            earlier = next((crossed[slot] for slot in op.inputs if slot in crossed), None)
+            row = ((1, n), True) in own or ((n,), False) in own
+            if earlier or (n > 1 and ((n, 1), False) in own and row):
+                crossed[op.outputs[0]] = earlier or op
+            if not made.isdisjoint(op.inputs):
+                made.update(op.outputs)
+        elif op.name == "reduce_sum" and not shape and op.inputs[0] in crossed:
+            crossed[op.outputs[0]] = crossed[op.inputs[0]]
+    return (crossed[slot] for slot in program.outputs if slot in crossed)
+
+
+def refuse_crossed_column(program: Program) -> None:
+    """Unless some input is n × n itself, in which case the terms may well be meant to be."""
+    for op in _crossings(program):
+        shape = program.shape(op.outputs[0])
+        if all(program.shape(slot) != shape for slot in program.inputs):
+            raise ValueError(
+                f"In {places.of_operation(op)}, a column of shape ({shape[0]}, 1) meets a vector "
+                f"of shape ({shape[0]},) and broadcasts to {shape} terms in place of {shape[0]}: "
+                "flatten the column with `.ravel()`."
+            )
