@@ -35,7 +35,12 @@ def threshold_excesses():
         return stats.genpareto.logpdf(x, p["shape"], 0, p["scale"])
 
     model = jl.Model(loglik, {"scale": jl.Positive(1.0), "shape": jl.Real(0.0, lower=-1)})
-    return Example(model, lambda rng, n: stats.genpareto.rvs(0.2, 0, 2, n, rng), reference, 10)
+    return Example(
+        model,
+        lambda rng, n: stats.genpareto.rvs(0.2, 0, 2, size=n, random_state=rng),
+        reference,
+        10,
+    )
 
 
 @example
@@ -48,7 +53,9 @@ def skew_normal():
         return stats.skewnorm.logpdf(x, p["shape"], p["loc"], p["scale"])
 
     model = jl.Model(loglik, {**PLACE, "shape": jl.Real(0.0)})
-    return Example(model, lambda rng, n: stats.skewnorm.rvs(3, 0, 1, n, rng), reference, 20)
+    return Example(
+        model, lambda rng, n: stats.skewnorm.rvs(3, 0, 1, size=n, random_state=rng), reference, 20
+    )
 
 
 @example

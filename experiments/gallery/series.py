@@ -24,8 +24,11 @@ def hidden_markov():
         return rng.poisson(np.where(np.cumsum(rng.uniform(size=n) < 0.2) % 2, 6.0, 1.5))
 
     def reference(p, y):
-        steps = stats.poisson.pmf(y[:, None], p["means"])[:, :, None] * p["moves"]
-        return np.log(np.linalg.multi_dot([np.full(2, 0.5), *steps, np.ones(2)]))
+        """Backwards, and in logs."""
+        ahead, moves = np.zeros(2), np.log(p["moves"])
+        for here in stats.poisson.logpmf(y[::-1, None], p["means"]):
+            ahead = here + np.logaddexp(*(moves + ahead).T)
+        return np.logaddexp(*ahead) - np.log(2)
 
     params = {"means": jl.Positive([1.0, 4.0]), "moves": jl.Simplex([[0.7, 0.3], [0.3, 0.7]])}
     return Example(jl.Model(loglik, params), draw, reference, 15)

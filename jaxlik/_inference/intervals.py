@@ -1,5 +1,6 @@
 """Wald and profile-likelihood intervals, and profile curves."""
 
+import contextlib
 import warnings
 from typing import Any, NamedTuple
 
@@ -18,7 +19,10 @@ from jaxlik._inference.restricted import Quantity, refit
 
 _ROUNDS = 200
 _HIGHER = 1e-5
+_STEPS = 600  # for each refit: a shorter stride does better than a longer search
 _DOUBLINGS = 4  # of the nodes, where a limit depends on them
+_CRUDE_POINTS = 5  # with too few nodes, after which a limit is taken to lie among them
+_SAFETY = 10  # one doubling can show a small part of the error
 
 
 class _Search:
@@ -49,13 +53,22 @@ class _Search:
         self.guess, self.stride = critical * self.scale, zeros + np.inf
         self.drift = np.zeros_like(self.z)
         self.limit = zeros + np.nan
-        self.loglik = self.top.copy()  # at `z`
+        self.crude, self.too_crude = zeros.copy(), zeros != 0
+        self.top_error = self.error(np.arange(len(outcome.z)), outcome)[self.rows]
         self.higher: list[Outcome] = []
         estimate = outcome.estimate[self.rows, quantity.index]
         self.proven = zeros == 0
         self.infinite = np.isinf(estimate)
         self.open = (outcome.status[self.rows] < Status.NOT_CONVERGED) & ~np.isnan(centre)
         self.finish(np.flatnonzero(self.open & (estimate == self.end)), self.end)
+
+    def error(self, rows: np.ndarray, found: Outcome) -> np.ndarray:
+        """Of any quadrature, where the fits of these replicates ended."""
+        problem, few = self.fit._problem, self.fit._few
+        if not nodes.is_checked(problem):
+            return np.zeros(len(rows))
+        case = problem.take(self.fit._kept_case, rows)
+        return nodes.error(problem, case, found.z, found.loglik, few=few)
 
     def finish(self, lanes: np.ndarray, limits: np.ndarray) -> None:
         self.limit[lanes], self.open[lanes] = limits[lanes], False
@@ -72,11 +85,16 @@ class _Search:
             position = np.where(distance == self.room, self.end, position)
         near = self.z + self.drift * (distance - self.inner)[:, None]
         found = refit(
-            self.fit, self.rows[lanes], [self.quantity], position[lanes, None], near[lanes]
+            self.fit, self.rows[lanes], [self.quantity], position[lanes, None], near[lanes], _STEPS
         )
 
         drop, status = np.full(len(self.rows), np.nan), np.full(len(self.rows), -1)
         drop[lanes], status[lanes] = self.top[lanes] - found.loglik, found.status
+        # A point says nothing if more nodes might put it on the other side of the limit.
+        error = np.abs(self.error(self.rows[lanes], found) - self.top_error[lanes])
+        margin = np.abs(drop[lanes] - self.critical**2 / 2)
+        crude = lanes[error > np.maximum(nodes.TOLERANCE, margin / _SAFETY)]
+        drop[crude], self.crude[crude] = np.nan, self.crude[crude] + 1
         root = np.sqrt(2 * np.maximum(drop, 0))
         above = drop < -_HIGHER
         if above.any():
@@ -92,7 +110,6 @@ class _Search:
         regular = (inside & (status <= Status.BOUNDARY))[lanes, None]
         self.drift[lanes] = np.where(regular, np.nan_to_num(moved), 0.0)
         self.z[lanes] = np.where(inside[lanes, None], found.z, self.z[lanes])
-        self.loglik = np.where(inside, self.top - drop, self.loglik)
         tried = distance - self.inner
         self.stride = np.where(failed, tried / 4, 2 * self.stride)
         change = (root**2 - self.inner_root**2) / 2
@@ -121,8 +138,10 @@ class _Search:
             | ~self.proven
             | (self.infinite & (self.inner_root < 0.01))
         )
+        self.too_crude |= (self.crude >= _CRUDE_POINTS) | (stuck & (self.crude > 0))
         edge = np.where(unproven, np.nan, self.declared(self.inner))
         self.finish(np.flatnonzero(stuck), np.where(np.abs(edge) < 1e-7 * size, 0.0, edge))
+        self.finish(np.flatnonzero(self.too_crude), np.nan * self.limit)
 
     def aim(self, distance: np.ndarray, root: np.ndarray, failed: np.ndarray) -> None:
         """The next guess: the secant through the last two points, kept within the bracket."""
@@ -180,30 +199,22 @@ class _Limits(NamedTuple):
 
 def _traced(fit: Fit, name: str, critical: float, doublings: int = _DOUBLINGS) -> _Limits:
     """The limits, traced again with more nodes for as long as those could move them."""
-    search, problem = _Search(fit, Quantity(fit, name), critical), fit._problem
+    search = _Search(fit, Quantity(fit, name), critical)
     for _ in range(_ROUNDS):
         if not search.open.any():
             break
         search.step()
-    ends = search.limit.reshape(2, -1)
-    crude = np.zeros(ends.shape, bool)
-    if not nodes.is_checked(problem):
-        return _Limits(ends, crude, search.higher)
-    try:
-        # A limit depends on the drop from the maximum, so an error common to both does no harm.
-        rows = np.tile(np.arange(ends.shape[1]), 3)
-        z, loglik = np.vstack([fit._rows.z, search.z]), np.r_[fit._rows.loglik, search.loglik]
-        errors = nodes.error(problem, problem.take(fit._kept_case, rows), z, loglik, few=fit._few)
-    except ModelChangedError:
-        return _Limits(ends, ~crude, search.higher)
-    at_top, *at_ends = errors.reshape(3, -1)
-    crude = ~(np.abs(at_ends - at_top) <= nodes.TOLERANCE)
+    ends, crude, higher = (
+        search.limit.reshape(2, -1),
+        search.too_crude.reshape(2, -1),
+        search.higher,
+    )
     again = np.flatnonzero(crude.any(axis=0))
-    if not (again.size and doublings):
-        return _Limits(ends, crude, search.higher)
-    finer = _traced(refined(fit, again), name, critical, doublings - 1)
-    ends[:, again], crude[:, again] = finer.ends, finer.crude
-    return _Limits(ends, crude, search.higher + finer.higher)
+    if again.size and doublings:
+        with contextlib.suppress(ModelChangedError):
+            finer = _traced(refined(fit, again), name, critical, doublings - 1)
+            ends[:, again], crude[:, again], higher = finer.ends, finer.crude, higher + finer.higher
+    return _Limits(ends, crude, higher)
 
 
 def _profile_limits(fit: Fit, name: str, critical: float) -> tuple[Any, Any]:
@@ -223,8 +234,7 @@ def _profile_limits(fit: Fit, name: str, critical: float) -> tuple[Any, Any]:
                 FitWarning,
                 stacklevel=3,
             )
-    lower, upper = np.where(crude, np.nan, ends)
-    return fit._shaped(lower), fit._shaped(upper)
+    return fit._shaped(ends[0]), fit._shaped(ends[1])
 
 
 def confint(

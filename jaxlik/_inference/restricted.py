@@ -10,7 +10,7 @@ from jaxlik._engine.model.layout import FURTHEST
 from jaxlik._engine.model.parameters import Parameter
 from jaxlik._engine.model.status import Status
 from jaxlik._engine.results.fit import Fit
-from jaxlik._engine.running.stages import fit_batch, runner_for
+from jaxlik._engine.running.stages import BUDGET, fit_batch, runner_for
 from jaxlik._engine.solvers.barrier import admit
 from jaxlik._engine.solvers.outcome import Outcome
 
@@ -61,7 +61,12 @@ class Quantity:
 
 
 def refit(
-    fit: Fit, rows: np.ndarray, quantities: Sequence[Quantity], positions: np.ndarray, near: Any
+    fit: Fit,
+    rows: np.ndarray,
+    quantities: Sequence[Quantity],
+    positions: np.ndarray,
+    near: Any,
+    budget: int = BUDGET,
 ) -> Outcome:
     """Refit replicates `rows` with `quantities` at `positions` (rows by quantities).
 
@@ -83,7 +88,7 @@ def refit(
         return start
 
     on = functools.partial(runner_for, few=fit._few)
-    outcome = fit_batch(on(problem, case._replace(start=placed(near, slice(None)))))
+    outcome = fit_batch(on(problem, case._replace(start=placed(near, slice(None)))), budget=budget)
     for share in () if problem.table else (0.1, 1.0):
         lanes = np.flatnonzero(outcome.status >= Status.NOT_CONVERGED)
         if not lanes.size:
@@ -92,7 +97,9 @@ def refit(
         origin, part = original.origins(), problem.take(case, lanes)
         start = placed(near[lanes] + share * (origin - near[lanes]), lanes)
         inside = on(problem, part).each("the way into the region", admit, start, origin)
-        again = fit_batch(on(problem, part._replace(start=placed(np.asarray(inside), lanes))))
+        again = fit_batch(
+            on(problem, part._replace(start=placed(np.asarray(inside), lanes))), budget=budget
+        )
         better = (again.status < outcome.status[lanes]) & ~(
             again.loglik < outcome.loglik[lanes] - 1e-6
         )

@@ -94,7 +94,7 @@ def _finished(found: Any, sign: jax.Array, inside: jax.Array, at_end: jax.Array)
 @jax.jit
 def _gamma_derivatives(a: jax.Array, x: jax.Array) -> tuple[Any, Any]:
     inside, at_end = (a > 0) & (x > 0) & (x < np.inf), (x == 0) | (x == np.inf)
-    upper = x > a + 2
+    upper = x > a + 0.5  # halfway between the poles of the two fractions' first terms
 
     def front(a: jax.Array) -> jax.Array:
         return jnp.exp((a - upper) * jnp.log(x) - x - log_gamma(a + ~upper))
@@ -112,7 +112,7 @@ def _gamma_derivatives(a: jax.Array, x: jax.Array) -> tuple[Any, Any]:
 @jax.jit
 def _beta_derivatives(a: jax.Array, b: jax.Array, x: jax.Array) -> tuple[Any, Any]:
     inside, at_end = (a > 0) & (b > 0) & (x > 0) & (x < 1), (x == 0) | (x == 1)
-    upper = x > (a + 1) / (a + b + 2)
+    upper = x > (a + 0.5) / (a + b + 1)
     y = jnp.where(upper, 1 - x, x)
 
     def swapped(a: jax.Array, b: jax.Array) -> Arrays:

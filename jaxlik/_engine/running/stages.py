@@ -27,7 +27,7 @@ from jaxlik._engine.running.batch import InBlocks
 from jaxlik._engine.running.blocks import TracedLanes
 from jaxlik._engine.running.host import OnHost
 from jaxlik._engine.running.runner import Runner
-from jaxlik._engine.solvers.augmented import augmented_fit
+from jaxlik._engine.solvers.augmented import augmented_fit, jammed
 from jaxlik._engine.solvers.barrier import barrier_fit
 from jaxlik._engine.solvers.careful import careful_fit
 from jaxlik._engine.solvers.feasible import FeasibleSet
@@ -62,11 +62,6 @@ class _Resume(NamedTuple):
 
 def _at_edge(outcome: Outcome) -> Mask:
     return (outcome.status == Status.NOT_CONVERGED) & (outcome.reason == Reason.WALL)
-
-
-def _maybe_at_edge(outcome: Outcome) -> Mask:
-    """Under constraints, an edge may also stop the way back to them."""
-    return (outcome.status == Status.NOT_CONVERGED) | (outcome.status == Status.INFEASIBLE)
 
 
 def _end_unless_lost(outcome: Outcome) -> Coordinates:
@@ -130,8 +125,15 @@ def _in_turn(runner: Runner, solver: Any, budget: int) -> Outcome:
             return outcome
         resume = _Resume(_end_unless_lost(outcome), outcome.iterations.astype(int), budgets)
     outcome = runner.each("the careful solver", careful_fit, *resume, rows=rows, into=outcome)
-    rows = np.flatnonzero(_maybe_at_edge(outcome))
-    if problem.constraint_count and rows.size and problem.has_edges:
+    return _along_edges(runner, outcome, budget) if problem.constraint_count else outcome
+
+
+def _along_edges(runner: Runner, outcome: Outcome, budget: int) -> Outcome:
+    rows = np.flatnonzero(outcome.status >= Status.NOT_CONVERGED)
+    if not rows.size or not runner.problem.has_edges:
+        return outcome
+    rows = np.flatnonzero(runner.each("the margins", jammed, outcome, rows=rows))
+    if rows.size:
         task = "the solver for edges and constraints"
         runner.each(task, augmented_fit, outcome, common=(budget,), rows=rows, into=outcome)
     return outcome
@@ -163,7 +165,7 @@ def _all_stages(problem: Problem, case: Case, budget: Array) -> Outcome:
         first = careful_fit(evaluator, case.start, 0, budget)
         if not problem.has_edges:
             return first
-        wanted = _maybe_at_edge(first)
+        wanted = jammed(evaluator, first)
         return lax.cond(
             wanted, lambda: augmented_fit(evaluator, first, budget * wanted), lambda: first
         )

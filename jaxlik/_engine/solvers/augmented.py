@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, choose
+from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, choose, namespace
 from jaxlik._engine.compiler.calculus import Derivatives
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.model.status import Flag, Reason, Status
@@ -23,6 +23,7 @@ _ROUNDS, _STEPS = 14, 60
 # The penalty's first curvature against the objective's, and its growth in a round.
 _STIFF, _STIFFER = 10.0, 8.0
 _MET = 1e-10  # a violation, against the change from a move of rough size
+_BESIDE = 1e-3  # a margin, against that at the start
 _STUCK = 3  # rounds in a row that fail to halve the violation
 
 
@@ -121,6 +122,16 @@ class Rounds(Solver[Coordinates, State]):
             rounds=rounds,
             iterations=iterations,
         )
+
+
+def jammed(evaluator: Evaluator, outcome: Outcome) -> Mask:
+    """Whether a search, or the way back to the constraints, failed beside an edge."""
+    xp = namespace(outcome.z)
+    failed = (outcome.status == Status.NOT_CONVERGED) | (outcome.status == Status.INFEASIBLE)
+    points = xp.stack([evaluator.origin(), outcome.z])
+    first, last = xp.map(lambda z: evaluator.margins(z).values, points)
+    beside = xp.any((first > 0) & (last < _BESIDE * first))
+    return failed & (beside | (outcome.reason == Reason.WALL))
 
 
 def augmented_fit(evaluator: Evaluator, before: Outcome, budget: Count) -> Outcome:

@@ -23,7 +23,7 @@ from jaxlik._engine.solvers.verdict import judge
 _ATTEMPTS = 8
 _SHARED_BUDGET = 200  # of a larger budget, a search leaves half for the later ones
 _CLEARLY_HIGHER = 1e-4  # what an end with a worse status must gain to win
-_SIDES = 2
+_SIDES, _SHIFTS = 2, 4  # searches from beside a flat end, and for a way to the constraints
 
 
 class State(NamedTuple):
@@ -107,7 +107,7 @@ class Attempts(Solver[Coordinates, State]):
 
         doubtful = (best.status > Status.BOUNDARY) | flat | (end.rough >= ROUGH)
         doubtful = doubtful & (best.status != Status.NON_FINITE)
-        restart = ~climb & ((best.status == Status.INFEASIBLE) | (state.restarts == 0))
+        restart = ~climb & (state.restarts < xp.where(best.status == Status.INFEASIBLE, _SHIFTS, 1))
         beside = ~climb & ~restart & flat & (sides < _SIDES)
         restarts, attempts = state.restarts + restart, state.attempts + 1
         point = xp.clip(best.z + (1 - 2 * sides) * aside, *region.ends)
