@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
@@ -72,6 +73,69 @@ def test_the_logit_form_keeps_its_precision_in_the_tails():
         close(curvature, -special.expit(logit) * special.expit(-logit), rtol=1e-12)
 
 
-def test_impossible_counts_are_nan():
-    impossible = [logprob.binomial(3, 2, 0.5), logprob.binomial(-1, 2, 0.5, constant=False)]
-    assert np.isnan([*impossible, logprob.poisson(-1, 1), logprob.binomial_logit(2, 1, 0)]).all()
+def test_an_impossible_count_can_be_summed_out_and_a_missing_one_cannot():
+    for function, impossible in [
+        (lambda s, p: logprob.binomial(s, 2, p), [-1, 3]),
+        (lambda s, p: logprob.binomial(s, 2, p, constant=False), [-1, 3]),
+        (lambda s, p: logprob.binomial_logit(s, 2, p), [-1, 3]),
+        (lambda s, p: logprob.beta_binomial(s, 2, p, 0.2), [-1, 3]),
+        (
+            lambda s, p: logprob.multinomial(jnp.stack([s, 2 - s], -1), jnp.array([p, 1 - p])),
+            [-1, 3],
+        ),
+        (logprob.poisson, [-1, -5]),
+        (lambda s, p: logprob.negative_binomial(s, p, 0.5), [-1, -5]),
+    ]:
+        counts = np.array([1, *impossible, np.nan])
+        values, slopes = jax.jit(
+            lambda p, f=function, s=counts: jax.jvp(lambda p: f(s, p), [p], [1.0])
+        )(0.3)
+        assert np.isfinite(slopes[:3]).all() and np.isnan(values[3])
+        assert np.isfinite(values[0]) and (values[1:3] == -np.inf).all()
+
+
+def test_an_interval_is_accurate_in_both_tails_and_at_infinite_limits():
+    limits = [
+        (-np.inf, np.inf),
+        (-np.inf, -50),
+        (-41, -40),
+        (-1, 2),
+        (9, 9.001),
+        (40, 41),
+        (50, np.inf),
+    ]
+    lower, upper = np.array(limits).T
+
+    def exact(low, high, loc):
+        low, high = (loc - high, loc - low) if low > 0 else (low - loc, high - loc)
+        return mpmath.log(mpmath.ncdf(high) - mpmath.ncdf(low))
+
+    def ours(loc):
+        return logprob.interval(jax.scipy.stats.norm, lower, upper, loc=loc)
+
+    right = [[mpmath.diff(lambda x, e=ends: exact(*e, x), 0, k) for ends in limits] for k in (0, 1)]
+    close(jax.jit(lambda x: jax.jvp(ours, [x], [1.0]))(0.0), np.array(right, float), rtol=1e-8)
+    assert logprob.interval(jax.scipy.stats.norm, 1, 1) == -np.inf
+    assert np.isnan(logprob.interval(jax.scipy.stats.norm, np.nan, np.inf))
+
+
+def test_extreme_value_terms_match_scipy_and_are_smooth_through_shape_zero():
+    x, shapes = (
+        np.array([-9, -1, 0.5, 3, 30]),
+        np.array([-0.4, -1e-3, 0, 1e-12, 0.02, 0.7])[:, None],
+    )
+    close(logprob.gev(x, 1, 2, shapes), stats.genextreme.logpdf(x, -shapes, 1, 2), rtol=1e-10)
+    close(
+        logprob.generalised_pareto(x, 2, shapes),
+        stats.genpareto.logpdf(x, shapes, 0, 2),
+        rtol=1e-10,
+    )
+
+    @mpmath.workdps(60)
+    def exact(shape):
+        reduced = mpmath.log1p(shape * 1.5) / shape if shape else mpmath.mpf(1.5)
+        return -(1 + shape) * reduced - mpmath.exp(-reduced)
+
+    curvature = jax.jit(jax.hessian(lambda shape: logprob.gev(1.5, 0, 1, shape)))
+    for shape in (-0.007, -0.006, -1e-9, 0.0, 1e-5, 0.006, 0.007):
+        close(curvature(shape), float(mpmath.diff(exact, shape, 2, h=1e-6)), rtol=1e-8)

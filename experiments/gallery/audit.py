@@ -25,6 +25,7 @@ TAIL = 14.0  # on a log scale: the climb begins where a runaway's slope can stil
 # How far a climb may go. CONVERGED claims a local maximum, and another may lie beyond a valley.
 REACH = {"CONVERGED": 0.1, "BOUNDARY": 0.3, "DIVERGED": 1.0, "UNIDENTIFIED": 1.0}
 AROUND = 2
+UNDERFLOW = 600  # no start is so poor that a product of probabilities would round to 0
 
 
 def hard_start(oracle, rng):
@@ -32,7 +33,7 @@ def hard_start(oracle, rng):
     move = SCATTER * rng.normal(size=oracle.start.size)
     while True:
         x = np.clip(oracle.start + move, oracle.lower, oracle.upper)
-        if oracle.objective(x) < 1e4 or np.abs(move).max() < 1e-3:
+        if oracle.objective(x) < UNDERFLOW or np.abs(move).max() < 1e-3:
             return oracle.values(x)
         move /= 2
 

@@ -82,7 +82,7 @@ def as_a_batch(model, data, starts):
 
 
 @pytest.mark.parametrize("fit", [one_by_one, pytest.param(as_a_batch, marks=pytest.mark.slow)])
-def test_four_digits_on_fifty_runs_and_no_false_convergence(fit):
+def test_four_digits_on_all_runs_but_one_and_no_false_convergence(fit):
     right = 0
     for problem, curve, data in problems():
         model = gaussian(curve, len(problem["start1"]))
@@ -98,4 +98,4 @@ def test_four_digits_on_fifty_runs_and_no_false_convergence(fit):
                 nearby = least_squares(residuals, estimate * (1 + 1e-6), x_scale="jac", ftol=1e-14)
                 assert 2 * nearby.cost > np.sum(residuals(estimate) ** 2) * (1 - 1e-8) - 1e-24
     print(f"{right} of 54")
-    assert right >= 50
+    assert right >= 53

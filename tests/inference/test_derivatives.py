@@ -1,9 +1,6 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from jax.scipy.special import betaln, gammaln
-from scipy import special
 
 import jaxlik as jl
 
@@ -28,19 +25,15 @@ def test_a_wrong_hessian_at_a_tie_is_caught_and_gammaln_passes():
     assert jl.check_derivatives(beta_binomial(by_gammaln), COUNTS)
 
 
-@pytest.mark.slow
-def test_betaln_passes_only_where_jax_has_mended_its_tie():
-    mixed = jax.jit(jax.grad(jax.grad(betaln), 1))(2.0, 2.0)
-    mended = np.isclose(mixed, -special.polygamma(1, 4))
-    assert jl.check_derivatives(beta_binomial(betaln), COUNTS).ok == mended
+def test_betaln_passes_at_its_tie():
+    assert jl.check_derivatives(beta_binomial(betaln), COUNTS)
 
 
-def test_a_nan_gradient_through_where_names_its_parameter():
+def test_a_gradient_that_does_not_exist_names_its_parameter():
     model = jl.Model(
-        lambda p, x: jnp.where(x > 0, jnp.sqrt(p["a"] * x), 0.0) - p["b"] ** 2,
-        {"a": jl.Real(1.0), "b": jl.Real(1.0)},
+        lambda p, x: jnp.sqrt(p["a"] * x) - p["b"] ** 2, {"a": jl.Real(0.0), "b": jl.Real(1.0)}
     )
-    check = jl.check_derivatives(model, np.array([-1.0, 2.0]))
+    check = jl.check_derivatives(model, np.array([1.0, 2.0]))
     assert check.table["ok"].tolist() == [False, True] and "not finite for a" in check.message
 
 

@@ -45,7 +45,7 @@ class Mode(enum.IntEnum):
         return cls.FORWARD if "while" in names else cls.MIXED
 
 
-def _by_jacobian(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+def _by_jacobian(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """`function`, which reverse mode can now differentiate, at a forward pass for each input."""
     outer = jax.custom_jvp(function)
 
@@ -53,20 +53,25 @@ def _by_jacobian(function: Callable[..., list[Array]]) -> Callable[..., list[Arr
         zero = jax.custom_derivatives.SymbolicZero
         places = [i for i, t in enumerate(tangents) if not isinstance(t, zero) and is_float(t)]
 
-        def floats(*moving: Array) -> tuple[list[Array], list[Array]]:
-            given = dict(zip(places, moving, strict=True))
-            results = function(*(given.get(i, x) for i, x in enumerate(primals)))
-            return list(filter(is_float, results)), results
+        def with_jacobian(*primals: Array) -> Tree:
+            def floats(*moving: Array) -> Tree:
+                given = dict(zip(places, moving, strict=True))
+                results = function(*(given.get(i, x) for i, x in enumerate(primals)))
+                return list(filter(is_float, jax.tree.leaves(results))), results
 
-        point = [primals[i] for i in places]
-        blocks, results = jax.jacfwd(floats, range(len(places)), has_aux=True)(*point)
-        changes = [tangents[i] for i in places]
-        slopes = (
-            sum(jnp.tensordot(block, t, t.ndim) for block, t in zip(row, changes, strict=True))
-            for row in blocks
-        )
-        nothing = functools.partial(np.zeros, dtype=jax.dtypes.float0)
-        return results, [next(slopes) if is_float(x) else nothing(jnp.shape(x)) for x in results]
+            point = [primals[i] for i in places]
+            return jax.jacfwd(floats, range(len(places)), has_aux=True)(*point)
+
+        blocks, results = _by_jacobian(with_jacobian)(*primals)
+        rows = iter(blocks)
+
+        def slope(result: Array) -> Array:
+            if not is_float(result):
+                return np.zeros(jnp.shape(result), jax.dtypes.float0)
+            pairs = zip(next(rows), [tangents[i] for i in places], strict=True)
+            return functools.reduce(jnp.add, [jnp.tensordot(b, t, t.ndim) for b, t in pairs])
+
+        return results, jax.tree.map(slope, results)
 
     outer.defjvp(rule, symbolic_zeros=True)
     return outer
@@ -78,7 +83,7 @@ def with_reversible_loops(program: Program) -> Program:
     def change(op: Operation, _: Program) -> Operation:
         if op.name != "while":
             return op
-        return op._replace(name="reversible_while", bind=_by_jacobian(op.bind))
+        return op._replace(bind=_by_jacobian(op.bind))
 
     return rewritten(program, change)
 
@@ -94,13 +99,8 @@ class Calculus(NamedTuple):
 
     def reversible(self, function: OfCoordinates) -> OfCoordinates:
         """`function`, fit for `jax.grad`."""
-        if self.mode != Mode.FORWARD:
-            return self._safe(function)
-
-        def call(z: Coordinates) -> Array:
-            return _by_jacobian(lambda x: [self._safe(function)(x)])(z)[0]
-
-        return call
+        safe = self._safe(function)
+        return _by_jacobian(lambda z: safe(z)) if self.mode == Mode.FORWARD else safe
 
     def _along(self, function: OfCoordinates, z: Coordinates) -> Tree:
         """The value and gradient, and the Hessian's product with a vector as a function."""

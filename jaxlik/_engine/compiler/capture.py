@@ -15,7 +15,7 @@ import numpy as np
 from jaxlik._engine.arrays import Array, Tree, TreeShape
 from jaxlik._engine.compiler import indices, mistakes
 from jaxlik._engine.compiler.activity import differentiated
-from jaxlik._engine.compiler.calculus import Mode
+from jaxlik._engine.compiler.calculus import Mode, with_reversible_loops
 from jaxlik._engine.compiler.corrections import corrected
 from jaxlik._engine.compiler.fingerprint import Fingerprint, fingerprint
 from jaxlik._engine.compiler.freshness import afresh
@@ -143,18 +143,27 @@ class Function:
             program, variables = read(closed, reading)
             if not live:
                 program = with_rules(program, self._moving(program))
-        if differentiable and not sealed:
-            program = corrected(indices.checked(program))
-        return *_closed(*_lifted(program, not sealed), variables), tree
+        if not differentiable or sealed:
+            return *_closed(*_lifted(program, not sealed), variables), tree
+        program, values = _closed(*_lifted(corrected(indices.checked(program)), True), variables)
+        if self._mode_of(program) == Mode.REVERSE:
+            program = with_reversible_loops(program)
+        return program, values, tree
 
     def _moving(self, program: Program) -> list[bool]:
         count = len(jax.tree.leaves(self._recipe[2][0]))
         return [i < count for i in range(len(program.inputs))]
 
+    def _mode_of(self, program: Program) -> Mode:
+        plain = not any(op.bodies and not op.params.get("known") for op in program.operations)
+        return (
+            Mode.MIXED if plain else Mode.needed_by(differentiated(program, self._moving(program)))
+        )
+
     @functools.cached_property
     def mode(self) -> Mode:
         """Of differentiation in the first argument."""
-        return Mode.needed_by(differentiated(self.program, self._moving(self.program)))
+        return self._mode_of(self.program)
 
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:

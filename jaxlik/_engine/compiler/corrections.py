@@ -10,10 +10,10 @@ import numpy as np
 from jaxlik import _special
 from jaxlik._engine.arrays import Array
 from jaxlik._engine.compiler import incomplete
-from jaxlik._engine.compiler.nesting import rewritten
+from jaxlik._engine.compiler.nesting import is_float, rewritten
 from jaxlik._engine.compiler.program import Operation, Program, Slot
 
-# By the name of a primitive, or of a function of JAX's that has a rule of its own.
+# By the name of a primitive, or of a function of JAX's that has a rule of its own, or of a formula.
 _BETTER: dict[str, Callable[..., jax.Array]] = {
     "igamma": incomplete.lower_gamma,
     "igammac": incomplete.upper_gamma,
@@ -24,7 +24,9 @@ _BETTER: dict[str, Callable[..., jax.Array]] = {
     "xlogy": _special.xlogy,
     "xlog1py": _special.xlog1py,
     "betaln": _special.log_beta,
+    "student": incomplete.student,
 }
+_TESTS = ("sign", "lt", "le", "gt", "ge")
 
 
 def _betaln_operands(op: Operation, program: Program) -> list[Slot] | None:
@@ -54,6 +56,23 @@ def _betaln_operands(op: Operation, program: Program) -> list[Slot] | None:
     return source[low].inputs if by_size and operands(low, ("min", 0)) is not None else None
 
 
+def _student_operands(op: Operation, source: dict[Slot, Operation]) -> list[Slot] | None:
+    """Of betainc(a, b, df / (df + t²)), which is how the t distribution function is written."""
+
+    def made_by(slot: Slot, *names: str) -> Operation | None:
+        return source[slot] if slot in source and source[slot].name in names else None
+
+    ratio = made_by(op.inputs[2], "div")
+    total = ratio and made_by(ratio.inputs[1], "add")
+    if not (ratio and total):
+        return None
+    for df, square in (total.inputs, total.inputs[::-1]):
+        power = made_by(square, "mul", "square", "integer_pow")
+        if power and len(set(power.inputs)) == 1 and power.params.get("y", 2) == 2:
+            return [*op.inputs[:2], ratio.inputs[0], df, power.inputs[0]]
+    return None
+
+
 def _in_place_of(op: Operation, name: str, inputs: Sequence[Slot]) -> Operation:
     def bind(*operands: Array) -> list[Array]:
         return [_BETTER[name](*jnp.broadcast_arrays(*[jnp.asarray(x, float) for x in operands]))]
@@ -61,9 +80,40 @@ def _in_place_of(op: Operation, name: str, inputs: Sequence[Slot]) -> Operation:
     return op._replace(name=f"better_{name}", params={}, bind=bind, inputs=list(inputs), bodies=())
 
 
+def _off_centre(op: Operation, centres: set[Slot]) -> Operation:
+    marks = tuple(slot in centres for slot in op.inputs)
+
+    def bind(*operands: Array) -> list[Array]:
+        pairs = zip(operands, marks, strict=True)
+        return op.bind(*(incomplete.off_centre(jnp.asarray(x)) if m else x for x, m in pairs))
+
+    return op._replace(params={**op.params, "off_centre": marks}, bind=bind) if any(marks) else op
+
+
+def _students(program: Program) -> dict[Slot, list[Slot]]:
+    """The operands of each tail of t, by the slot of its result."""
+    betas = [op for op in program.operations if op.name == "regularized_incomplete_beta"]
+    source = program.sources() if betas else {}
+    return {op.outputs[0]: found for op in betas if (found := _student_operands(op, source))}
+
+
+def _centres(program: Program) -> set[Slot]:
+    """Each t whose tail is chosen by its own sign. At 0 the slope is then that of either side."""
+    every = {operands[-1] for operands in _students(program).values()}
+    every = {slot for slot in every if is_float(program.types[slot])}
+    return every and every & {
+        s for op in program.operations if op.name in _TESTS for s in op.inputs
+    }
+
+
 def _corrected(op: Operation, program: Program) -> Operation:
+    if op.name in _TESTS:
+        return _off_centre(op, _centres(program))
     if not op.outputs or getattr(program.types[op.outputs[0]], "dtype", None) != np.float64:
         return op
+    if op.name == "regularized_incomplete_beta" and op.outputs[0] in _students(program):
+        student = _in_place_of(op, "student", _students(program)[op.outputs[0]])
+        return _off_centre(student, _centres(program))
     if op.function in _BETTER:
         return _in_place_of(op, op.function, op.inputs)
     operands = _betaln_operands(op, program)
@@ -71,4 +121,9 @@ def _corrected(op: Operation, program: Program) -> Operation:
 
 
 def corrected(program: Program) -> Program:
-    return rewritten(program, _corrected)
+    suspects = {*_BETTER, "lgamma"}
+    return (
+        rewritten(program, _corrected)
+        if any(op.function in suspects for op in program.walk())
+        else program
+    )

@@ -1,7 +1,7 @@
 """The incomplete gamma and beta functions, with two derivatives in every argument.
 
-The values are JAX's. Derivatives in the shapes come from differentiating the continued fraction of
-the smaller tail (DLMF 8.9.1, 8.9.2 and 8.17.22), so they keep their relative precision far out.
+The values are JAX's. Derivatives in the shapes come from differentiating the series or continued
+fraction of the smaller tail (DLMF 8.7.1, 8.9.2, 8.17.22), so they keep their precision far out.
 """
 
 import functools
@@ -35,11 +35,15 @@ def _pushed(function: Callable[..., Arrays], *jets: Jet) -> Jet:
 
 
 class _Tail(NamedTuple):
-    """front / (1 + d₁/(1 + d₂/(1 + …))), as functions of the shapes."""
+    """front / (1 + d₁/(1 + d₂/(1 + …))), as functions of the shapes.
+
+    Where `series` is true it is front · (1 + d₁(1 + d₂(1 + …))) instead.
+    """
 
     front: Callable[..., jax.Array]
     odd: Callable[..., jax.Array]  # d(2m + 1), given m and the shapes
     even: Callable[..., jax.Array]  # d(2m)
+    series: jax.Array | bool = False
 
 
 class _Sum(NamedTuple):
@@ -63,9 +67,9 @@ def _derivatives(tail: _Tail, shapes: Sequence[jax.Array], wanted: jax.Array) ->
     def two_terms(m: jax.Array, shapes: Arrays, steed: Arrays) -> Arrays:
         ratio, term, total = steed
         for d in (tail.odd(m, *shapes), tail.even(m + 1, *shapes)):
-            product = d * ratio
+            product = jnp.where(tail.series, 0.0, d) * ratio
             ratio = 1 / (1 + product)
-            term = -product * ratio * term
+            term = jnp.where(tail.series, d, -product * ratio) * term
             total = total + term
         return ratio, term, total
 
@@ -94,18 +98,18 @@ def _finished(found: Any, sign: jax.Array, inside: jax.Array, at_end: jax.Array)
 @jax.jit
 def _gamma_derivatives(a: jax.Array, x: jax.Array) -> tuple[Any, Any]:
     inside, at_end = (a > 0) & (x > 0) & (x < np.inf), (x == 0) | (x == np.inf)
-    upper = x > a + 0.5  # halfway between the poles of the two fractions' first terms
+    upper = x > a + 1 + jnp.sqrt(a)  # nearer to the mean, the fraction's first terms cancel
 
     def front(a: jax.Array) -> jax.Array:
         return jnp.exp((a - upper) * jnp.log(x) - x - log_gamma(a + ~upper))
 
     def odd(m: jax.Array, a: jax.Array) -> jax.Array:
-        return jnp.where(upper, (m + 1 - a) / x, -(a + m) / (a + 2 * m) * x / (a + 2 * m + 1))
+        return jnp.where(upper, (m + 1 - a) / x, x / (a + 2 * m + 1))
 
     def even(m: jax.Array, a: jax.Array) -> jax.Array:
-        return jnp.where(upper, m / x, m * x / ((a + 2 * m - 1) * (a + 2 * m)))
+        return jnp.where(upper, m / x, x / (a + 2 * m))
 
-    found = _derivatives(_Tail(front, odd, even), [a], inside)
+    found = _derivatives(_Tail(front, odd, even, ~upper), [a], inside)
     return _finished(found, jnp.where(upper, -1.0, 1.0), inside, at_end)
 
 
@@ -200,3 +204,26 @@ gamma_slopes = _slopes(_gamma_derivatives, _gamma_density, 1)
 define_jvp(lower_gamma, *gamma_slopes)
 define_jvp(upper_gamma, *[lambda a, x, slope=slope: -slope(a, x) for slope in gamma_slopes])
 define_jvp(lower_beta, *_slopes(_beta_derivatives, _beta_density, 2))
+
+
+def off_centre(t: jax.Array) -> jax.Array:
+    """0 becomes a positive number that changes no sum, so that every test takes the same side."""
+    return t + jnp.where(t == 0, 1e-100, 0.0)
+
+
+def student(a: jax.Array, b: jax.Array, top: jax.Array, df: jax.Array, t: jax.Array) -> jax.Array:
+    """The incomplete beta function at top/(df + t²), which with top = df gives the tails of t.
+
+    Near t = 0 that ratio rounds to 1, so the series of the complement is used (DLMF 8.17.8).
+    """
+    y = t**2 / (df + t**2)
+    near = (top == df) & (t != 0) & (y * (a + b + 1) < 1e-3)
+    y, size = jnp.where(near, y, 0.0), jnp.where(near, jnp.abs(t), 1.0)
+    series = jnp.ones_like(y)
+    for k in range(6, 0, -1):
+        series = 1 + series * y * (a + b + k - 1) / (b + k)
+    logs = (a + b) * jnp.log1p(-y) - b * jnp.log(df) - log_beta(a, b, log_gamma)
+    complement = size ** (2 * b) * jnp.exp(logs) * series / b
+    return jnp.where(
+        near, 1 - complement, lower_beta(a, b, jnp.where(near, 0.5, top / (df + t**2)))
+    )

@@ -47,7 +47,9 @@ def _axes(op: Operation, program: Program) -> list[Axis]:
     if op.name == "gather":
         fill = op.params["fill_value"]
         unsaid = mode == _Mode.FILL_OR_DROP and (fill is None or np.isnan(fill))
-        if unsaid or (op.direct and mode == _Mode.PROMISE_IN_BOUNDS):
+        # `vmap` makes a clipped gather of a plain index.
+        mapped = mode == _Mode.CLIP and places.was_within(op, "_dynamic_slice_batching_rule")
+        if unsaid or (op.direct and (mapped or mode == _Mode.PROMISE_IN_BOUNDS)):
             axes = enumerate(op.params["dimension_numbers"].start_index_map)
             return [Axis(shape[a], 1, i) for i, a in axes if op.params["slice_sizes"][a] == 1]
     if op.name == "scatter-add" and op.direct and mode == _Mode.FILL_OR_DROP:

@@ -17,6 +17,7 @@ _LIBRARIES = (
     *(f"{folder}{os.sep}" for folder in (*_PACKAGES, sysconfig.get_path("stdlib"))),
     "<frozen",
 )
+_JAX, _WRAPPERS = f"{Path(jax.__file__).parent}{os.sep}", os.path.join("equinox", "_ad.py")
 _LONGEST = 100  # characters of a line that are quoted
 
 
@@ -47,3 +48,15 @@ def of_operation(op: Operation) -> str:
 
 def line_of(op: Operation) -> str:
     return linecache.getline(*_place(op))
+
+
+def was_within(op: Operation, function: str) -> bool:
+    """Whether a function of this name was running when the operation was traced."""
+    return bool(op.place) and any(code.co_name == function for code in op.place.raw_frames()[0])
+
+
+def caller(op: Operation) -> str:
+    """The function that asked JAX for the operation, looking through equinox's wrappers."""
+    codes = op.place.raw_frames()[0] if op.place else ()
+    others = (code for code in codes if not code.co_filename.startswith(_JAX))
+    return next((code.co_name for code in others if not code.co_filename.endswith(_WRAPPERS)), "")

@@ -23,6 +23,10 @@ class Columns(dict[str, Any]):
         super().__init__(columns)
         self.withheld, self.coded = withheld, coded
 
+    def __getitem__(self, key: Any) -> Any:
+        """A column by its name, or part of the matrix."""
+        return super().__getitem__(key) if isinstance(key, str) else self.__jax_array__()[key]
+
     def __missing__(self, name: str) -> NoReturn:
         if reason := dict(self.withheld).get(name):
             raise _WithheldError(f"column {name!r} {reason}")

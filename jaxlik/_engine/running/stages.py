@@ -38,6 +38,7 @@ from jaxlik._engine.solvers.table.fitting import table_fit
 
 BUDGET = 5000
 _FEW = 128  # refits of one data set that take less time on the host than a kernel takes to compile
+_CAREFUL, _BRIEF = "the careful solver", 30
 _FINISHED_BY_NEWTON, _FINISHING_STEPS = 1e-2, 200  # a decrement: within a tenth of an SE
 
 
@@ -102,40 +103,50 @@ def _in_turn(runner: Runner, solver: Any, budget: int) -> Outcome:
     problem = runner.problem
     if problem.table:
         return runner.each("the table solver", table_fit, common=(budget,))
-    budgets, rows, outcome = np.broadcast_to(budget, runner.size), None, None
     if problem.constraint_count:
-        resume = _Resume(runner.case.start, np.broadcast_to(0, runner.size), budgets)
-    elif solver != "newton":
+        return _constrained(runner, budget)
+    budgets, rows, outcome = np.broadcast_to(budget, runner.size), None, None
+    if solver != "newton":
         task = ("the optimiser", solver_name(solver, problem.layout.width))
         resume = runner.each(task, functools.partial(_other_solver, task, solver), common=(budget,))
     else:
         outcome = _newton_passes(runner, budget)
         rows = np.flatnonzero(_at_edge(outcome))
         if rows.size:
-            runner.in_lanes(
-                "the barrier solver",
-                barrier_fit,
-                outcome,
-                common=(budget,),
-                rows=rows,
-                into=outcome,
-            )
+            task = "the barrier solver"
+            runner.in_lanes(task, barrier_fit, outcome, common=(budget,), rows=rows, into=outcome)
         rows = np.flatnonzero(outcome.status == Status.NOT_CONVERGED)
         if not rows.size:
             return outcome
         resume = _Resume(_end_unless_lost(outcome), outcome.iterations.astype(int), budgets)
-    outcome = runner.each("the careful solver", careful_fit, *resume, rows=rows, into=outcome)
-    return _along_edges(runner, outcome, budget) if problem.constraint_count else outcome
+    return runner.each(_CAREFUL, careful_fit, *resume, rows=rows, into=outcome)
 
 
-def _along_edges(runner: Runner, outcome: Outcome, budget: int) -> Outcome:
-    rows = np.flatnonzero(outcome.status >= Status.NOT_CONVERGED)
-    if not rows.size or not runner.problem.has_edges:
-        return outcome
-    rows = np.flatnonzero(runner.each("the margins", jammed, outcome, rows=rows))
-    if rows.size:
-        task = "the solver for edges and constraints"
-        runner.each(task, augmented_fit, outcome, common=(budget,), rows=rows, into=outcome)
+def _constrained(runner: Runner, budget: int) -> Outcome:
+    """Jamming against an edge is slow, so where there are edges the first search is brief."""
+
+    def careful(budget: int, **where: Any) -> Outcome:
+        spent, budgets = (np.broadcast_to(count, runner.size) for count in (0, budget))
+        return runner.each(_CAREFUL, careful_fit, runner.case.start, spent, budgets, **where)
+
+    def along_edges(among: np.ndarray) -> np.ndarray:
+        rows = np.flatnonzero(among & (outcome.status >= Status.NOT_CONVERGED))
+        if rows.size:
+            rows = np.flatnonzero(runner.each("the margins", jammed, outcome, rows=rows))
+        if rows.size:
+            task = "the solver for edges and constraints"
+            runner.each(task, augmented_fit, outcome, common=(budget,), rows=rows, into=outcome)
+        return np.isin(np.arange(runner.size), rows)
+
+    if not runner.problem.has_edges:
+        return careful(budget)
+    outcome = careful(min(budget, _BRIEF))
+    cut_short = (outcome.iterations >= _BRIEF) & (budget > _BRIEF)
+    tried = along_edges(np.ones(runner.size, bool))
+    again = cut_short & ~(tried & ((outcome.status <= Status.BOUNDARY) | _at_edge(outcome)))
+    if again.any():
+        careful(budget, rows=np.flatnonzero(again), into=outcome)
+        along_edges(again & ~tried)
     return outcome
 
 

@@ -82,7 +82,9 @@ def undetermined(region: FeasibleSet, z: Coordinates, local: Local, slopes: Arra
         moves = xp.concatenate([xp.outer(np.array([-1.0, 1.0]) * distance, direction), nudges])
         return xp.abs(xp.map(curvature, moves) - 1)
 
-    found = xp.map(changes, directions / xp.sqrt(variances)[:, None])
+    # The model is never given NaN, at which an ODE solver may raise or never end.
+    units = xp.where(variances > 0, variances, np.inf) ** -0.5
+    found = xp.map(changes, xp.nan_to_num(directions * units[:, None]))
     regular = movable & ~singular & (variances > 0)
     unsteady, noisy = ~xp.all(found[:, :2] < _STEADY, axis=1), xp.any(found[:, 2:] > _QUIET, axis=1)
     return Doubts((movable & singular) | (regular & (unsteady | noisy)), regular & noisy)

@@ -42,6 +42,7 @@ _CRAWL, _EVEN = (0.1, 0.9), 0.02  # the falls along a runaway direction, and how
 _IDLE, _IDLE_AT_SADDLE = 8, 30  # an accepted step that gains nothing scores 4, a rejected one 1
 _SWAMPED = 5000  # times the rounding error: a decrement below this cannot be followed further
 _FADING = 0.8  # what each step leaves of the count of walls met
+PRESSING = 1.5  # such a count, at which more steps would not have helped
 
 
 class State(NamedTuple):
@@ -200,6 +201,9 @@ class TrustRegion(Solver[Coordinates, State]):
 
         walls, iterations = _FADING * state.walls + ~finite, state.iterations + 1
         reason = xp.where(iterations >= self.budget, Reason.BUDGET, Reason.PAUSED)
+        if region.constrained:
+            pressing = (reason == Reason.BUDGET) & (walls > PRESSING)
+            reason = xp.where(pressing, Reason.WALL, reason)
         reason = xp.where(stalled, xp.where(walls > 0.5, Reason.WALL, Reason.STALLED), reason)
         reason = xp.where(settled, Reason.NONE, reason).astype(int)
         return xp.where(accept | fresh, trial, z), State(

@@ -10,7 +10,7 @@ from jaxlik._engine.solvers import bounds, probes
 from jaxlik._engine.solvers.feasible import FeasibleSet, Local
 from jaxlik._engine.solvers.outcome import Outcome, Reported, delta_method, standard_errors, typed
 from jaxlik._engine.solvers.skeleton import NEAR, ROUNDING
-from jaxlik._engine.solvers.trust import State
+from jaxlik._engine.solvers.trust import PRESSING, State
 
 # Decrements: at a maximum; the most that rounding may add to that; where the other estimates of a
 # runaway fit have settled; and beyond which a search says nothing of where it was heading.
@@ -87,7 +87,13 @@ def judge(
     jacobian = evaluator.report(z).jacobian
     doubts = probes.undetermined(region, z, local, xp.concatenate([np.eye(size), jacobian]))
     doubtful, flagged = doubts.every[:size], doubts.every[size:]
-    line = probes.runaways(region, z, origin, local, doubtful)
+    # Each probe of a constrained fit is a search of its own, too dear for a fit that was cut short.
+    cut_short = (
+        ((state.reason == Reason.BUDGET) | (state.walls > PRESSING))
+        & (local.decrement > NEAR)
+        & region.constrained
+    )
+    line = probes.runaways(region, z, origin, local, doubtful & ~cut_short)
     search, saddle = _search(region, z, origin, state, line), line.gain > 0
 
     inverse = probes.pseudo_inverse(local, doubtful)
@@ -117,7 +123,7 @@ def judge(
     def any_parameter(code: int) -> Mask:
         return xp.any(flag[:count] == code)
 
-    boundary = on_bound.any() | xp.any(runs[:count])
+    boundary = xp.any(on_bound & ~line.inert) | xp.any(runs[:count])
     cases = {
         Status.INFEASIBLE: ~state.feasible,
         Status.NON_FINITE: ~xp.isfinite(local.value),
