@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlik as jl
-from jaxlik._engine.compiler.evaluator import with_hessian
+from jaxlik._engine.compiler.calculus import Calculus
 from jaxlik._engine.compiler.fusion import economical
 from jaxlik._engine.compiler.lanes import lanewise
 from jaxlik._engine.running import batch, blocks
@@ -38,7 +38,7 @@ def test_the_replicate_last_replay_equals_vmap(function):
     z, own, shared = rng.normal(size=(3, 5)), rng.normal(size=(4, 5)), rng.normal(size=3)
 
     def derivatives(steady, point):
-        return with_hessian(lambda x: function(x, *steady), point)
+        return Calculus().hessian(lambda x: function(x, *steady), point)
 
     def replayed(z, own):
         return economical(lanewise(derivatives, (own, shared), (True, False), 5, z))(z)

@@ -27,6 +27,17 @@ def test_a_skew_normal_leaves_its_inflection_point(shape, unit):
     close(jl.fit(jl.Model(skew_normal, params), x).estimate["shape"], right, rtol=1e-3)
 
 
+def test_a_flat_top_is_no_runaway():
+    y = np.array([-3, -1, 0.1, 0.12, 0.5, 2])
+    model = jl.Model(lambda p, y: laplace.logpdf(y, p["loc"]), {"loc": jl.Real(0.0)})
+    sextic = jl.Model(lambda p, a: a * p["x"] ** 5 - p["x"] ** 6, {"x": jl.Real(0.0)})
+    for start in (0.0, -0.03, -30.0):
+        fit = quiet(jl.fit, model, y, start={"loc": start})
+        assert fit.status >= Status.UNIDENTIFIED and 0.1 - 1e-6 < fit.estimate["loc"] < 0.12 + 1e-6
+        assert quiet(jl.fit, sextic, 0.0, start={"x": start}).status == Status.UNIDENTIFIED
+        close(jl.fit(sextic, 1.0, start={"x": start}).estimate["x"], 5 / 6, rtol=1e-9)
+
+
 def test_equal_components_of_a_mixture_are_no_supremum():
     y = np.array([0, 0, 1, 1, 2, 7, 8, 9])
 

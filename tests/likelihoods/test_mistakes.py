@@ -73,6 +73,16 @@ def test_codes_from_one(means):
     close(jl.fit(model, {"y": Y, "g": GROUPS}).estimate["mean"], [1, 4.5, 8.75], rtol=1e-9)
 
 
+def test_a_callback_needs_a_derivative_only_of_a_free_parameter():
+    def loglik(p, y):
+        return norm.logpdf(y, p["mu"], jax.pure_callback(np.sqrt, p["variance"], p["variance"]))
+
+    model = jl.Model(loglik, {"mu": jl.Real(0.0), "variance": jl.Positive(1.0)})
+    with pytest.raises(TypeError, match=r"test_mistakes.*custom_jvp"):
+        jl.fit(model, Y)
+    close(jl.fit(model, Y, fixed={"variance": 6}).se["mu"], 1, rtol=1e-12)
+
+
 def test_a_constant_index_past_the_end():
     with pytest.raises(IndexError, match=r"test_mistakes.*index 3 "):
         jl.fit(jl.Model(lambda p, y: norm.logpdf(y, p["mean"][3], p["sd"]), MEANS), Y)

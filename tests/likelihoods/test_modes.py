@@ -101,6 +101,14 @@ def test_a_bootstrap_and_a_hard_fit(curve):
 
 
 @pytest.mark.slow
+def test_a_search_does_not_wait_for_an_equation_that_has_become_stiff():
+    model = jl.Model(lambda p, y: -((y - by_odeint(p["rate"])) ** 2), {"rate": jl.Positive(0.5)})
+    fit = quiet(jl.fit, model, 1 + TIMES)
+    assert (fit.status, fit.estimate["rate"]) == (jl.Status.BOUNDARY, 0)
+    assert quiet(jl.fit, model, Y, start={"rate": 1e12}).status == jl.Status.NON_FINITE
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("curve", [by_series, by_rule])
 def test_the_other_features(curve):
     def results(model):

@@ -72,6 +72,12 @@ def test_a_singular_covariance_of_any_rank_is_a_boundary():
         assert ("sigma is singular" in fit.message) == bool(lost)
 
 
+def test_collinear_data_give_a_singular_matrix_and_no_maximum():
+    fit = quiet(jl.fit, NORMAL, {"y": Y @ [[1, 0, 1], [0, 1, 2], [0, 0, 0]], "noise": 0.0})
+    assert fit.status == Status.DIVERGED and np.isnan(fit.se["sigma"]).all()
+    assert "sigma is singular" in fit.message and "without limit" in fit.message
+
+
 @pytest.mark.slow
 def test_both_kinds_in_a_batch():
     rng = np.random.default_rng(2)

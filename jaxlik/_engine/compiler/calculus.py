@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates, Tree
+from jaxlik._engine.compiler import places
 from jaxlik._engine.compiler.guards import guarded
-from jaxlik._engine.compiler.nesting import is_float, rewritten
+from jaxlik._engine.compiler.nesting import is_float, rebuilt, rewritten
 from jaxlik._engine.compiler.program import Operation, Program
 
 OfCoordinates: TypeAlias = Callable[[Coordinates], Array]
+
+_MOST_TURNS, _MOST_ODE_STEPS = 1_000_000, 20_000  # the latter between two times of `odeint`
 
 
 class Derivatives(NamedTuple):
@@ -77,15 +80,26 @@ def _by_jacobian(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return outer
 
 
-def with_reversible_loops(program: Program) -> Program:
-    """For a program that has both a `custom_vjp` and a `while_loop`."""
+def with_loops_for(mode: Mode, program: Program) -> Program:
+    """With each `while_loop` made to end, and in reverse mode to have a derivative there.
 
-    def change(op: Operation, _: Program) -> Operation:
+    A search tries wild values, at which an equation is stiff or a series has no sum. Such a loop
+    is stopped and gives NaN, as any other point beyond the admissible region does.
+    """
+
+    def ending(op: Operation, _: Program) -> Operation:
         if op.name != "while":
             return op
-        return op._replace(bind=_by_jacobian(op.bind))
+        most = _MOST_ODE_STEPS if places.was_within(op, "_odeint") else _MOST_TURNS
+        return rebuilt(op._replace(params={**op.params, "most_turns": most}), op.bodies)
 
-    return rewritten(program, change)
+    def reversible(op: Operation, _: Program) -> Operation:
+        return op._replace(bind=_by_jacobian(op.bind)) if op.name == "while" else op
+
+    if mode == Mode.MIXED:
+        return program
+    program = rewritten(program, ending)
+    return rewritten(program, reversible) if mode == Mode.REVERSE else program
 
 
 class Calculus(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 from jaxlik._engine.arrays import Array, Tree, TreeShape
 from jaxlik._engine.compiler import indices, mistakes
 from jaxlik._engine.compiler.activity import differentiated
-from jaxlik._engine.compiler.calculus import Mode, with_reversible_loops
+from jaxlik._engine.compiler.calculus import Mode, with_loops_for
 from jaxlik._engine.compiler.corrections import corrected
 from jaxlik._engine.compiler.fingerprint import Fingerprint, fingerprint
 from jaxlik._engine.compiler.freshness import afresh
@@ -146,9 +146,7 @@ class Function:
         if not differentiable or sealed:
             return *_closed(*_lifted(program, not sealed), variables), tree
         program, values = _closed(*_lifted(corrected(indices.checked(program)), True), variables)
-        if self._mode_of(program) == Mode.REVERSE:
-            program = with_reversible_loops(program)
-        return program, values, tree
+        return with_loops_for(self._mode_of(program), program), values, tree
 
     def _moving(self, program: Program) -> list[bool]:
         count = len(jax.tree.leaves(self._recipe[2][0]))

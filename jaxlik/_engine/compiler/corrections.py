@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxlik import _special
 from jaxlik._engine.arrays import Array
-from jaxlik._engine.compiler import incomplete
+from jaxlik._engine.compiler import incomplete, places
 from jaxlik._engine.compiler.nesting import is_float, rewritten
 from jaxlik._engine.compiler.program import Operation, Program, Slot
 
@@ -60,6 +61,8 @@ def _student_operands(op: Operation, source: dict[Slot, Operation]) -> list[Slot
     """Of betainc(a, b, df / (df + t²)), which is how the t distribution function is written."""
 
     def made_by(slot: Slot, *names: str) -> Operation | None:
+        while slot in source and source[slot].name in ("convert_element_type", "copy"):
+            slot = source[slot].inputs[0]
         return source[slot] if slot in source and source[slot].name in names else None
 
     ratio = made_by(op.inputs[2], "div")
@@ -106,7 +109,23 @@ def _centres(program: Program) -> set[Slot]:
     }
 
 
+def _refusing(op: Operation) -> Operation:
+    """A callback is in order until a derivative of it is wanted."""
+
+    def refuse(*_: object) -> NoReturn:
+        raise TypeError(
+            f"In {places.of_operation(op)}, a callback is given a parameter, so it has no "
+            "derivative: write it in `jax.numpy`, or give it a rule with `jax.custom_jvp`."
+        )
+
+    bind = jax.custom_jvp(lambda *operands: op.bind(*operands))
+    bind.defjvp(refuse)
+    return op._replace(bind=bind)
+
+
 def _corrected(op: Operation, program: Program) -> Operation:
+    if op.name == "pure_callback":
+        return _refusing(op)
     if op.name in _TESTS:
         return _off_centre(op, _centres(program))
     if not op.outputs or getattr(program.types[op.outputs[0]], "dtype", None) != np.float64:
@@ -121,7 +140,7 @@ def _corrected(op: Operation, program: Program) -> Operation:
 
 
 def corrected(program: Program) -> Program:
-    suspects = {*_BETTER, "lgamma"}
+    suspects = {*_BETTER, "lgamma", "pure_callback"}
     return (
         rewritten(program, _corrected)
         if any(op.function in suspects for op in program.walk())

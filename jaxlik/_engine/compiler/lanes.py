@@ -99,7 +99,9 @@ def lanewise(
     if any(op.name.startswith("unvmap") for op in program.operations):
         # With these, equinox and diffrax make one result for all lanes, as only `vmap` can allow.
         axes = [-1 if is_laned else None for is_laned in steady_laned]
-        whole = jax.vmap(lambda own, args: function(tree.unflatten(own), *args), (axes, -1), -1)
+        whole = jax.vmap(
+            lambda own, args: function(jax.tree.unflatten(tree, own), *args), (axes, -1), -1
+        )
         return lambda *args: whole(leaves, args)
     held, moving = program.inputs[: len(leaves)], program.inputs[len(leaves) :]
     late = program.downstream(moving)

@@ -54,7 +54,20 @@ def _while(params: Params, bodies: Bodies, operands: list[Array], more: More) ->
             for new, old in zip(results, carry, strict=True)
         ]
 
-    return lax.while_loop(lambda carry: jnp.any(going(carry)), step, operands[last:])
+    if not (most := params.get("most_turns")):
+        return lax.while_loop(lambda carry: jnp.any(going(carry)), step, operands[last:])
+    _, carry = lax.while_loop(
+        lambda now: jnp.any(going(now[1])) & (now[0] < most),
+        lambda now: (now[0] + 1, step(now[1])),
+        (0, operands[last:]),
+    )
+    unfinished = going(carry)
+    return [
+        jnp.where(lax.broadcast_in_dim(unfinished, x.shape, range(unfinished.ndim)), np.nan, x)
+        if is_float(x)
+        else x
+        for x in carry
+    ]
 
 
 def _cond(params: Params, bodies: Bodies, operands: list[Array], more: More) -> list[Array]:

@@ -85,7 +85,7 @@ def _is_unread(op: Operation) -> bool:
 def _only_saves_memory(op: Operation) -> bool:
     """Equinox's loop, which diffrax uses by default, has a rule that allows no second derivative.
 
-    The rule is that of the loop itself, with checkpoints, so the loop can be differentiated instead.
+    The rule is that of the loop itself, with checkpoints, so we differentiate the loop instead.
     """
     return op.name == "custom_vjp_call" and places.caller(op) == "checkpointed_while_loop"
 

@@ -56,7 +56,7 @@ class Ordered(Parameter):
         return xp.where(group == staying, value, xp.where(group < staying, -np.inf, np.inf))
 
     def _degenerate(self, z: np.ndarray, name: str, labels: Sequence[str]) -> list[str]:
-        met = np.flatnonzero(z == self._bounds()[0])
+        met = np.flatnonzero(z == self._bounds()[0]).tolist()
         return [f"{labels[i - 1]} and {labels[i]} meet." for i in met]
 
 

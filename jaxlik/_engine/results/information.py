@@ -135,7 +135,10 @@ def _sandwich_parts(
     vector, unflatten = ravel_pytree(estimate)
 
     def terms(x: Array) -> Array:
-        return jax.vmap(lambda row: equations(values, unflatten(x), row))(rows) * counted[:, None]
+        return (
+            jax.vmap(lambda row: equations(values, unflatten(jnp.asarray(x)), row))(rows)
+            * counted[:, None]
+        )
 
     # Reverse mode keeps each pass at the size of the rows, whatever the number of equations.
     found, pull = jax.vjp(Calculus(equations.mode, guarded=True).reversible(terms), vector)

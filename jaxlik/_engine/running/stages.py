@@ -113,8 +113,8 @@ def _in_turn(runner: Runner, solver: Any, budget: int) -> Outcome:
         outcome = _newton_passes(runner, budget)
         rows = np.flatnonzero(_at_edge(outcome))
         if rows.size:
-            task = "the barrier solver"
-            runner.in_lanes(task, barrier_fit, outcome, common=(budget,), rows=rows, into=outcome)
+            name = "the barrier solver"
+            runner.in_lanes(name, barrier_fit, outcome, common=(budget,), rows=rows, into=outcome)
         rows = np.flatnonzero(outcome.status == Status.NOT_CONVERGED)
         if not rows.size:
             return outcome

@@ -5,7 +5,7 @@ any higher point that the probes find, or that a solver for kinks does. It is re
 start with steps measured another way, and from either side of a flat end. The highest end wins.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,26 +15,27 @@ from jaxlik._engine.model.status import Flag, Reason, Status
 from jaxlik._engine.solvers import kinks
 from jaxlik._engine.solvers.feasible import FeasibleSet, spread
 from jaxlik._engine.solvers.outcome import Outcome, typed
-from jaxlik._engine.solvers.probes import sidestep
+from jaxlik._engine.solvers.probes import sidesteps
 from jaxlik._engine.solvers.skeleton import NEAR, ROUGH, Solver
 from jaxlik._engine.solvers.trust import TrustRegion
 from jaxlik._engine.solvers.verdict import judge
 
-_ATTEMPTS = 8
+_ATTEMPTS = 10
 _SHARED_BUDGET = 200  # of a larger budget, a search leaves half for the later ones
 _CLEARLY_HIGHER = 1e-4  # what an end with a worse status must gain to win
-_SIDES, _SHIFTS = 2, 4  # searches from beside a flat end, and for a way to the constraints
+_SHIFTS = 4  # of the start, in search of a way to the constraints
 
 
 class State(NamedTuple):
     going: Mask
     best: Outcome
-    aside: Array  # the `sidestep` at the best end
+    aside: Array  # the `sidesteps` at the best end
     sides: Count  # of the best end, that have been tried
     restarts: Count
     attempts: Count
     relative: Mask  # as in `TrustRegion`, for the next search
-    from_kink: Mask  # the next search begins where the solver for kinks ended
+    from_side: Mask  # it begins beside the best end, so it can only show that to be too low
+    from_kink: Mask  # it begins where the solver for kinks ended
     at_kink: Mask  # the best one did
 
 
@@ -57,9 +58,16 @@ class Attempts(Solver[Coordinates, State]):
             **dict.fromkeys(("estimate", "se", "flag"), xp.zeros(evaluator.reported_count)),
             **dict.fromkeys(("loglik", "status", "reason", "residual", "rank"), 0),
         )
-        counts = dict.fromkeys(("sides", "restarts", "attempts"), 0)
-        marks = {"relative": True, "from_kink": False, "at_kink": False}
-        return State(going=True, best=blank, aside=xp.zeros(point.size), **counts, **marks)
+        counts: dict[str, Any] = dict.fromkeys(("sides", "restarts", "attempts"), 0)
+        marks: dict[str, Any] = dict.fromkeys(("from_side", "from_kink", "at_kink"), False)
+        return State(
+            going=True,
+            best=blank,
+            aside=xp.zeros((2, point.size)),
+            relative=True,
+            **counts,
+            **marks,
+        )
 
     def _share(self, used: Count) -> Array:
         left = self.budget - used
@@ -70,8 +78,11 @@ class Attempts(Solver[Coordinates, State]):
         gain = outcome.loglik - best.loglik
         return (
             (state.attempts == 0)
-            | (gain > xp.where(outcome.status > best.status, _CLEARLY_HIGHER, NEAR))
-            | ((gain > -NEAR) & (outcome.status < best.status))
+            | (
+                gain
+                > xp.where((outcome.status > best.status) | state.from_side, _CLEARLY_HIGHER, NEAR)
+            )
+            | ((gain > -NEAR) & (outcome.status < best.status) & ~state.from_side)
             | ((gain > -NEAR) & (outcome.status == best.status) & state.from_kink)
             | (xp.isnan(best.loglik) & ~xp.isnan(outcome.loglik))
         )
@@ -102,15 +113,15 @@ class Attempts(Solver[Coordinates, State]):
 
         undetermined = xp.any((best.flag == Flag.UNDETERMINED) | (best.flag == Flag.INERT))
         flat = undetermined & (best.status < Status.NOT_CONVERGED)
-        aside = xp.cond(wins & flat, lambda: sidestep(region, z, end.local), lambda: state.aside)
+        aside = xp.cond(wins & flat, lambda: sidesteps(region, z, end.local), lambda: state.aside)
         sides = xp.where(outcome.loglik > state.best.loglik + _CLEARLY_HIGHER, 0, state.sides)
 
         doubtful = (best.status > Status.BOUNDARY) | flat | (end.rough >= ROUGH)
         doubtful = doubtful & (best.status != Status.NON_FINITE)
         restart = ~climb & (state.restarts < xp.where(best.status == Status.INFEASIBLE, _SHIFTS, 1))
-        beside = ~climb & ~restart & flat & (sides < _SIDES)
+        beside = ~climb & ~restart & flat & (sides < xp.where(xp.any(aside[1] != 0), 4, 2))
         restarts, attempts = state.restarts + restart, state.attempts + 1
-        point = xp.clip(best.z + (1 - 2 * sides) * aside, *region.ends)
+        point = xp.clip(best.z + (1 - sides % 2 * 2) * xp.where(sides < 2, *aside), *region.ends)
         point = xp.where(climb, higher, xp.where(restart, self._restart(best, restarts), point))
         again = doubtful & (climb | restart | beside)
         return point, State(
@@ -121,6 +132,7 @@ class Attempts(Solver[Coordinates, State]):
             restarts=restarts,
             attempts=attempts,
             relative=restarts != 1,
+            from_side=beside,
             from_kink=jammed,
             at_kink=xp.where(wins, state.from_kink, state.at_kink),
         )

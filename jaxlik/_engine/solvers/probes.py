@@ -9,7 +9,7 @@ from jaxlik._engine.solvers.feasible import SINGULAR, FeasibleSet, Local, spread
 from jaxlik._engine.solvers.skeleton import NEAR, ROUNDING
 
 # Multiples of the distance travelled. Those just short of 1 find the rise of a 1/x tail.
-_LENGTHS = np.sort(np.concatenate([2.0 ** np.arange(-20, 5), [1 - 1e-3, 1 - 1e-6]]))
+_LENGTHS = np.sort(np.concatenate([2.0 ** np.arange(-19, 5), [1 - 1e-3, 1 - 1e-6, 128]]))
 _ASIDE = 4.0 ** np.arange(-10, 6)  # multiples of the coordinates' rough sizes
 _WITHIN = 1 - 1e-6  # the share of a direction that makes it one of the doubtful coordinates alone
 _ALL_BUT_FLAT, _WEAK = 1e-8, 1e-5  # eigenvalues of the scaled Hessian
@@ -42,6 +42,7 @@ class _Direction(NamedTuple):
     vector: Array
     newton: Mask  # it is Newton's step
     onward: Mask  # it is the way the search came
+    exact: Mask  # no error in it, or in the log-likelihood, could pass for a fall far along it
 
 
 def pseudo_inverse(local: Local, doubtful: Mask = False) -> Array:
@@ -125,9 +126,11 @@ def _line(
         return strictly, falls & steep & xp.all(flat | (position > k - 2))
 
     strictly, loosely = levels_off(losses[0], losses[1], gains[1])
+    # A flat top, as between two kinks, ends in a fall on both sides.
+    ends = direction.exact & xp.all(xp.any(losses > material, axis=1))
     forward = strictly | (loosely & direction.onward)
     backward, _ = levels_off(losses[1], losses[0], gains[0])
-    heading = xp.where(forward, 1.0, xp.where(backward, -1.0, 0.0))
+    heading = xp.where(ends, 0.0, xp.where(forward, 1.0, xp.where(backward, -1.0, 0.0)))
     inert = xp.all(~(xp.abs(losses) > _MATERIAL + noise) | (_LENGTHS > 1))
     before_fall = xp.cumsum(losses > material, axis=1) == 0
     found = xp.where(gains & before_fall & (heading == 0), -losses, 0.0).ravel()
@@ -163,14 +166,16 @@ def runaways(
             vector = xp.where(doubtful, project(local.tangent, vector), 0.0)
         longest = xp.max(xp.abs(vector) / reach)
         onward = (vector / reach) @ (travel / reach) > 0
+        moved = xp.abs(vector) > _PART * longest * reach
+        straight = (xp.sum(vector != 0) == 1) | xp.all(xp.diag(local.hessian) * moved == 0)
+        exact = straight & (measured <= rounding + ROUNDING)
         line = xp.cond(
             longest > 0,
             lambda: _line(
-                region, z, local, _Direction(vector / longest, i == z.size, onward), noise
+                region, z, local, _Direction(vector / longest, i == z.size, onward, exact), noise
             ),
             lambda: Line(xp.zeros(()), xp.array(False), xp.zeros(()), z),
         )
-        moved = xp.abs(vector) > _PART * longest * reach
         heading = xp.where((heading == 0) & moved, line.heading * xp.sign(vector), heading)
         # Far out along a runaway direction, an apparent gain is usually rounding error.
         found = xp.where(swamped | xp.any(moved & (heading != 0)), 0.0, line.gain)
@@ -181,20 +186,26 @@ def runaways(
     return xp.fori_loop(0, z.size + _JOINT, probe, first)
 
 
-def sidestep(region: FeasibleSet, z: Coordinates, local: Local) -> Array:
-    """A move along the flattest directions, as far as the log-likelihood stays near its value.
+def sidesteps(region: FeasibleSet, z: Coordinates, local: Local) -> Array:
+    """Two moves along the flattest directions, as far as the log-likelihood stays near its value.
 
     A path that leads higher from an inflection point may curve away from every straight line, so
-    only a new search from beside the point can find it.
+    only a new search from beside the point can find it. With one flat direction the second is 0.
     """
-    xp = region.xp
-    weak = (local.eigenvalues < _WEAK) | (np.arange(z.size) == 0)
-    vector = local.eigenvectors @ (weak * spread(z.size)) / local.scale
-    vector = xp.nan_to_num(vector / xp.max(xp.abs(vector) / region.size(z)))
+    xp, position = region.xp, np.arange(z.size)
+    weak = (local.eigenvalues < _WEAK) | (position == 0)
 
-    def loss(length: Array) -> Array:
-        return region.evaluator.objective(xp.clip(z + length * vector, *region.ends)) - local.value
+    def move(mixture: Array) -> Array:
+        vector = local.eigenvectors @ mixture / local.scale
+        vector = xp.nan_to_num(vector / xp.max(xp.abs(vector) / region.size(z)))
 
-    losses = xp.map(loss, np.concatenate([_ASIDE, -_ASIDE])).reshape(2, -1)
-    near = xp.cumsum(~xp.all(losses < 1, axis=0)) == 0
-    return vector * xp.where(near[-1], 1.0, xp.max(xp.where(near, _ASIDE, _ASIDE[0])))
+        def loss(length: Array) -> Array:
+            point = xp.clip(z + length * vector, *region.ends)
+            return region.evaluator.objective(point) - local.value
+
+        losses = xp.map(loss, np.concatenate([_ASIDE, -_ASIDE])).reshape(2, -1)
+        near = xp.cumsum(~xp.all(losses < 1, axis=0)) == 0
+        return vector * xp.where(near[-1], 1.0, xp.max(xp.where(near, _ASIDE, _ASIDE[0])))
+
+    first = weak * spread(z.size)
+    return xp.map(move, xp.stack([first, first * (-1.0) ** position * (xp.sum(weak) > 1)]))

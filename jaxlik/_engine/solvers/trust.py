@@ -41,6 +41,7 @@ _EXACT, _COLLAPSE = 1e-20, 0.01  # a decrement, and its fall in one step, at a r
 _CRAWL, _EVEN = (0.1, 0.9), 0.02  # the falls along a runaway direction, and how little they vary
 _IDLE, _IDLE_AT_SADDLE = 8, 30  # an accepted step that gains nothing scores 4, a rejected one 1
 _SWAMPED = 5000  # times the rounding error: a decrement below this cannot be followed further
+_STRETCH, _LEAST_PROGRESS = 100, 1e-5  # iterations, and a gain over them that is not worth more
 _FADING = 0.8  # what each step leaves of the count of walls met
 PRESSING = 1.5  # such a count, at which more steps would not have helped
 
@@ -55,6 +56,7 @@ class State(NamedTuple):
     fall: Array  # the factor by which the last step cut the decrement
     rough: Array  # points passed at which the Hessian was indefinite
     walls: Array  # a fading count of non-finite trial points
+    mark: Array  # the objective at the start of this stretch of iterations
     feasible: Array
     reason: Array
 
@@ -112,6 +114,7 @@ class TrustRegion(Solver[Coordinates, State]):
             fall=far,
             rough=none,
             walls=0.0 * none,
+            mark=far,
             feasible=none == 0,
             reason=none,
         )
@@ -200,6 +203,8 @@ class TrustRegion(Solver[Coordinates, State]):
         stalled = (~fresh & (futile | ~(radius > _NARROWEST))) | (radius > _WIDEST)
 
         walls, iterations = _FADING * state.walls + ~finite, state.iterations + 1
+        lap = iterations % _STRETCH == 0
+        stalled = stalled | (lap & (state.mark - local.value < _LEAST_PROGRESS))
         reason = xp.where(iterations >= self.budget, Reason.BUDGET, Reason.PAUSED)
         if region.constrained:
             pressing = (reason == Reason.BUDGET) & (walls > PRESSING)
@@ -216,6 +221,7 @@ class TrustRegion(Solver[Coordinates, State]):
             fall=fall,
             rough=state.rough + (accept & saddle),
             walls=walls,
+            mark=xp.where(lap, local.value, state.mark),
             feasible=xp.where(fresh, feasible, state.feasible),
             reason=reason,
         )

@@ -16,6 +16,8 @@ from jaxlik._engine.solvers.trust import PRESSING, State
 # runaway fit have settled; and beyond which a search says nothing of where it was heading.
 _REACHED, _MOST_ROUNDING, _SETTLED, _ADRIFT = 1e-8, 1e-2, 1e-4, 0.5
 _END_OF_LOGS, _END_OF_REALS = 34.0, 1e12  # distances that use up the digits of a float
+_SINGULAR_ROOT = 1e-6  # against its start: squared, it is all but lost in a covariance matrix
+_ILL = 1e-8  # an eigenvalue of the scaled Hessian
 _OWED = 1.01  # the most that directions left out may add to a valid variance
 _DETERMINED = 1e-18  # what the constraints leave of the variance of a quantity that they fix
 _UNCHANGED = 1e-15
@@ -29,6 +31,7 @@ class _Search(NamedTuple):
     settled: Mask  # at a maximum, or levelling off towards one
     unbounded: Mask
     heading: Array  # the sign of each coordinate that runs away
+    collapsed: Array  # those that an unbounded likelihood has drawn to a singular matrix
 
 
 def _search(
@@ -43,9 +46,14 @@ def _search(
     # A likelihood that rises without limit carries the search to the end of floating point.
     furthest = xp.where(region.layout.open, _END_OF_LOGS, _END_OF_REALS * region.size(origin))
     gone = xp.abs(z - origin) > furthest
-    unbounded = ~settled & xp.any(gone) & finished
+    singular = region.layout.mirrored & (xp.abs(z) < _SINGULAR_ROOT * xp.abs(origin))
+    # Rounding error stops such a search as if at a maximum, but one that is sharp beyond reason.
+    sharp = z**2 * xp.abs(xp.diag(state.local.hessian)) > _ADRIFT
+    flat = state.local.eigenvalues[0] < _ILL
+    settled = settled & ~(flat & xp.any(singular & sharp))
+    unbounded = ~settled & xp.any(gone | singular) & finished
     heading = xp.where(unbounded, xp.sign(z - origin) * gone, xp.where(settled, heading, 0.0))
-    return _Search(reached, settled, unbounded, heading)
+    return _Search(reached, settled, unbounded, heading, singular & unbounded)
 
 
 def _without_bounds(region: FeasibleSet, local: Local, inverse: Array, on_bound: Array) -> Array:
@@ -146,7 +154,7 @@ def judge(
     failed = status >= Status.NON_FINITE
     outcome = typed(
         xp,
-        z=z,
+        z=xp.where(search.collapsed, 0.0, z),
         inverse=inverse,
         estimate=xp.where(failed, np.nan, xp.where(runs, limit, estimate)),
         se=standard_errors(variance, flag, status),
