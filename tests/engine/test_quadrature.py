@@ -92,3 +92,29 @@ def test_log_space_moving_limits_and_bad_codes():
         {"a": jl.Real(0.0)},
     )
     assert quiet(jl.fit, model, np.array([0, 1, 2])).status == jl.Status.NON_FINITE
+
+
+def clustered(nodes):
+    def loglik(p, s):
+        def given(u):
+            return jl.logprob.binomial_logit(s, 3, p["intercept"] + u)
+
+        return jl.quadrature.normal(given, p["sd"], nodes=nodes)
+
+    return jl.Model(loglik, {"intercept": jl.Real(0.0), "sd": jl.Real(1.0, lower=0)})
+
+
+@pytest.mark.slow
+def test_too_few_nodes_are_told_of_and_a_profile_raises_them():
+    s = np.array([0, 0, 0, 3, 3, 3, 0, 1, 2, 3, 0, 3.0])
+    with pytest.warns(jl.FitWarning, match="too few nodes: twice"):
+        crude = jl.fit(clustered(3), s)
+    with pytest.warns(jl.FitWarning, match="too few nodes in 1 of 2 fits"):
+        jl.fit_many(clustered(3), np.stack([s, np.resize([1, 2.0], 12)]))
+    with pytest.warns(jl.FitWarning, match="too few nodes"):
+        jl.lr_test(crude, {"intercept": 1})
+    close(
+        jl.confint(crude, "intercept"),
+        jl.confint(jl.fit(clustered(151), s), "intercept"),
+        atol=0.02,
+    )

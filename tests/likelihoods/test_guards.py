@@ -128,6 +128,19 @@ def test_infinite_limits_in_every_feature():
     close(ours.loglik, theirs.loglik, atol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_derivative_that_is_lost_only_on_the_way_is_not_taken_for_an_edge():
+    """The second derivative of 0 to the power b is NaN for b below 2."""
+    model = jl.Model(lambda p, t: CASES["Weibull"][0](p, t), {"a": jl.Positive(1), "b": PAIR["b"]})
+    limits = np.array([[0, 0.8], [0, 0.5], [0.6, 3], [0, 2], [1.2, 4]])
+    starts = dict(
+        zip("ab", np.random.default_rng(1).uniform([0.3, 2], [3, 5], (64, 2)).T, strict=True)
+    )
+    fits = jl.fit_many(model, jl.Shared(limits), start=starts)
+    assert fits.counts()["converged"] == 64 and fits.estimate["b"].max() < 2
+    close(fits.loglik, jl.fit(model, limits).loglik, atol=1e-9)
+
+
 def test_a_derived_quantity_at_an_infinite_limit_keeps_its_se():
     def derived(p):
         return {"risk": lognormal(p, jnp.array([1.0, jnp.inf])).sum()}

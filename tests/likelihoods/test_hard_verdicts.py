@@ -141,6 +141,7 @@ def test_an_edge_under_a_constraint(way):
     close([fit.se["risk"], fit.se["odds"]], np.sqrt(0.024) / np.array([1, 0.36]), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_profile_of_a_derived_quantity_along_an_edge():
     def statistic(difference):
         risks = np.linspace(1e-9, 1 - difference, 200_001)

@@ -35,7 +35,9 @@ _MOVES = VIEWS | frozenset(
     | {"reduce_sum", "rev", "scatter", "scatter-add", "stack", "tile"}
 )
 _PARTS = ("slice", "dynamic_slice", "dynamic_update_slice", "gather", "scatter")  # leave some out
-_INF, _UNDERFLOW = np.inf, 708.0
+# At a finite point these are 0 or infinite only beyond the range of a float, where nothing changes.
+_NEVER_ZERO = ("exp", "logistic", "erfc", "upper_gamma")
+_INF = np.inf
 # For each operand, the values at which it settles the result by itself.
 _ABSORBING: dict[str, tuple[tuple[float, ...], ...]] = {
     **dict.fromkeys(("add", "add_any", "sub"), ((_INF, -_INF),) * 2),
@@ -100,8 +102,8 @@ def _pointwise(op: Operation, values: list[Array], masks: list[Mask], result: Ar
             varies = both(varies, either(mask, _none_of(value, levels), jnp.isnan(result)))
     if op.name == "sign":
         return both(varies, values[0] == 0)
-    if op.name in ("exp", "expm1"):  # beyond the range of a float, nothing changes any more
-        return both(varies, jnp.isinf(values[0]) | ((result != _INF) & (values[0] > -_UNDERFLOW)))
+    if op.function in _NEVER_ZERO:
+        return both(varies, jnp.isinf(values[-1]) | ((result != _INF) & (result != 0)))
     return varies
 
 

@@ -160,7 +160,7 @@ def fit_batch(runner: Runner, solver: Any = "newton", budget: int = BUDGET) -> O
     if not (isinstance(runner, InBlocks) and problem.calculus.guarded and solver == "newton"):
         return _in_turn(runner, solver, budget)
     outcome = _in_turn(InBlocks(problem.unguarded(), case, runner.width), solver, budget)
-    rows = np.flatnonzero(_at_edge(outcome) | (outcome.status >= Status.NON_FINITE))
+    rows = np.flatnonzero((outcome.reason == Reason.WALL) | (outcome.status >= Status.NON_FINITE))
     if rows.size:
         again = _in_turn(InBlocks(problem, problem.take(case, rows), runner.width), solver, budget)
         for target, values in zip(outcome, again, strict=True):

@@ -15,7 +15,9 @@ from jaxlik._engine.solvers.trust import PRESSING, State
 # Decrements: at a maximum; the most that rounding may add to that; where the other estimates of a
 # runaway fit have settled; and beyond which a search says nothing of where it was heading.
 _REACHED, _MOST_ROUNDING, _SETTLED, _ADRIFT = 1e-8, 1e-2, 1e-4, 0.5
-_END_OF_LOGS, _END_OF_REALS = 34.0, 1e12  # distances that use up the digits of a float
+_END_OF_LOGS, _END_OF_REALS = 30.0, 1e12  # distances that use up the digits of a float
+_RISING = 1e-3  # the least slope, over a rough size, of a likelihood that has no limit
+_LONG = 500  # iterations, after which a search that is cut short has shown where it was going
 _SINGULAR_ROOT = 1e-6  # against its start: squared, it is all but lost in a covariance matrix
 _ILL = 1e-8  # an eigenvalue of the scaled Hessian
 _OWED = 1.01  # the most that directions left out may add to a valid variance
@@ -45,13 +47,14 @@ def _search(
     settled = (reached | xp.any(heading != 0)) & ~(line.gain > 0)
     # A likelihood that rises without limit carries the search to the end of floating point.
     furthest = xp.where(region.layout.open, _END_OF_LOGS, _END_OF_REALS * region.size(origin))
-    gone = xp.abs(z - origin) > furthest
+    rise = state.local.gradient * region.size(z)
+    gone = (xp.abs(z - origin) > furthest) & (xp.abs(rise) > _RISING)
     singular = region.layout.mirrored & (xp.abs(z) < _SINGULAR_ROOT * xp.abs(origin))
     # Rounding error stops such a search as if at a maximum, but one that is sharp beyond reason.
-    sharp = z**2 * xp.abs(xp.diag(state.local.hessian)) > _ADRIFT
-    flat = state.local.eigenvalues[0] < _ILL
-    settled = settled & ~(flat & xp.any(singular & sharp))
-    unbounded = ~settled & xp.any(gone | singular) & finished
+    sharp = z**2 * xp.abs(xp.diag(state.local.hessian)) > xp.where(singular, 1, _SINGULAR_ROOT**-2)
+    lost = (state.local.eigenvalues[0] < _ILL) & xp.any(sharp & region.layout.mirrored)
+    settled = settled & ~(lost & xp.any(singular))
+    unbounded = ~settled & xp.any(gone | singular) & (finished | (state.iterations > _LONG))
     heading = xp.where(unbounded, xp.sign(z - origin) * gone, xp.where(settled, heading, 0.0))
     return _Search(reached, settled, unbounded, heading, singular & unbounded)
 
@@ -145,7 +148,7 @@ def judge(
     status = xp.select(list(cases.values()), [int(s) for s in cases], int(Status.CONVERGED))
     stopped = xp.where(state.reason == Reason.NONE, Reason.STALLED, state.reason)
     stopped = xp.where(saddle & (state.reason != Reason.BUDGET), Reason.SADDLE, stopped)
-    reason = xp.where(search.settled, Reason.NONE, stopped)
+    reason = xp.where(search.settled & (state.reason != Reason.WALL), Reason.NONE, stopped)
 
     strides = xp.abs(local.step * local.scale)
     moving = xp.abs(jacobian) @ (strides >= strides.max() / 3) > 0
