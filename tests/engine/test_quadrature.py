@@ -106,7 +106,7 @@ def clustered(nodes):
 
 @pytest.mark.slow
 def test_too_few_nodes_are_told_of_and_a_profile_raises_them():
-    s = np.array([0, 0, 0, 3, 3, 3, 0, 1, 2, 3, 0, 3.0])
+    s = np.array([0, 1, 0, 3, 2, 3, 0, 1, 2, 3, 0, 3.0])
     with pytest.warns(jl.FitWarning, match="too few nodes: twice"):
         crude = jl.fit(clustered(3), s)
     with pytest.warns(jl.FitWarning, match="too few nodes in 1 of 2 fits"):

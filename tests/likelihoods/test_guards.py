@@ -77,7 +77,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_derivatives_agree_with_differences_where_those_of_jax_are_lost(name):
     loglik, data = CASES[name]
-    if name != "gamma":
+    if name not in ("gamma", "tiny"):  # JAX raises for the first, and 0.12 has mended the second
         plain = jax.jit(jax.hessian(lambda x: loglik(dict(zip("ab", x, strict=True)), data).sum()))
         assert not np.isfinite(plain(np.array([0.7, 0.6]))).all()
     check = jl.check_derivatives(jl.Model(loglik, PAIR), data)

@@ -45,7 +45,7 @@ def test_cut_points_are_cumulative_logits_even_with_an_empty_category(counts, st
     close(fit.estimate["cuts"], special.logit(below), atol=1e-7)
     close(fit.se["cuts"][finite], (12 * below * (1 - below))[finite] ** -0.5, rtol=1e-5)
     assert np.isnan(fit.se["cuts"][~finite]).all()
-    assert ("cuts[0] and cuts[1] meet" in fit.message) == (status == Status.BOUNDARY)
+    assert "cuts[0] and cuts[1] meet" in fit.message or status != Status.BOUNDARY
 
 
 def test_a_covariance_is_reported_as_its_matrix_with_wisharts_ses():

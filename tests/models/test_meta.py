@@ -129,3 +129,15 @@ def test_unreported_follow_up_biases_the_ratio_by_its_own_ratio():
         rows[reporting] = summary.set_index("parameter").loc["rate_ratio"]
     close([row["bias"] for row in rows.values()], [0, -0.0175, -0.098], atol=0.008)
     assert rows["complete"]["coverage"] > 0.9 and rows["none"]["coverage"] < 0.3
+
+
+@pytest.mark.slow
+def test_the_profile_limit_with_no_treated_events_is_not_lost_to_crude_quadrature():
+    events = np.array([[3, 0], [0, 0], [5, 0], [1, 0]])
+    exposure = np.array([[118, 120], [85, 80], [190, 200], [66, 60.0]])
+    with pytest.warns(jl.FitWarning, match="DIVERGED"):
+        fit = jl.fit(meta.binomial_normal(), meta.Studies(events, exposure))
+    limit = np.exp(jl.confint(fit, "log_rate_ratio")[1])
+    # There the SD is 0, and each event is a control's with a known probability.
+    loglik = -events[:, 0] @ np.log1p(limit * exposure[:, 1] / exposure[:, 0])
+    close(-2 * loglik, stats.chi2.ppf(0.95, 1), rtol=1e-5)

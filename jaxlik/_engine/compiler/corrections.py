@@ -24,7 +24,7 @@ _BETTER: dict[str, Callable[..., jax.Array]] = {
     "bessel_i1e": functools.partial(_special.scaled_bessel, 1),
     "xlogy": _special.xlogy,
     "xlog1py": _special.xlog1py,
-    "betaln": _special.log_beta,
+    "_betaln": _special.log_beta,
     "student": incomplete.student,
 }
 _TESTS = ("sign", "lt", "le", "gt", "ge")
@@ -136,7 +136,7 @@ def _corrected(op: Operation, program: Program) -> Operation:
     if op.function in _BETTER:
         return _in_place_of(op, op.function, op.inputs)
     operands = _betaln_operands(op, program)
-    return _in_place_of(op, "betaln", operands) if operands else op
+    return _in_place_of(op, "_betaln", operands) if operands else op
 
 
 def corrected(program: Program) -> Program:

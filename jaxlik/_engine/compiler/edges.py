@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik._engine.compiler.exposing import Finding, difference
-from jaxlik._engine.compiler.program import Program, Slot
+from jaxlik._engine.compiler.program import Operation, Program, Slot
 
 _RESHAPES = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "stop_gradient")
 _OFFSETS = {"log": 0.0, "sqrt": 0.0, "rsqrt": 0.0, "log1p": 1.0}
@@ -69,13 +69,10 @@ def switches(program: Program, active: set[Slot]) -> Iterator[Finding]:
 
 
 def may_have_kinks(program: Program, parameters: int) -> bool:
+    def kinked(op: Operation) -> bool:
+        """JAX's own functions with derivative rules choose between formulas, but are smooth."""
+        inner = () if op.params.get("known") else op.bodies
+        return op.name in _KINKED or any(kinked(o) for body in inner for o in body.operations)
+
     moving = program.downstream(program.inputs[:parameters])
-    return any(
-        op.name in _KINKED
-        or (
-            "known" not in op.params and any(o.name in _KINKED for b in op.bodies for o in b.walk())
-        )
-        or op.function == "relu"
-        for op in program.operations
-        if not moving.isdisjoint(op.inputs)
-    )
+    return any(kinked(op) for op in program.operations if not moving.isdisjoint(op.inputs))

@@ -41,7 +41,9 @@ class Operation(NamedTuple):
 
     @property
     def function(self) -> str:
-        """The name of the primitive, or of a known function that has its own derivative rule."""
+        """The name of the primitive, or of a function of JAX's that was left whole."""
+        if self.name == "jit":
+            return self.params["name"]
         return self.params["rule"][0] if self.params.get("known") else self.name
 
 

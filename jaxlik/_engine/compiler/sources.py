@@ -16,9 +16,12 @@ def _within_jax(*parts: str) -> tuple[str, ...]:
 
 
 _OURS = ("logprob.py", "_special.py", os.path.join("_engine", "compiler", "incomplete.py"))
-_MATHEMATICS = (*_within_jax("numpy", "nn", "scipy", "lax/other"), *(_JAXLIK + f for f in _OURS))
+_MATHEMATICS = (
+    *_within_jax("numpy", "nn", "scipy", "lax", "ops/special"),
+    *(_JAXLIK + f for f in _OURS),
+)
 _CLOSED = _within_jax("random", "numpy/linalg", "scipy/linalg", "scipy/special", "scipy/stats")
-_UFUNCS = _within_jax("numpy/ufunc_api")
+_TAKE_FUNCTIONS = _within_jax("numpy/ufunc_api", "lax/control_flow")
 
 
 class Source(NamedTuple):
@@ -30,7 +33,7 @@ class Source(NamedTuple):
     @property
     def is_mathematics(self) -> bool:
         """It depends on its arrays alone, and so do its derivative rules."""
-        takes_functions = self.name == "_piecewise" or self.place.startswith(_UFUNCS)
+        takes_functions = self.name == "_piecewise" or self.place.startswith(_TAKE_FUNCTIONS)
         return self.place.startswith(_MATHEMATICS) and not takes_functions
 
     @property

@@ -99,6 +99,18 @@ def _plain_params(equation: core.JaxprEqn) -> dict[str, Any]:
     return plain
 
 
+def _needs_no_rule(equation: core.JaxprEqn) -> bool:
+    """JAX 0.12 gives `logsumexp` a rule, which would hide from `guards` a sum of no terms."""
+    source = sources.of(equation.params["call_jaxpr"])
+    return source.name == "_logsumexp_impl" and source.is_mathematics and len(equation.invars) == 1
+
+
+def _is_betaln(equation: core.JaxprEqn) -> bool:
+    """It is left whole for `corrections`: JAX 0.12 takes ten seconds to compile its Hessian."""
+    source = sources.of(equation.params.get("jaxpr"))
+    return source.name == "_betaln" and source.is_mathematics
+
+
 def _settings(equation: core.JaxprEqn) -> Hashable:
     """Equal for two equations that may share one result if their operands are the same."""
     if equation.effects or not all(type(v.aval) is jax.core.ShapedArray for v in equation.outvars):
@@ -177,7 +189,8 @@ class _Reader:
             name, operands = equation.primitive.name, [slot_of(v) for v in equation.invars]
             if users or self.place is None:
                 self.place = equation.source_info.traceback
-            if name in CALLS or (name in CUSTOM_CALLS and not self.reading.rules):
+            custom = name in CUSTOM_CALLS and (not self.reading.rules or _needs_no_rule(equation))
+            if custom or (name in CALLS and not (self.reading.rules and _is_betaln(equation))):
                 inner = equation.params[CALLS.get(name, "call_jaxpr")]
                 arguments = dict(zip(bare(inner).invars, operands, strict=True))
                 source = sources.of(inner)

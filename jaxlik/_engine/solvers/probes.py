@@ -99,7 +99,7 @@ def _line(
     def loss(length: Array) -> tuple[Array, Coordinates]:
         point, feasible = region.retract(z + length * direction.vector, local)
         inside = xp.all((point >= region.layout.lower) & (point <= region.layout.upper))
-        rise = region.evaluator.objective(point) - local.value
+        rise = region.evaluator.objective(xp.clip(point, *region.ends)) - local.value
         return xp.where(feasible & inside & xp.isfinite(rise), rise, np.nan), point
 
     lengths = np.concatenate([_LENGTHS, -_LENGTHS])
