@@ -81,7 +81,8 @@ def as_a_batch(model, data, starts):
     return jl.fit_many(model, both, start={"b": starts})
 
 
-@pytest.mark.parametrize("fit", [one_by_one, pytest.param(as_a_batch, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("fit", [one_by_one, as_a_batch])
 def test_four_digits_on_all_runs_but_one_and_no_false_convergence(fit):
     right = 0
     for problem, curve, data in problems():

@@ -26,6 +26,7 @@ def test_an_interval_from_a_bound():
     assert np.isnan(jl.confint(fit, "mu", method="wald")).all()
 
 
+@pytest.mark.slow
 def test_every_binomial_count_in_one_batch_and_on_a_derived_scale():
     fits = jl.fit_many(RISK, np.arange(21.0))
     expected = np.tile([0.0, 1.0], (21, 1))

@@ -74,7 +74,12 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+SLOW = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[SLOW] * (n in ("gamma", "states", "branch"))) for n in CASES]
+)
 def test_derivatives_agree_with_differences_where_those_of_jax_are_lost(name):
     loglik, data = CASES[name]
     if name not in ("gamma", "tiny"):  # JAX raises for the first, and 0.12 has mended the second

@@ -114,6 +114,14 @@ def test_a_column_that_broadcasts_against_a_vector(loglik):
     is_one_sentence_on(loglik, str(caught.value))
 
 
+def test_a_frame_of_one_column_is_refused_and_a_column_made_by_hand_is_warned_of():
+    params, data = {"sd": MEANS["sd"]}, {"y": Y, "frame": pd.DataFrame({"y": Y})}
+    with pytest.raises(ValueError, match=r"\(6, 6\) terms"):
+        jl.fit(jl.Model(lambda p, d: norm.logpdf(d["frame"], d["y"], p["sd"]), params), data)
+    with pytest.warns(jl.FitWarning, match=r"\(6, 6\) terms.*every pair"):
+        jl.fit(jl.Model(lambda p, y: norm.logpdf(y[:, None], p["sd"] * y), params), Y)
+
+
 def test_pairs_that_are_meant_are_left_alone():
     def pairs(p, d):
         return norm.logpdf(d["y"][:, None] - d["y"], 0, p["sd"])

@@ -78,6 +78,7 @@ def test_incomplete_gamma_at_ties_and_in_both_tails():
     agree(lambda a, x: 2 * js.gammainc(a, x) + js.gammaincc(a, x), lower_gamma, points, 1e-7)
 
 
+@pytest.mark.slow
 def test_incomplete_beta_at_ties_and_in_both_tails():
     shapes = [(0.01, 0.02), (0.5, 0.5), (1, 1), (2, 3), (8, 8), (300, 300), (2e3, 0.5), (6, 1e7)]
     points = [
@@ -119,6 +120,13 @@ def test_xlogy_at_zeros():
     )
     close(np.append(*at_zero[0]), 0, atol=1e-300)
     close(np.append(*in_x[0]), [np.log(2), 0, 0, 0.5, 0.5, 0], atol=1e-15)
+
+
+def test_logsumexp_has_a_slope_in_a_weight_of_zero():
+    def mixture(w):
+        return js.logsumexp(jnp.log(jnp.array([2.0, 6.0])), b=jnp.array([1 - w, w]))
+
+    close(np.append(*ours(mixture, [(0,)])[0]), [2, -4], rtol=1e-12)
 
 
 def test_a_poisson_tail_at_a_mean_of_zero():

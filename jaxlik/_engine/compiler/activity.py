@@ -67,6 +67,16 @@ def active(program: Program, inputs: Sequence[bool]) -> set[Slot]:
     return found
 
 
+def levels(program: Program, inputs: Sequence[bool]) -> Iterator[tuple[Program, set[Slot]]]:
+    """The program and each one inside it, with its `active` slots."""
+    found = active(program, inputs)
+    yield program, found
+    for op in filter(rebuildable, program.operations):
+        marks = body_inputs(op, [slot in found for slot in op.inputs])
+        for body, own in zip(op.bodies, marks, strict=True):
+            yield from levels(body, own)
+
+
 def differentiated(program: Program, inputs: Sequence[bool]) -> Iterator[Operation]:
     """The operations, at any depth, through which a derivative reaches the result."""
     found = active(program, inputs)

@@ -145,7 +145,8 @@ class Function:
                 program = with_rules(program, self._moving(program))
         if not differentiable or sealed:
             return *_closed(*_lifted(program, not sealed), variables), tree
-        program, values = _closed(*_lifted(corrected(indices.checked(program)), True), variables)
+        program = corrected(indices.checked(program), self._moving(program))
+        program, values = _closed(*_lifted(program, True), variables)
         return with_loops_for(self._mode_of(program), program), values, tree
 
     def _moving(self, program: Program) -> list[bool]:
@@ -153,10 +154,9 @@ class Function:
         return [i < count for i in range(len(program.inputs))]
 
     def _mode_of(self, program: Program) -> Mode:
-        plain = not any(op.bodies and not op.params.get("known") for op in program.operations)
-        return (
-            Mode.MIXED if plain else Mode.needed_by(differentiated(program, self._moving(program)))
-        )
+        if Mode.needed_by(program.walk()) == Mode.MIXED:
+            return Mode.MIXED
+        return Mode.needed_by(differentiated(program, self._moving(program)))
 
     @functools.cached_property
     def mode(self) -> Mode:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlik import _special
 from jaxlik._engine.arrays import Array
-from jaxlik._engine.compiler import incomplete, places
+from jaxlik._engine.compiler import activity, incomplete, places
 from jaxlik._engine.compiler.nesting import is_float, rewritten
 from jaxlik._engine.compiler.program import Operation, Program, Slot
 
@@ -102,11 +102,9 @@ def _students(program: Program) -> dict[Slot, list[Slot]]:
 
 def _centres(program: Program) -> set[Slot]:
     """Each t whose tail is chosen by its own sign. At 0 the slope is then that of either side."""
-    every = {operands[-1] for operands in _students(program).values()}
-    every = {slot for slot in every if is_float(program.types[slot])}
-    return every and every & {
-        s for op in program.operations if op.name in _TESTS for s in op.inputs
-    }
+    tested = {slot for op in program.operations if op.name in _TESTS for slot in op.inputs}
+    every = tested.intersection(operands[-1] for operands in _students(program).values())
+    return {slot for slot in every if is_float(program.types[slot])}
 
 
 def _refusing(op: Operation) -> Operation:
@@ -139,10 +137,34 @@ def _corrected(op: Operation, program: Program) -> Operation:
     return _in_place_of(op, "_betaln", operands) if operands else op
 
 
-def corrected(program: Program) -> Program:
+def _with_weights_of_zero(program: Program, moving: Sequence[bool]) -> Program:
+    """`logsumexp(a, b=b)` drops a term whose weight is 0, and with it the slope in that weight."""
+
+    def drops(op: Operation) -> bool:
+        return op.name == "ne" and places.was_within(op, "logsumexp")
+
+    if not any(map(drops, program.walk())):
+        return program
+    choices = set()
+    for level, active in activity.levels(program, moving):
+        tests = {op.outputs[0] for op in level.operations if drops(op) and op.inputs[0] in active}
+        choices |= {
+            id(o) for o in level.operations if o.name == "select_n" and o.inputs[0] in tests
+        }
+
+    def change(op: Operation, _: Program) -> Operation:
+        def bind(weighted: Array, nothing: Array, term: Array) -> list[Array]:
+            return op.bind(weighted | jnp.isfinite(term), nothing, term)
+
+        return op._replace(name="better_select_n", bind=bind) if id(op) in choices else op
+
+    return rewritten(program, change)
+
+
+def corrected(program: Program, moving: Sequence[bool]) -> Program:
+    """`moving` marks the inputs that will be differentiated."""
+    program = _with_weights_of_zero(program, moving)
     suspects = {*_BETTER, "lgamma", "pure_callback"}
-    return (
-        rewritten(program, _corrected)
-        if any(op.function in suspects for op in program.walk())
-        else program
-    )
+    if suspects.isdisjoint(op.function for op in program.walk()):
+        return program
+    return rewritten(program, _corrected)

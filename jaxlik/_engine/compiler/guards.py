@@ -50,9 +50,8 @@ def _pointwise(op: Operation, operands: list[Array], found: Survey, kept: Mask) 
 
     def cut(x: Array, constant: Array, mask: Mask) -> Array:
         if op.name not in CUSTOM_CALLS:
-            return (
-                x if mask is False else jnp.where(kept, jnp.broadcast_to(x, result.shape), constant)
-            )
+            whole = jnp.broadcast_to(x, result.shape)
+            return x if mask is False else jnp.where(kept, whole, constant)
         # Its operands must keep their shapes, so what is left out is made harmless instead.
         own = influence.gathered(kept, jnp.shape(x))
         return jnp.where(own, x, jnp.ones_like(x)) if is_float(x) else x
@@ -108,6 +107,8 @@ def guarded(function: Callable[[Array], Tree]) -> Callable[[Array], Tree]:
 
     def call(z: Array) -> Tree:
         program, tree = trace(function, z, reading=Reading(rules=True, bodies=True))
+        if any(op.name in ("swap", "addupdate") for op in program.walk()):
+            return tree.unflatten(program(z))  # what is written to a `jax.Ref` cannot be followed
         return tree.unflatten(_replayed(program, ([z], [True]))[0])
 
     return call

@@ -19,9 +19,8 @@ from jaxlik._engine.compiler.nesting import is_float, parted
 from jaxlik._engine.compiler.program import ELEMENTWISE, VIEWS, Operation, Program, Slot, Slots
 from jaxlik._engine.compiler.tracing import CUSTOM_CALLS
 
-Mask: TypeAlias = (
-    Any  # booleans that broadcast to a slot's shape; True or False if known when traced
-)
+# Booleans that broadcast to a slot's shape, or Python's True or False if known when traced.
+Mask: TypeAlias = Any
 Marked: TypeAlias = tuple[list[Array], list[Mask]]
 
 _POINTWISE = ELEMENTWISE | frozenset(
@@ -88,17 +87,21 @@ def is_pointwise(op: Operation, program: Program) -> bool:
     return len(op.outputs) == 1 and fits and all(o.name in allowed for o in op.bodies[0].walk())
 
 
-def _chosen(op: Operation, values: Sequence[Array], result: Array) -> list[Mask]:
+def _chosen(op: Operation, values: Sequence[Array]) -> list[Mask]:
     """For each operand of a pointwise operation, where the result is taken from it."""
     if op.name == "select_n":
         return [False, *(values[0] == i for i in range(len(values) - 1))]
-    if op.name in ("max", "min", "clamp"):
-        return [(value == result) | jnp.isnan(result) for value in values]
+    if op.name in ("max", "min"):
+        losing = [jnp.less(*values), jnp.greater(*values)]
+        return [~mask for mask in (losing if op.name == "max" else losing[::-1])]
+    if op.name == "clamp":
+        low, x, high = map(jnp.asarray, values)
+        return [~(x > low), ~((x < low) | (x > high)), ~((x < high) & (low < high))]
     return [True] * len(values)
 
 
 def _pointwise(op: Operation, values: list[Array], masks: list[Mask], result: Array) -> Mask:
-    varies = either(*map(both, masks, _chosen(op, values, result)))
+    varies = either(*map(both, masks, _chosen(op, values)))
     for value, mask, levels in zip(values, masks, _ABSORBING.get(op.function, ()), strict=False):
         if levels and mask is not True:
             varies = both(varies, either(mask, _none_of(value, levels), jnp.isnan(result)))
@@ -205,7 +208,7 @@ def read_by(op: Operation, program: Program, found: Survey, wanted: list[Mask]) 
     """For each operand, the elements that the `wanted` elements of the results depend on."""
     values = found.of(op.inputs)[0]
     if is_pointwise(op, program):
-        chosen = zip(_chosen(op, values, found.values[op.outputs[0]]), op.inputs, strict=True)
+        chosen = zip(_chosen(op, values), op.inputs, strict=True)
         return [gathered(both(wanted[0], mask), program.shape(slot)) for mask, slot in chosen]
     kinds = [program.types[slot] for slot in op.inputs]
     if op.name not in _MOVES and op.name != "dot_general":

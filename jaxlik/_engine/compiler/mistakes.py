@@ -1,12 +1,15 @@
 """The usual mistakes in a first JAX likelihood, each told in a sentence with its line and fix."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from jax import errors
 
 from jaxlik._engine.compiler import places
 from jaxlik._engine.compiler.program import ELEMENTWISE, Operation, Program, Slot
+from jaxlik._engine.model.status import FitWarning
 
 _SIZE = (
     "a size or range is taken from the data or a parameter, whose values are not known when the "
@@ -69,35 +72,51 @@ def explained() -> Iterator[None]:
         raise
 
 
-def _crossings(program: Program) -> Iterator[Operation]:
-    """Where a vector meets a column that came as one, and the n × n result ends in the terms."""
-    made: set[Slot] = set()  # columns and rows that the user's code made from a vector
-    crossed: dict[Slot, Operation] = {}
-    for op in program.operations:
-        shapes, shape = [program.shape(s) for s in op.inputs], program.shape((op.outputs or [0])[0])
+class _Crossing(NamedTuple):
+    """Where a column meets a row of the same length."""
+
+    op: Operation
+    by_hand: bool  # the user's code made the column from a vector
+
+
+def _crossings(program: Program) -> list[_Crossing]:
+    """Those whose n × n result ends in the terms. One of a vector with itself is meant."""
+    made: dict[Slot, set[Slot]] = {}  # for a column or row, the vectors that it was made from
+    crossed: dict[Slot, _Crossing] = {}
+    for op in (op for op in program.operations if op.outputs):
+        shapes, shape = [program.shape(s) for s in op.inputs], program.shape(op.outputs[0])
         if op.name in ("broadcast_in_dim", "reshape") and len(shapes[0]) == 1 and len(shape) == 2:
-            made.update(op.outputs)
+            made[op.outputs[0]] = {op.inputs[0]}
         elif op.name in ELEMENTWISE or op.params.get("known") or op.name.startswith("better_"):
-            own = {(size, slot in made) for size, slot in zip(shapes, op.inputs, strict=True)}
-            n = shape[0] if shape else 0
-            earlier = next((crossed[slot] for slot in op.inputs if slot in crossed), None)
-            row = ((1, n), True) in own or ((n,), False) in own
-            if earlier or (n > 1 and ((n, 1), False) in own and row):
-                crossed[op.outputs[0]] = earlier or op
-            if not made.isdisjoint(op.inputs):
-                made.update(op.outputs)
+            n, pairs = (shape or [0])[0], list(zip(op.inputs, shapes, strict=True))
+            columns = [made.get(slot, set()) for slot, size in pairs if size == (n, 1)]
+            rows = [{slot} for slot, size in pairs if size == (n,)]
+            rows += [made[slot] for slot, size in pairs if size == (1, n) and slot in made]
+            if earlier := [crossed[slot] for slot in op.inputs if slot in crossed]:
+                crossed[op.outputs[0]] = earlier[0]
+            elif n > 1 and columns and rows and columns[0].isdisjoint(rows[0]):
+                crossed[op.outputs[0]] = _Crossing(op, all(columns))
+            if sources := [made[slot] for slot in op.inputs if slot in made]:
+                made[op.outputs[0]] = set.union(*sources)
         elif op.name == "reduce_sum" and not shape and op.inputs[0] in crossed:
             crossed[op.outputs[0]] = crossed[op.inputs[0]]
-    return (crossed[slot] for slot in program.outputs if slot in crossed)
+    return [crossed[slot] for slot in program.outputs if slot in crossed]
 
 
-def refuse_crossed_column(program: Program) -> None:
-    """Unless some input is n × n itself, in which case the terms may well be meant to be."""
-    for op in _crossings(program):
+def check_broadcasting(program: Program) -> None:
+    """Refuse a column that gives n × n terms, or warn if it may be meant.
+
+    Where some input is n × n itself, so may the terms be.
+    """
+    for op, by_hand in _crossings(program):
         shape = program.shape(op.outputs[0])
-        if all(program.shape(slot) != shape for slot in program.inputs):
-            raise ValueError(
-                f"In {places.of_operation(op)}, a column of shape ({shape[0]}, 1) meets a vector "
-                f"of shape ({shape[0]},) and broadcasts to {shape} terms in place of {shape[0]}: "
-                "flatten the column with `.ravel()`."
-            )
+        if any(program.shape(slot) == shape for slot in program.inputs):
+            continue
+        text = (
+            f"In {places.of_operation(op)}, a column of shape ({shape[0]}, 1) meets a vector of "
+            f"shape ({shape[0]},) and broadcasts to {shape} terms in place of {shape[0]}: flatten "
+            f"the column with `.ravel()`{', unless you mean a term for every pair' * by_hand}."
+        )
+        if not by_hand:
+            raise ValueError(text)
+        warnings.warn(text, FitWarning, stacklevel=2)

@@ -51,8 +51,9 @@ def line_of(op: Operation) -> str:
 
 
 def was_within(op: Operation, function: str) -> bool:
-    """Whether a function of this name was running when the operation was traced."""
-    return bool(op.place) and any(code.co_name == function for code in op.place.raw_frames()[0])
+    """Whether JAX's function of this name was running when the operation was traced."""
+    codes = op.place.raw_frames()[0] if op.place else ()
+    return any(code.co_name == function and code.co_filename.startswith(_JAX) for code in codes)
 
 
 def caller(op: Operation) -> str:

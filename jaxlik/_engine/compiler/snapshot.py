@@ -150,7 +150,7 @@ class Snapshot:
         with quadrature.watching(0) as integrals:
             self.loglik = self._function(self.frame.terms, model.loglik, self.p, data)
         if not model._sealed:
-            mistakes.refuse_crossed_column(self.loglik.program)
+            mistakes.check_broadcasting(self.loglik.program)
         self.nodes, self._doublings, self.start = tuple(integrals.nodes), 0, None
         if model.start:
             self.start = self._function(self.frame.start, model.start, data, moving=False)

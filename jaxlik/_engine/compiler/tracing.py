@@ -100,9 +100,9 @@ def _plain_params(equation: core.JaxprEqn) -> dict[str, Any]:
 
 
 def _needs_no_rule(equation: core.JaxprEqn) -> bool:
-    """JAX 0.12 gives `logsumexp` a rule, which would hide from `guards` a sum of no terms."""
+    """JAX 0.12 gives `logsumexp` a rule, which hides its terms from `guards` and `corrections`."""
     source = sources.of(equation.params["call_jaxpr"])
-    return source.name == "_logsumexp_impl" and source.is_mathematics and len(equation.invars) == 1
+    return source.name == "_logsumexp_impl" and source.is_mathematics
 
 
 def _is_betaln(equation: core.JaxprEqn) -> bool:

@@ -39,7 +39,7 @@ class Columns(dict[str, Any]):
                 "leave the column out, or expand it with pandas.get_dummies"
             )
         columns = list(self.values())
-        return namespace(*columns).stack(columns, axis=-1).astype(float)
+        return namespace(*columns).stack(columns).astype(float).T
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.__jax_array__(), dtype)

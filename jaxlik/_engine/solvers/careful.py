@@ -23,6 +23,7 @@ from jaxlik._engine.solvers.verdict import judge
 _ATTEMPTS = 10
 _SHARED_BUDGET = 200  # of a larger budget, a search leaves half for the later ones
 _CLEARLY_HIGHER = 1e-4  # what an end with a worse status must gain to win
+_FLAT = np.array([Flag.UNDETERMINED, Flag.INERT, Flag.NOISY])
 _SHIFTS = 4  # of the start, in search of a way to the constraints
 
 
@@ -111,7 +112,7 @@ class Attempts(Solver[Coordinates, State]):
             )
             climb, used = climb | jammed, used + steps
 
-        undetermined = xp.any((best.flag == Flag.UNDETERMINED) | (best.flag == Flag.INERT))
+        undetermined = xp.any(best.flag[:, None] == _FLAT)
         flat = undetermined & (best.status < Status.NOT_CONVERGED)
         aside = xp.cond(wins & flat, lambda: sidesteps(region, z, end.local), lambda: state.aside)
         sides = xp.where(outcome.loglik > state.best.loglik + _CLEARLY_HIGHER, 0, state.sides)

@@ -38,6 +38,11 @@ class Doubts(NamedTuple):
     noisy: Array  # those whose curvature changes over a move of next to nothing
 
 
+class _Changes(NamedTuple):
+    tried: Count
+    found: Array  # of a curvature, relative to that at the end point
+
+
 class _Direction(NamedTuple):
     vector: Array
     newton: Mask  # it is Newton's step
@@ -75,13 +80,21 @@ def undetermined(region: FeasibleSet, z: Coordinates, local: Local, slopes: Arra
     nudges = _NUDGE * z * spread(4 * z.size).reshape(4, -1) * local.free
 
     def changes(direction: Array) -> Array:
-        def curvature(move: Array) -> Array:
-            point = xp.clip(z + move, *region.ends)
-            change = region.evaluator.bend(point, local.multipliers, direction)
-            return xp.where(direction == 0, 0.0, change) @ direction
-
         moves = xp.concatenate([xp.outer(np.array([-1.0, 1.0]) * distance, direction), nudges])
-        return xp.abs(xp.map(curvature, moves) - 1)
+
+        def next_change(so_far: _Changes) -> _Changes:
+            point = xp.clip(z + moves[so_far.tried], *region.ends)
+            bend = region.evaluator.bend(point, local.multipliers, direction)
+            change = xp.abs(xp.where(direction == 0, 0.0, bend) @ direction - 1)
+            here = np.arange(len(moves)) == so_far.tried
+            return _Changes(so_far.tried + 1, xp.where(here, change, so_far.found))
+
+        def going(so_far: _Changes) -> Mask:
+            """The nudges are tried only if the first two moves leave room for rounding error."""
+            suspect = xp.any(so_far.found > _QUIET / 50) & (so_far.tried < len(moves))
+            return xp.any(direction != 0) & ((so_far.tried < 2) | suspect)
+
+        return xp.while_loop(going, next_change, _Changes(0, xp.zeros(len(moves)))).found
 
     # The model is never given NaN, at which an ODE solver may raise or never end.
     units = xp.where(variances > 0, variances, np.inf) ** -0.5
