@@ -90,10 +90,11 @@ class _Search:
 
         drop, status = np.full(len(self.rows), np.nan), np.full(len(self.rows), -1)
         drop[lanes], status[lanes] = self.top[lanes] - found.loglik, found.status
-        # A point says nothing if more nodes might put it on the other side of the limit.
+        # A point says nothing if more nodes might put it on the other side of the limit or the top.
         error = np.abs(self.error(self.rows[lanes], found) - self.top_error[lanes])
         margin = np.abs(drop[lanes] - self.critical**2 / 2)
-        crude = lanes[error > np.maximum(nodes.TOLERANCE, margin / _SAFETY)]
+        margin = np.maximum(nodes.TOLERANCE, margin / _SAFETY)
+        crude = lanes[error > np.where(drop[lanes] < -_HIGHER, -drop[lanes], margin)]
         drop[crude], self.crude[crude] = np.nan, self.crude[crude] + 1
         root = np.sqrt(2 * np.maximum(drop, 0))
         above = drop < -_HIGHER
@@ -204,12 +205,8 @@ def _traced(fit: Fit, name: str, critical: float, doublings: int = _DOUBLINGS) -
         if not search.open.any():
             break
         search.step()
-    ends, crude, higher = (
-        search.limit.reshape(2, -1),
-        search.too_crude.reshape(2, -1),
-        search.higher,
-    )
-    again = np.flatnonzero(crude.any(axis=0))
+    ends, crude = search.limit.reshape(2, -1), search.too_crude.reshape(2, -1)
+    again, higher = np.flatnonzero(crude.any(axis=0)), search.higher
     if again.size and doublings:
         with contextlib.suppress(ModelChangedError):
             finer = _traced(refined(fit, again), name, critical, doublings - 1)

@@ -183,6 +183,20 @@ def test_a_fit_keeps_every_function_of_its_model():
     close([now["scaled"], now["other"]], [-Y.mean(), Y.mean() + 9], rtol=1e-9)
 
 
+@pytest.mark.slow
+def test_the_check_of_the_nodes_uses_the_model_that_was_fitted():
+    known = types.SimpleNamespace(sd=1.0)
+    model = jl.Model(
+        lambda p, y: jl.quadrature.normal(lambda u: norm.logpdf(y, p["mu"] + u), known.sd, nodes=3),
+        MEAN,
+        simulate=lambda key, p, y: jax.random.normal(key, (8,)),
+    )
+    fit = jl.fit(model, Y)
+    known.sd = 5.0
+    close(jl.confint(fit, "mu"), stats.norm.interval(0.95, Y.mean(), 0.08**0.5), rtol=1e-6)
+    close(jl.bootstrap(fit, replicates=4, seed=1).fits.se["mu"], 0.5, rtol=1e-6)
+
+
 def test_a_scenario_and_a_study_use_the_model_as_it_is():
     known = types.SimpleNamespace(sd=1.0)
     model = jl.Model(

@@ -118,12 +118,7 @@ def with_rules(
                 pass
         elif rebuildable(op) and any(_is_unread(o) for body in op.bodies for o in body.walk()):
             pairs = zip(op.bodies, body_inputs(op, moving), strict=True)
-            op = rebuilt(
-                op,
-                [
-                    with_rules(body, inputs, order, forwards or op.name == "while")
-                    for body, inputs in pairs
-                ],
-            )
+            turned = forwards or op.name == "while"
+            op = rebuilt(op, [with_rules(body, inputs, order, turned) for body, inputs in pairs])
         operations.append(op)
     return program._replace(operations=operations)

@@ -186,6 +186,13 @@ class Snapshot:
         adapter = functools.partial(self.frame.finer_terms, doublings)
         return self._function(adapter, self.model.loglik, self.p, self.signature.types)
 
+    def _doubled(self) -> "Snapshot":
+        other = copy.copy(self)
+        other._doublings, other._later = self._doublings + 1, {}
+        other.loglik = self._integrating(other._doublings)
+        other.cost = self._cost(other.loglik)
+        return other
+
     def _is_unchanged(self) -> bool:
         """Whether the log-likelihood, read again now, is the one that was kept."""
         try:
@@ -204,11 +211,7 @@ class Snapshot:
     def _traced(self, name: str) -> tuple[Function | None, "Snapshot | None"]:
         model, args = self.model, (self.p, self.signature.types)
         if name == "finer":
-            other = self._copy()
-            other._doublings += 1
-            other.loglik = self._integrating(other._doublings)
-            other.cost = self._cost(other.loglik)
-            return None, other
+            return None, self._copy()._doubled()
         if name == "expected" and model.expected:
             function = self._function(self.frame.expected, model.expected, *args, moving=False)
         else:
@@ -218,6 +221,8 @@ class Snapshot:
             return function, None
         other = self._copy()
         other._trace_for(signature)
+        if other.nodes and not model._sealed:
+            other._later["finer"] = None, other._doubled()
         return function, other
 
     def new_data(self, hook: str) -> tuple[Function, "Snapshot"]:
@@ -237,6 +242,8 @@ class Snapshot:
         """For a caller who wants the parameters alone, which is less to compile and to run."""
         other = copy.copy(self)
         other.derived, other._later = None, {}
+        if "finer" in self._later:
+            other._later["finer"] = None, self.finer().without_derived()
         return other
 
     def finer(self) -> "Snapshot":

@@ -99,10 +99,8 @@ class Evaluation:
 
     def __init__(self, problem: Problem, case: Case) -> None:
         captured = Captured(case.captured.loglik, case.captured.derived)
-        self.problem, self._guarded = (
-            problem.unguarded(),
-            problem if problem.calculus.guarded else None,
-        )
+        self.problem = problem.unguarded()
+        self._guarded = problem if problem.calculus.guarded else None
         self.light = problem.work <= LIGHT and problem.calculus.mode == Mode.MIXED
         self._case = case._replace(start=None, held=None, pin=None, captured=captured)  # type: ignore[arg-type]
         self._leaves = jax.tree.leaves(self._case)

@@ -16,12 +16,7 @@ from jaxlik._engine.compiler import kernels
 from jaxlik._engine.compiler.calculus import Derivatives, Linear
 from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.cost import cost
-from jaxlik._engine.compiler.evaluator import (
-    Barred,
-    Evaluator,
-    Task,
-    TracedEvaluator,
-)
+from jaxlik._engine.compiler.evaluator import Barred, Evaluator, Task, TracedEvaluator
 from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.model.cases import Case, Varying

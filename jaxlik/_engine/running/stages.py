@@ -38,7 +38,8 @@ from jaxlik._engine.solvers.table.fitting import table_fit
 
 BUDGET = 5000
 _FEW = 128  # refits of one data set that take less time on the host than a kernel takes to compile
-_CAREFUL, _BRIEF = "the careful solver", 30
+_CAREFUL = "the careful solver"
+_BRIEF = 30  # iterations, in which a constrained search either ends or shows that it is jammed
 _FINISHED_BY_NEWTON, _FINISHING_STEPS = 1e-2, 200  # a decrement: within a tenth of an SE
 
 

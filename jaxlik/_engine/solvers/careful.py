@@ -77,12 +77,10 @@ class Attempts(Solver[Coordinates, State]):
     def _wins(self, outcome: Outcome, state: State) -> Mask:
         xp, best = self.xp, state.best
         gain = outcome.loglik - best.loglik
+        unwelcome = (outcome.status > best.status) | state.from_side
         return (
             (state.attempts == 0)
-            | (
-                gain
-                > xp.where((outcome.status > best.status) | state.from_side, _CLEARLY_HIGHER, NEAR)
-            )
+            | (gain > xp.where(unwelcome, _CLEARLY_HIGHER, NEAR))
             | ((gain > -NEAR) & (outcome.status < best.status) & ~state.from_side)
             | ((gain > -NEAR) & (outcome.status == best.status) & state.from_kink)
             | (xp.isnan(best.loglik) & ~xp.isnan(outcome.loglik))
