@@ -6,7 +6,10 @@ climb gains more than `GAIN`. A search that gave up has missed if the climb gain
 """
 
 import argparse
+import functools
+import multiprocessing
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
@@ -17,6 +20,7 @@ import jaxlik as jl
 from experiments.gallery import EXAMPLES
 from experiments.gallery.oracle import WORST, Oracle
 from experiments.tables import show
+from jaxlik._threads import cores
 from jaxlik._toolkit import end_point
 
 GAIN = 1e-3
@@ -78,24 +82,30 @@ def audited(name, count, sample, seed):
     """A row for each status: its fits, how many were tested, and which of those were wrong."""
     example, rng = EXAMPLES[name](), np.random.default_rng(seed)
     datasets, fits = hard_fits(example, count, rng)
+    found = []
     for status in np.unique(fits.status):
         rows = np.flatnonzero(fits.status == status)
         tested = rows[:sample].tolist()  # the replicates are in random order
         wrong = [i for i in tested if is_wrong(Oracle(example, datasets[i]), fits[i], rng)]
-        yield name, jl.Status(status).name, len(rows), len(tested), len(wrong), wrong
+        found.append((name, jl.Status(status).name, len(rows), len(tested), len(wrong), wrong))
+    return found
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", help="default all")
     parser.add_argument("--fits", type=int, default=3600, help="for each model")
-    parser.add_argument("--sample", type=int, default=25, help="of each status of each model")
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--sample", type=int, default=100, help="of each status of each model")
+    parser.add_argument("--seed", type=int, default=2)
     options, rows = parser.parse_args(), []
     columns = ["model", "status", "fits", "tested", "wrong", "replicates"]
-    for name in options.models or EXAMPLES:
-        rows += (own := list(audited(name, options.fits, options.sample, options.seed)))
-        show(name, own, columns)
+    audit = functools.partial(audited, count=options.fits, sample=options.sample, seed=options.seed)
+    with ProcessPoolExecutor(
+        mp_context=multiprocessing.get_context("spawn"), max_workers=cores()
+    ) as pool:
+        for own in pool.map(audit, options.models or EXAMPLES):
+            rows += own
+            show(own[0][0], own, columns)
     table = pd.DataFrame(rows, columns=columns).drop(columns=["model", "replicates"])
     table["estimated wrong"] = table["fits"] * table["wrong"] / table["tested"]
     totals = table.groupby("status").sum()
