@@ -72,6 +72,8 @@ def highest_nearby(oracle, fit, rng):
 def is_wrong(oracle, fit, rng):
     if fit.status == jl.Status.NON_FINITE:
         return True  # `hard_start` has found the log-likelihood finite there
+    if fit.status == jl.Status.CONVERGED and not (fit.to_frame()["se"] > 0).all():
+        return True
     higher = highest_nearby(oracle, fit, rng) > fit.loglik + GAIN
     return (
         higher if fit.status < jl.Status.NOT_CONVERGED or "a kink in" in fit.message else not higher

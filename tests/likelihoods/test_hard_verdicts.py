@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.scipy.stats import laplace, norm
+from jax.scipy.stats import gamma, laplace, norm, t
 from scipy import optimize, special, stats
 
 import jaxlik as jl
@@ -36,6 +36,30 @@ def test_a_flat_top_is_no_runaway():
         assert fit.status >= Status.UNIDENTIFIED and 0.1 - 1e-6 < fit.estimate["loc"] < 0.12 + 1e-6
         assert quiet(jl.fit, sextic, 0.0, start={"x": start}).status == Status.UNIDENTIFIED
         close(jl.fit(sextic, 1.0, start={"x": start}).estimate["x"], 5 / 6, rtol=1e-9)
+
+
+def test_a_tail_that_outlasts_floating_point_is_no_maximum():
+    """With every time censored, the shape falls to 0 as the log of the scale grows like 1/shape."""
+
+    def loglik(p, late):
+        args = p["shape"], 0, p["scale"]
+        return jnp.where(late, gamma.logsf(8, *args), gamma.logcdf(2, *args))
+
+    model = jl.Model(loglik, {"shape": jl.Positive(1.0), "scale": jl.Positive(1.0)})
+    fit = quiet(jl.fit, model, np.array([True, True, False, True]))
+    assert (fit.status, fit.estimate["scale"]) == (Status.DIVERGED, np.inf)
+    assert np.isnan(fit.se["shape"])
+    close(fit.loglik, np.log(0.75**3 * 0.25), atol=0.01)
+
+
+def test_rounding_error_far_out_on_a_tail_is_no_higher_supremum():
+    y = np.random.default_rng(5).uniform(size=20)
+    params = {"loc": jl.Real(0.0), "scale": jl.Positive(1.0), "df": jl.Positive(5.0)}
+    model = jl.Model(lambda p, y: t.logpdf(y, p["df"], p["loc"], p["scale"]), params)
+    for df in (0.5, 5, 50):
+        fit = quiet(jl.fit, model, y, start={"df": df})
+        assert (fit.status, fit.estimate["df"]) == (Status.DIVERGED, np.inf)
+        close(fit.loglik, stats.norm.logpdf(y, y.mean(), y.std()).sum(), atol=1e-3)
 
 
 def test_equal_components_of_a_mixture_are_no_supremum():

@@ -23,6 +23,7 @@ from jaxlik._engine.solvers.verdict import judge
 _ATTEMPTS = 10
 _SHARED_BUDGET = 200  # of a larger budget, a search leaves half for the later ones
 _CLEARLY_HIGHER = 1e-4  # what an end with a worse status must gain to win
+_ERRORS = 10  # times the rounding error measured, which far out on a tail can pass for a gain
 _FLAT = np.array([Flag.UNDETERMINED, Flag.INERT, Flag.NOISY])
 _SHIFTS = 4  # of the start, in search of a way to the constraints
 
@@ -30,6 +31,7 @@ _SHIFTS = 4  # of the start, in search of a way to the constraints
 class State(NamedTuple):
     going: Mask
     best: Outcome
+    height: Array  # its log-likelihood, less what rounding error may have added
     aside: Array  # the `sidesteps` at the best end
     sides: Count  # of the best end, that have been tried
     restarts: Count
@@ -64,6 +66,7 @@ class Attempts(Solver[Coordinates, State]):
         return State(
             going=True,
             best=blank,
+            height=xp.zeros(()),
             aside=xp.zeros((2, point.size)),
             relative=True,
             **counts,
@@ -74,9 +77,9 @@ class Attempts(Solver[Coordinates, State]):
         left = self.budget - used
         return self.xp.where(left > _SHARED_BUDGET, left // 2, left)
 
-    def _wins(self, outcome: Outcome, state: State) -> Mask:
+    def _wins(self, outcome: Outcome, height: Array, state: State) -> Mask:
         xp, best = self.xp, state.best
-        gain = outcome.loglik - best.loglik
+        gain = height - state.height
         unwelcome = (outcome.status > best.status) | state.from_side
         return (
             (state.attempts == 0)
@@ -97,7 +100,8 @@ class Attempts(Solver[Coordinates, State]):
         xp, region, used = self.xp, self.region, state.best.iterations
         z, end = TrustRegion(region, self._share(used), state.relative).run(point)
         outcome, higher = judge(region, z, self.origin, end)
-        wins, used = self._wins(outcome, state), used + end.iterations
+        height = outcome.loglik - _ERRORS * region.noise(z, end.local)
+        wins, used = self._wins(outcome, height, state), used + end.iterations
         best = choose(wins, outcome, state.best)
 
         climb = wins & ~xp.isnan(higher[0])
@@ -113,10 +117,10 @@ class Attempts(Solver[Coordinates, State]):
         undetermined = xp.any(best.flag[:, None] == _FLAT)
         flat = undetermined & (best.status < Status.NOT_CONVERGED)
         aside = xp.cond(wins & flat, lambda: sidesteps(region, z, end.local), lambda: state.aside)
-        sides = xp.where(outcome.loglik > state.best.loglik + _CLEARLY_HIGHER, 0, state.sides)
+        sides = xp.where(height > state.height + _CLEARLY_HIGHER, 0, state.sides)
 
         doubtful = (best.status > Status.BOUNDARY) | flat | (end.rough >= ROUGH)
-        doubtful = doubtful & (best.status != Status.NON_FINITE)
+        doubtful = doubtful & (best.status != Status.NON_FINITE) & (best.reason != Reason.UNBOUNDED)
         restart = ~climb & (state.restarts < xp.where(best.status == Status.INFEASIBLE, _SHIFTS, 1))
         beside = ~climb & ~restart & flat & (sides < xp.where(xp.any(aside[1] != 0), 4, 2))
         restarts, attempts = state.restarts + restart, state.attempts + 1
@@ -126,6 +130,7 @@ class Attempts(Solver[Coordinates, State]):
         return point, State(
             going=again & (used < self.budget) & (attempts < _ATTEMPTS),
             best=best._replace(iterations=xp.asarray(used, "int32")),
+            height=xp.where(wins, height, state.height),
             aside=aside,
             sides=sides + beside,
             restarts=restarts,

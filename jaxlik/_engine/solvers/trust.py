@@ -159,12 +159,14 @@ class TrustRegion(Solver[Coordinates, State]):
         first = xp.where(self.relative, _RELATIVE_RADIUS, distance)
         return xp.where(state.iterations < 0, first, radius)
 
-    def _swamped(self, z: Coordinates, local: Local, value: Array) -> Mask:
+    def _swamped(self, z: Coordinates, local: Local) -> Mask:
         """Rounding error often grows along a runaway tail, where it would pass for progress."""
         xp, region = self.xp, self.region
         watch = on_plateau(xp, z, local.step, local.decrement, region.layout.open)
         measured = xp.cond(watch, lambda: region.noise(z, local), lambda: xp.zeros(()))
-        return (measured > 4 * ROUNDING * xp.abs(value)) & (local.decrement < _SWAMPED * measured)
+        return (measured > 4 * ROUNDING * xp.abs(local.value)) & (
+            local.decrement < _SWAMPED * measured
+        )
 
     def step(self, point: Coordinates, state: State) -> tuple[Coordinates, State]:
         xp, region, z, old = self.xp, self.region, point, state.local
@@ -183,7 +185,7 @@ class TrustRegion(Solver[Coordinates, State]):
         closer = (old.decrement < NEAR) & (new.decrement < old.decrement / 2) & (gain > -NEAR)
         ratio = xp.where(finite & newton & closer, 1.0, xp.nan_to_num(ratio, nan=0.0))
         accept = finite & (fresh | (ratio > _ACCEPTED))
-        local = choose(accept, new, old)
+        local, z = choose(accept, new, old), xp.where(accept | fresh, trial, z)
         radius = self._radius(state, step, ratio, local)
 
         # Near a maximum the decrement collapses within a step or two. On a runaway or singular
@@ -197,7 +199,7 @@ class TrustRegion(Solver[Coordinates, State]):
         settled = (
             (collapsed & (local.eigenvalues[0] > SINGULAR))
             | (idle >= xp.where(saddle, _IDLE_AT_SADDLE, _IDLE))
-            | self._swamped(trial, local, new.value)
+            | self._swamped(z, local)
         )
         futile = (xp.abs(predicted) < _LEAST_PREDICTED) & ~close & ~accept
         stalled = (~fresh & (futile | ~(radius > _NARROWEST))) | (radius > _WIDEST)
@@ -211,7 +213,7 @@ class TrustRegion(Solver[Coordinates, State]):
             reason = xp.where(pressing, Reason.WALL, reason)
         reason = xp.where(stalled, xp.where(walls > 0.5, Reason.WALL, Reason.STALLED), reason)
         reason = xp.where(settled, Reason.NONE, reason).astype(int)
-        return xp.where(accept | fresh, trial, z), State(
+        return z, State(
             going=(reason == Reason.PAUSED) & (finite | ~fresh),
             local=local,
             metric=xp.where(self.relative, state.metric, xp.maximum(state.metric, local.scale)),

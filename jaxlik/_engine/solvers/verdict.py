@@ -16,6 +16,7 @@ from jaxlik._engine.solvers.trust import PRESSING, State
 # runaway fit have settled; and beyond which a search says nothing of where it was heading.
 _REACHED, _MOST_ROUNDING, _SETTLED, _ADRIFT = 1e-8, 1e-2, 1e-4, 0.5
 _END_OF_LOGS, _END_OF_REALS = 30.0, 1e12  # distances that use up the digits of a float
+_LAST_LOG, _LEFT_OF_TAIL = 345.0, 1e-3  # beyond the first a square overflows; the second is a gain
 _RISING = 1e-3  # the least slope, over a rough size, of a likelihood that has no limit
 _LONG = 500  # iterations, after which a search that is cut short has shown where it was going
 _SINGULAR_ROOT = 1e-6  # against its start: squared, it is all but lost in a covariance matrix
@@ -33,6 +34,7 @@ class _Search(NamedTuple):
     settled: Mask  # at a maximum, or levelling off towards one
     unbounded: Mask
     heading: Array  # the sign of each coordinate that runs away
+    cut_off: Mask  # by the end of floating point
     collapsed: Array  # those that an unbounded likelihood has drawn to a singular matrix
 
 
@@ -45,6 +47,12 @@ def _search(
     reached = left < _REACHED + xp.minimum(rounding, _MOST_ROUNDING)
     heading = xp.where((left < NEAR) | ((left < _ADRIFT) & finished), line.heading, 0.0)
     settled = (reached | xp.any(heading != 0)) & ~(line.gain > 0)
+    # So slow a tail that floating point ends before it does, and the probes see nothing.
+    last = region.layout.open & (xp.abs(z) > _LAST_LOG) & ~region.held & (heading == 0)
+    last = (
+        last & (xp.abs(z - origin) > _END_OF_LOGS) & finished & (left + line.gain < _LEFT_OF_TAIL)
+    )
+    heading, settled = xp.where(last, xp.sign(z), heading), settled | xp.any(last)
     # A likelihood that rises without limit carries the search to the end of floating point.
     furthest = xp.where(region.layout.open, _END_OF_LOGS, _END_OF_REALS * region.size(origin))
     rise = state.local.gradient * region.size(z)
@@ -56,7 +64,7 @@ def _search(
     settled = settled & ~(lost & xp.any(singular))
     unbounded = ~settled & xp.any(gone | singular) & (finished | (state.iterations > _LONG))
     heading = xp.where(unbounded, xp.sign(z - origin) * gone, xp.where(settled, heading, 0.0))
-    return _Search(reached, settled, unbounded, heading, singular & unbounded)
+    return _Search(reached, settled, unbounded, heading, xp.any(last), singular & unbounded)
 
 
 def _without_bounds(region: FeasibleSet, local: Local, inverse: Array, on_bound: Array) -> Array:
@@ -128,7 +136,7 @@ def judge(
     flag = xp.where(doubts.noisy[size:], Flag.NOISY, flag)
     flag = xp.where(runs, xp.where(xp.isfinite(limit), Flag.AT_BOUND, Flag.INFINITE), flag)
     # Rounding can end a runaway search early, before the other estimates have settled.
-    early = search.unbounded | (~search.reached & (local.decrement > _SETTLED))
+    early = search.unbounded | search.cut_off | (~search.reached & (local.decrement > _SETTLED))
     flag = xp.where((flag == Flag.REGULAR) & early, Flag.UNSETTLED, flag)
 
     def any_parameter(code: int) -> Mask:
