@@ -97,7 +97,10 @@ def test_a_bootstrap_and_a_hard_fit(curve):
     models = model_of(curve), EXACT
     ours, right = (jl.bootstrap(jl.fit(m, Y), replicates=12, seed=1).fits for m in models)
     close(ours.se["last"], right.se["last"], rtol=1e-5)
-    assert quiet(jl.fit, models[0], 0 * Y).status == jl.Status.UNIDENTIFIED
+    # With a dose of 0 every rate is a maximum, those on its bounds too.
+    flat = quiet(jl.fit, models[0], 0 * Y)
+    assert flat.status in (jl.Status.UNIDENTIFIED, jl.Status.BOUNDARY) and np.isnan(flat.se["rate"])
+    close([flat.loglik, flat.estimate["dose"]], 0, atol=1e-9)
 
 
 @pytest.mark.slow
