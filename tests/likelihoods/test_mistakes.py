@@ -147,3 +147,10 @@ def test_only_data_that_are_read_are_blamed():
     model = jl.Model(lambda p, d: norm.logpdf(d["y"], p["mu"] * d["x"]), {"mu": params["mu"]})
     with pytest.raises(ValueError, match=r"missing in data\['x'\] at index 4"):
         jl.fit(model, {"a": gaps, "x": gaps[::-1], "y": Y})
+
+
+def test_a_gap_in_a_design_matrix_is_named_although_its_coefficient_starts_at_zero():
+    x = np.column_stack([np.ones(6), np.where(np.arange(6) == 3, np.nan, Y)])
+    model = jl.Model(lambda p, x: norm.logpdf(Y, x @ p["beta"]), {"beta": jl.Real(np.zeros(2))})
+    with pytest.raises(ValueError, match="missing in data at index 3, 1"):
+        jl.fit(model, x)

@@ -64,7 +64,7 @@ def _data_read(evaluator: TracedEvaluator, z: Coordinates) -> list[Array]:
         return [jnp.where(jnp.isfinite(z).all(), other.objective(z), other.origin().sum())]
 
     program, _ = trace(used, z, *case.data, reading=Reading(bodies=True))
-    survey = influence.survey(program, ([z, *case.data], [False, *map(is_float, case.data)]))
+    survey = influence.survey(program, ([z, *case.data], [True, *map(is_float, case.data)]))
     read = influence.relevance(program, survey)
     return [jnp.broadcast_to(read.get(s, False), program.shape(s)) for s in program.inputs[1:]]
 
