@@ -99,6 +99,33 @@ define_jvp(xlogy, lambda _, y: jnp.log(y), _over)
 define_jvp(xlog1py, lambda _, y: jnp.log1p(y), lambda x, y: _over(x, 1 + y))
 
 
+@jax.custom_jvp
+def log_add_exp(x: jax.Array, y: jax.Array) -> jax.Array:
+    """It and its derivatives share one exponential, and keep full precision in both tails."""
+    return jnp.where(x < y, y, x) + jnp.log1p(_tail(x, y))
+
+
+def _tail(x: jax.Array, y: jax.Array) -> jax.Array:
+    return jnp.exp(-jnp.where(x == y, 0.0, jnp.abs(x - y)))
+
+
+@jax.custom_jvp
+def _shares(x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    tail = _tail(x, y)
+    larger = 1 / (1 + tail)
+    return jnp.where(x < y, tail, 1.0) * larger, jnp.where(x < y, 1.0, tail) * larger
+
+
+def _shares_rule(primals: Any, tangents: Any) -> Any:
+    first, second = _shares(*primals)
+    change = first * second * (tangents[0] - tangents[1])
+    return (first, second), (change, -change)
+
+
+_shares.defjvp(_shares_rule)
+define_jvp(log_add_exp, lambda x, y: _shares(x, y)[0], lambda x, y: _shares(x, y)[1])
+
+
 def scaled_bessel(order: int, x: jax.Array) -> jax.Array:
     """exp(-|x|) I(x) of order 0 or 1.
 

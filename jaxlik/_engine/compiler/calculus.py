@@ -14,6 +14,7 @@ from jaxlik._engine.compiler import places
 from jaxlik._engine.compiler.guards import guarded
 from jaxlik._engine.compiler.nesting import is_float, rebuilt, rewritten
 from jaxlik._engine.compiler.program import Operation, Program
+from jaxlik._engine.compiler.rows.separating import separated
 
 OfCoordinates: TypeAlias = Callable[[Coordinates], Array]
 
@@ -118,6 +119,8 @@ class Calculus(NamedTuple):
 
     def _along(self, function: OfCoordinates, z: Coordinates) -> Tree:
         """The value and gradient, and the Hessian's product with a vector as a function."""
+        if self.mode == Mode.MIXED and not self.guarded:
+            function = separated(function, z)
 
         def gradient(point: Coordinates) -> tuple[Array, tuple[Array, Array]]:
             value, slope = jax.value_and_grad(self.reversible(function))(point)

@@ -22,6 +22,7 @@ _BETTER: dict[str, Callable[..., jax.Array]] = {
     "regularized_incomplete_beta": incomplete.lower_beta,
     "bessel_i0e": functools.partial(_special.scaled_bessel, 0),
     "bessel_i1e": functools.partial(_special.scaled_bessel, 1),
+    "logaddexp": _special.log_add_exp,
     "xlogy": _special.xlogy,
     "xlog1py": _special.xlog1py,
     "_betaln": _special.log_beta,

@@ -17,6 +17,7 @@ class Cost(NamedTuple):
     largest: int  # the largest array that depends on the parameters, or is kept for a gradient
     moving: int  # elementwise steps that depend on the parameters
     steady: int  # those that do not
+    rows: int  # the longest axis of an array that depends on the parameters
 
 
 def _steps(op: Operation, program: Program) -> int:
@@ -45,4 +46,5 @@ def cost(program: Program, parameters: Iterable[Slot]) -> Cost:
             kept = inner.largest * (turns if op.name == "scan" else 1)
             largest = max(largest, kept * moves)
         moving, steady = moving + steps * moves, steady + steps * (not moves)
-    return Cost(largest, moving, steady)
+    rows = max((size for slot in late for size in program.shape(slot)), default=0)
+    return Cost(largest, moving, steady, rows)

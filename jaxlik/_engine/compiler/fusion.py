@@ -13,11 +13,17 @@ from collections.abc import Callable, Hashable
 import jax
 from jax import lax
 
-from jaxlik._engine.arrays import Tree
+from jaxlik._engine.arrays import Array, Tree
+from jaxlik._engine.compiler import target
+from jaxlik._engine.compiler.elementary import quickened
 from jaxlik._engine.compiler.program import ELEMENTWISE, VIEWS, Program, Slot
+from jaxlik._engine.compiler.rows.axis import is_sums
+from jaxlik._engine.compiler.rows.streaming import streamed
+from jaxlik._engine.compiler.rows.sums import folded
 from jaxlik._engine.compiler.tracing import trace
 
 _LAUNCH = 2048  # what compiling and starting one more loop is worth, in operations on numbers
+_IN_CACHE, _ON_ACCELERATOR = 4096, 1 << 24  # rows times lanes in one part
 
 
 def _shared(program: Program) -> set[Slot]:
@@ -32,11 +38,25 @@ def _shared(program: Program) -> set[Slot]:
     readers: dict[Slot, dict[Hashable, int]] = defaultdict(dict)
     for slot in program.outputs:
         readers[slot][slot] = math.prod(program.shape(slot))
-    stored = set()
+    stored, sources = set(), program.sources()
+
+    def keep_out(slot: Slot, products: int) -> None:
+        """Of a loop that makes many sums at once, all but the last `products` multiplications."""
+        op = sources.get(slot)
+        if op and (op.name in (*VIEWS, "neg", "mask") or (op.name == "mul" and products)):
+            for operand in op.inputs:
+                keep_out(operand, products - (op.name == "mul"))
+        elif op and op.name in ELEMENTWISE:
+            stored.add(slot)
+
     for op in (op for op in reversed(program.operations) if op.outputs):
         out = op.outputs[0]
         size, loops = math.prod(program.shape(out)), readers[out]
-        if op.name in VIEWS:
+        if op.name == "reduce":
+            loops = {}
+            for slot in op.inputs:
+                keep_out(slot, 2)
+        elif op.name in VIEWS:
             view = (op.name, program.shape(out), op.params.get("start_indices"))
             loops = {
                 (k, view, i): n for i, s in enumerate(op.outputs) for k, n in readers[s].items()
@@ -46,7 +66,7 @@ def _shared(program: Program) -> set[Slot]:
             loops = {out: 4 * max(math.prod(program.shape(s)) for s in op.inputs or [out])}
             if op.name in ("concatenate", "stack", "pad"):
                 stored.add(out)
-        elif (sum(loops.values()) - size) * depth[out] > size + _LAUNCH:
+        elif out in stored or (sum(loops.values()) - size) * depth[out] > size + _LAUNCH:
             stored.add(out)
             loops = {out: size}
         for slot in op.inputs:
@@ -54,22 +74,36 @@ def _shared(program: Program) -> set[Slot]:
     return stored
 
 
-def economical(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """`function`, with fences around the values that XLA should compute only once."""
+def _fenced(program: Program, *arguments: Array) -> list[Array]:
+    traced = [s for s, value in program.constants.items() if isinstance(value, jax.core.Tracer)]
+    stored = _shared(program) & program.downstream([*program.inputs, *traced])
+    slots = {**program.constants, **dict(zip(program.inputs, arguments, strict=True))}
+    long = target.on_cpu() and target.current().effort == target.Effort.ROWS
+    for op in program.operations:
+        operands = [slots[s] for s in op.inputs]
+        if long and is_sums(op) and len(op.params["dimensions"]) == 1:
+            count = len(op.outputs)
+            results = list(map(lax.add, folded(operands[:count], *op.params["dimensions"]), operands[count:]))
+        else:
+            results = op.bind(*operands)
+        for slot, value in zip(op.outputs, results, strict=True):
+            slots[slot] = lax.optimization_barrier(value) if slot in stored else value
+    return [slots[slot] for slot in program.outputs]
+
+
+def economical(function: Callable[..., Tree], rows: int = 0, lanes: int = 1) -> Callable[..., Tree]:
+    """`function`, with fences around the values that XLA should compute only once.
+
+    Given the length of an axis of `rows`, it takes them in parts if it can. The result is no longer
+    fit to be differentiated.
+    """
 
     def call(*args: Tree) -> Tree:
         program, tree = trace(function, *args)
-        traced = [s for s, value in program.constants.items() if isinstance(value, jax.core.Tracer)]
-        stored = _shared(program) & program.downstream([*program.inputs, *traced])
-        slots = {
-            **program.constants,
-            **dict(zip(program.inputs, jax.tree.leaves(args), strict=True)),
-        }
-        for op in program.operations:
-            for slot, value in zip(
-                op.outputs, op.bind(*(slots[s] for s in op.inputs)), strict=True
-            ):
-                slots[slot] = lax.optimization_barrier(value) if slot in stored else value
-        return tree.unflatten(slots[slot] for slot in program.outputs)
+        program = quickened(program)
+        if rows:
+            at_once = _IN_CACHE if target.on_cpu() else _ON_ACCELERATOR
+            program = streamed(program, rows, max(at_once // lanes, _IN_CACHE), _fenced)
+        return tree.unflatten(_fenced(program, *jax.tree.leaves(args)))
 
     return call

@@ -25,10 +25,9 @@ Marked: TypeAlias = tuple[list[Array], list[Mask]]
 
 _POINTWISE = ELEMENTWISE | frozenset(
     {"acos", "acosh", "asin", "asinh", "atan2", "atanh", "bessel_i0e", "bessel_i1e", "cbrt"}
-    | {"clamp", "cosh", "erf_inv", "exp2", "floor", "igamma", "igammac", "rem", "sinh", "tan"}
+    | {"clamp", "cosh", "erf_inv", "exp2", "igamma", "igammac", "rem", "sinh", "tan"}
     | {"regularized_incomplete_beta", "stop_gradient", "zeta"}
-    | {"bitcast_convert_type", "ceil", "cospi", "log2", "polynomial", "round", "sinpi", "xor"}
-    | {"shift_left", "shift_right_arithmetic", "shift_right_logical"}
+    | {"ceil", "cospi", "log2", "polynomial", "shift_right_logical", "sinpi", "xor"}
 )
 # Each element of the result is a sum of elements of the float operands.
 _MOVES = VIEWS | frozenset(

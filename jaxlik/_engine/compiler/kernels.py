@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import enum
 import os
 import pickle
 import threading
@@ -16,15 +15,13 @@ from jax.experimental import serialize_executable
 from jaxlik._engine.arrays import Array, Tree, TreeShape
 from jaxlik._engine.compiler import disk, housekeeping, lapack, notice
 from jaxlik._engine.compiler.fingerprint import Fingerprint
+from jaxlik._engine.compiler.target import Effort, Target, aiming_at
 from jaxlik._engine.compiler.tracing import transformed
 from jaxlik._threads import cores, with_room
 
 Device: TypeAlias = Any  # a `jax.Device`, which a checker cannot see
 
 MOST_KERNELS = 160
-# In elementwise steps. A hundred calls with fewer lose less time unoptimised than optimising takes.
-_LITTLE_WORK = 300_000
-_MUCH_WORK = 1_000_000  # for each replicate of a batch, as in quadrature
 # Of memory. A kernel holds up to a thousand, and at the system's limit the process dies.
 _SPARE_MAPPINGS = 4000
 _SETTINGS = (
@@ -35,7 +32,8 @@ _SETTINGS = (
 )
 # Results depend on these by rounding at most, and any that this XLA does not know is dropped.
 _CPU_OPTIONS: dict[str, Any] = {
-    # The older code generator compiles a third faster, and its code runs as fast.
+    # The older code generator compiles a third faster. A loop that overwrites its operand is not
+    # vectorised by it, which matters only on long arrays.
     "xla_cpu_use_fusion_emitters": False,
     # This pass would remove the fences of `fusion` before they take effect.
     "xla_disable_hlo_passes": "cse_barrier_expander",
@@ -44,22 +42,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Each part has a cost of its own to compile and to load, and the default is 32 of them.
     "xla_cpu_parallel_codegen_split_count": min(cores(), 32),
 }
-
-
-class Effort(enum.IntEnum):
-    """LLVM's level of optimisation, in proportion to the work that a kernel has to do."""
-
-    QUICK = 0  # compiles in a third of the time, and runs in ten times
-    USUAL = 1
-    THOROUGH = 3  # compiles a third longer, and gains several percent on long loops alone
-
-    @classmethod
-    def for_one(cls, work: int) -> "Effort":
-        return cls.QUICK if work <= _LITTLE_WORK else cls.USUAL
-
-    @classmethod
-    def for_a_batch(cls, work: int) -> "Effort":
-        return cls.USUAL if work <= _MUCH_WORK else cls.THOROUGH
+_LEVELS = {Effort.QUICK: 0, Effort.USUAL: 1, Effort.ROWS: 3}  # LLVM's
 
 
 class Kernel(NamedTuple):
@@ -90,7 +73,7 @@ def placed(arrays: Sequence[Array], device: Device | None = None) -> list[Array]
         return jax.device_put(list(arrays), device or devices()[0])
 
 
-class _Recent:
+class Recent:
     """The most recently used kernels. Two threads that want the same one make it once."""
 
     def __init__(self) -> None:
@@ -134,12 +117,14 @@ def _free_mappings() -> float:
         return float("inf")
 
 
-recent = _Recent()
+recent = Recent()
 
 
 def _optimised(lowered: jax.stages.Lowered, platform: str, effort: Effort) -> jax.stages.Compiled:
-    level: dict[str, Any] = {"xla_backend_optimization_level": int(effort)}
-    options = _CPU_OPTIONS | level if platform == "cpu" else {}
+    options = _CPU_OPTIONS | {"xla_backend_optimization_level": _LEVELS[effort]}
+    if effort == Effort.ROWS:
+        options.pop("xla_cpu_use_fusion_emitters", None)
+    options = options if platform == "cpu" else {}
     # What the user has set for XLA stands.
     options = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
     while True:
@@ -220,7 +205,7 @@ def _made(kernel: Kernel, args: Tree, device: Device, description: str) -> Execu
     with jax.enable_x64(True), jax.disable_jit(False), jax.default_device(device):
         if place and (found := _from_disk(place, key, device)):
             return found
-        with notice.compiling(kernel.purpose):
+        with notice.compiling(kernel.purpose), aiming_at(Target(device.platform, kernel.effort)):
             stage = staged(kernel.function, args, device.platform)
             compiled = _optimised(stage.traced.lower(), device.platform, kernel.effort)
     # Code that prints calls back into this process. Code that JAX took from a disk cache of its
@@ -247,7 +232,8 @@ def executable(kernel: Kernel, args: Tree, device: Device | None = None) -> Exec
 
 def _embeddable(kernel: Kernel, args: Tree) -> Callable[..., Tree]:
     """The function for a caller's own `jit` or `vmap`, which may stack its matrices further."""
-    stage = staged(kernel.function, args, jax.default_backend(), least_stack=1)
+    with aiming_at(Target(jax.default_backend())):
+        stage = staged(kernel.function, args, jax.default_backend(), least_stack=1)
     return lambda *leaves: stage.tree.unflatten(stage.function(*leaves))
 
 

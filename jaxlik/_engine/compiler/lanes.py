@@ -15,8 +15,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlik._engine.arrays import TRACED, UNROLLED, Array, Tree
+from jaxlik._engine.compiler.elementary import quickened
 from jaxlik._engine.compiler.program import ELEMENTWISE, Operation, Program, Slot, Slots
 from jaxlik._engine.compiler.tracing import trace
+
+LONG = 48  # rows, from which they make a better inner loop than the replicates do
 
 
 def _short_dot(
@@ -66,6 +69,9 @@ def _apply(
         return [lax.transpose(values[0], (*op.params["permutation"], len(shape)))]
     if op.name == "pad" and not laned[1]:
         return [lax.pad(values[0], values[1], (*op.params["padding_config"], (0, 0, 0)))]
+    if op.name == "reduce" and not any(laned[len(op.outputs) :]):
+        terms = [widen(i, program.shape(op.inputs[i])) for i in range(len(op.outputs))]
+        return op.bind(*terms, *values[len(terms) :])
     if op.name == "reduce_sum":
         return [TRACED.total(jnp.asarray(values[0]), op.params["axes"])]
     if op.name == "dot_general":
@@ -82,6 +88,7 @@ def lanewise(
     steady_laned: Sequence[bool],
     width: int,
     *like: Tree,
+    rows: int = 0,
 ) -> Callable[..., Tree]:
     """Vectorise `function(steady, *moving)`, returning a function of `moving` alone.
 
@@ -103,19 +110,30 @@ def lanewise(
             lambda own, args: function(jax.tree.unflatten(tree, own), *args), (axes, -1), -1
         )
         return lambda *args: whole(leaves, args)
+    program = quickened(program)
     held, moving = program.inputs[: len(leaves)], program.inputs[len(leaves) :]
     late = program.downstream(moving)
     laned = program.downstream([*itertools.compress(held, steady_laned), *moving])
 
+    def axis(slot: Slot) -> int | None:
+        """Where the lanes are."""
+        if width == 1 or slot not in laned:
+            return None
+        return 0 if rows >= LONG and rows in program.shape(slot) else -1
+
     def store(slots: Slots, slot: Slot, value: Any, is_laned: bool) -> None:
-        slots[slot] = value[..., 0] if width == 1 and is_laned else value
+        value = value[..., 0] if width == 1 and is_laned else value
+        slots[slot] = jnp.moveaxis(value, -1, 0) if axis(slot) == 0 else value
 
     def replay(slots: Slots, is_late: bool) -> None:
         for op in program.operations:
             if late.isdisjoint(op.inputs) != is_late:
                 values = [slots[s] for s in op.inputs]
-                marks = [width > 1 and s in laned for s in op.inputs]
-                results = _apply(op, values, marks, program, width)
+                before, after = list(map(axis, op.inputs)), list(map(axis, op.outputs))
+                if 0 in before or 0 in after:
+                    results = jax.vmap(op.bind, before, after)(*values)
+                else:
+                    results = _apply(op, values, [a is not None for a in before], program, width)
                 slots.update(zip(op.outputs, results, strict=True))
 
     early = dict(program.constants)
@@ -129,8 +147,8 @@ def lanewise(
             store(slots, slot, leaf, True)
         replay(slots, True)
         return result_tree.unflatten(
-            slots[s]
-            if width > 1 and s in laned
+            jnp.moveaxis(slots[s], at, -1)
+            if (at := axis(s)) is not None
             else jnp.broadcast_to(jnp.asarray(slots[s])[..., None], (*program.shape(s), width))
             for s in program.outputs
         )

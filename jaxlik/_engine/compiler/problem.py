@@ -107,6 +107,11 @@ class Problem:
         return f"the model of {', '.join(names[:6])}{', ...' * (len(names) > 6)}"
 
     @property
+    def rows(self) -> int:
+        """The rows that the Hessian is a sum over, where it is taken as X'WX; else 0."""
+        return 0 if self.calculus.guarded or self.table else self.snapshot.rows
+
+    @property
     def footprint(self) -> int:
         """The bytes of the largest array that one replicate's Hessian needs."""
         if self.table:
@@ -145,6 +150,7 @@ class Problem:
     def unguarded(self) -> "Problem":
         """Faster, and the same wherever its derivatives are finite."""
         other = copy.copy(self)
+        other.__dict__.pop("name", None)
         other.calculus = self.calculus._replace(guarded=False)
         return other
 

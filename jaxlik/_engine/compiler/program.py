@@ -20,6 +20,7 @@ ELEMENTWISE = frozenset(
     | {"eq", "erf", "erfc", "exp", "expm1", "ge", "gt", "integer_pow", "is_finite", "le"}
     | {"lgamma", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or"}
     | {"polygamma", "pow", "rsqrt", "select_n", "sign", "sin", "sqrt", "square", "sub", "tanh"}
+    | {"bitcast_convert_type", "floor", "round", "shift_left", "shift_right_arithmetic"}
 )
 VIEWS = frozenset(
     {"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose", "split", "unstack"}

@@ -15,18 +15,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Tree, TreeShape, flatten
+from jaxlik._engine.arrays import UNROLLED, Array, Tree, TreeShape, flatten
 from jaxlik._engine.compiler import edges, kernels, mistakes, quadrature
-from jaxlik._engine.compiler.calculus import Calculus
+from jaxlik._engine.compiler.calculus import Calculus, Mode
 from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.cost import Cost, cost
 from jaxlik._engine.compiler.exposing import Exposed, exposed
 from jaxlik._engine.compiler.fingerprint import fingerprint
+from jaxlik._engine.compiler.rows.separating import plan_for
 from jaxlik._engine.model.data import as_arrays
 from jaxlik._engine.model.model import Model, Values
 
 Arrays: TypeAlias = tuple[Array, ...]
 Hook: TypeAlias = Callable[..., Tree]
+
+_ROWS = kernels.Recent()
 
 
 class ModelChangedError(ValueError):
@@ -166,6 +169,25 @@ class Snapshot:
             return Calculus()
         functions = (self.loglik, self.derived, self.constraints)
         return Calculus(max(f.mode for f in functions if f), guarded=not self._live)
+
+    @property
+    def rows(self) -> int:
+        """How many rows the log-likelihood is a sum over, if its Hessian can be taken so; or 0."""
+        loglik, data = self.loglik, self.signature.types
+        ends = np.cumsum([0, *(kind.size for kind in self.p)])
+
+        def total(z: Array, values: Arrays, data: Arrays) -> Array:
+            p = [z[ends[i] : ends[i + 1]].reshape(kind.shape) for i, kind in enumerate(self.p)]
+            return jnp.sum(loglik(values, p, data))
+
+        def find() -> list[int]:
+            with jax.enable_x64(True):
+                plan = plan_for(total, np.zeros(ends[-1]), loglik.values, data)
+            return [plan.rows.length if plan else 0]
+
+        if self.cost.rows <= UNROLLED or loglik.mode != Mode.MIXED:
+            return 0
+        return _ROWS.get(loglik.fingerprint, find)[0]
 
     def margins(self) -> Exposed:
         """The quantities that are positive inside the admissible region."""

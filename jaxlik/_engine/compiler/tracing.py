@@ -196,6 +196,8 @@ class _Reader:
                 source = sources.of(inner)
                 theirs = users and not (source.is_mathematics or source.is_closed)
                 results = self.inline(inner, arguments, theirs)
+            elif name == "stop_gradient" and self.reading == _FLAT:
+                results = operands
             else:
                 results = self.operation(equation, operands, users)
             slots.update(zip(equation.outvars, results, strict=True))

@@ -18,6 +18,7 @@ from jaxlik._engine.compiler import kernels
 from jaxlik._engine.compiler.evaluator import Task
 from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.compiler.kernels import Device
+from jaxlik._engine.compiler.lanes import LONG
 from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.running import blocks
@@ -33,6 +34,7 @@ class _Limits(NamedTuple):
 
 
 _CPU_BLOCK = _Limits(64, 1 << 20)  # its largest array stays in cache
+_CPU_ROWS = 6000  # in all the replicates of a block, where rows are the inner loop
 _ACCELERATOR_BLOCK = _Limits(1 << 16, 1 << 28)
 _CHUNK = _Limits(4096, 1 << 22)
 _NARROW_CHUNK = 64  # replicates that are fitted singly are slow, so fewer make a fair share
@@ -48,6 +50,8 @@ def _power_of_two(limit: float) -> int:
 
 def block_size(problem: Problem, platform: str, replicates: int) -> int:
     """As many replicates as keep the Hessian's intermediate arrays in cache, or in memory."""
+    if platform == "cpu" and problem.rows >= LONG:
+        return min(_CPU_BLOCK.replicates, _power_of_two(_CPU_ROWS / problem.rows))
     limits = _CPU_BLOCK if platform == "cpu" else _ACCELERATOR_BLOCK
     width = min(limits.replicates, _power_of_two(limits.bytes / problem.footprint))
     while platform != "cpu" and width >= _ACCELERATOR_STEP * replicates:
@@ -64,9 +68,10 @@ class InBlocks(Runner):
         super().__init__(problem, case)
         self.devices = kernels.devices()
         self.platform = self.devices[0].platform
+        self.asked = width
         self.width = width or block_size(problem, self.platform, self.size)
         # On a CPU, branches run fastest unvectorised.
-        self.narrow = 1 if self.platform == "cpu" else min(self.width, _ACCELERATOR_BRANCHING)
+        self.narrow = int(__import__('os').environ.get('NARROW',1)) if self.platform == "cpu" else min(self.width, _ACCELERATOR_BRANCHING)
         self._shared: dict[Device, list[Array]] = {}
 
     def each(

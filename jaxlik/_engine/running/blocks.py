@@ -33,10 +33,11 @@ class TracedLanes:
         def one(case: Case, *arrays: Array) -> T:
             return function(TracedEvaluator(self.problem, case), *arrays)
 
-        return lanewise(one, self.case, self.problem.batched, self.held.shape[-1], *like)
+        width, rows = self.held.shape[-1], self.problem.rows
+        return lanewise(one, self.case, self.problem.batched, width, *like, rows=rows)
 
     def tuned(self, function: Callable[..., T]) -> Callable[..., T]:
-        return economical(function)
+        return economical(function, self.problem.snapshot.cost.rows, self.held.shape[-1])
 
 
 def lanes_last(function: Callable[..., Tree], problem: Problem) -> Block:

@@ -160,10 +160,10 @@ def fit_batch(runner: Runner, solver: Any = "newton", budget: int = BUDGET) -> O
     problem, case = runner.problem, runner.case
     if not (isinstance(runner, InBlocks) and problem.calculus.guarded and solver == "newton"):
         return _in_turn(runner, solver, budget)
-    outcome = _in_turn(InBlocks(problem.unguarded(), case, runner.width), solver, budget)
+    outcome = _in_turn(InBlocks(problem.unguarded(), case, runner.asked), solver, budget)
     rows = np.flatnonzero((outcome.reason == Reason.WALL) | (outcome.status >= Status.NON_FINITE))
     if rows.size:
-        again = _in_turn(InBlocks(problem, problem.take(case, rows), runner.width), solver, budget)
+        again = _in_turn(InBlocks(problem, problem.take(case, rows), runner.asked), solver, budget)
         for target, values in zip(outcome, again, strict=True):
             target[rows] = values
     return outcome

@@ -1,0 +1,53 @@
+"""What the code now being traced will be compiled for. Passes read it to choose between forms."""
+
+import contextlib
+import contextvars
+import enum
+from collections.abc import Iterator
+from typing import NamedTuple
+
+# In elementwise steps. A hundred calls with fewer lose less time unoptimised than optimising takes.
+_LITTLE_WORK = 300_000
+_MUCH_WORK = 30_000_000  # for one fit, which then takes longer than compiling does
+_FEW_CELLS = 8000  # for each replicate of a batch
+
+
+class Effort(enum.Enum):
+    """How hard to optimise, in proportion to the work that a kernel has to do."""
+
+    QUICK = enum.auto()  # compiles in a third of the time, and runs in ten times
+    USUAL = enum.auto()
+    ROWS = enum.auto()  # compiles half as long again, and vectorises every long loop
+
+    @classmethod
+    def for_one(cls, work: int) -> "Effort":
+        return cls.QUICK if work <= _LITTLE_WORK else cls.USUAL if work <= _MUCH_WORK else cls.ROWS
+
+    @classmethod
+    def for_a_batch(cls, work: int) -> "Effort":
+        return cls.USUAL if work <= _FEW_CELLS else cls.ROWS
+
+
+class Target(NamedTuple):
+    platform: str = "cpu"
+    effort: Effort = Effort.USUAL
+
+
+_CURRENT = contextvars.ContextVar[Target]("target")
+
+
+def current() -> Target:
+    return _CURRENT.get(Target())
+
+
+def on_cpu() -> bool:
+    return current().platform == "cpu"
+
+
+@contextlib.contextmanager
+def aiming_at(target: Target) -> Iterator[None]:
+    token = _CURRENT.set(target)
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
