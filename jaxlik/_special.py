@@ -54,9 +54,11 @@ def log_gamma(x: jax.Array) -> jax.Array:
 
 
 def _digamma(x: jax.Array) -> jax.Array:
-    u = 1 / (x + 12)
-    tail = horner([0, 1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132], u * u)
-    return -jnp.log(u) - u / 2 - tail - jnp.sum(reciprocal(x[..., None] + jnp.arange(12)), -1)
+    """Eight steps of the recurrence, two at a time, and then the asymptotic series."""
+    u, outer = reciprocal(x + 8), x * (x + 7)
+    tail = horner([0, *(c * (2 * j + 1) for j, c in enumerate(_STIRLING))], u * u)
+    steps = sum(reciprocal(outer + inner) for inner in (0, 6, 10, 12))
+    return jnp.log(x + 8) - u / 2 - tail - (2 * x + 7) * steps
 
 
 define_jvp(reciprocal, lambda x: -(reciprocal(x) ** 2))

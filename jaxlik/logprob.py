@@ -135,7 +135,6 @@ def poisson(count: ArrayLike, mean: ArrayLike, *, constant: bool = True) -> jax.
 
 def _log_rising(base: jax.Array, step: jax.Array, count: jax.Array) -> jax.Array:
     """Σ log(base + j·step) over j < count, accurate down to step = 0."""
-    base = jnp.where(count == 0, 1.0, base)
     small = step < base / 50
     # Stirling's series for the ratio of gamma functions, whose two terms would cancel here.
     t = jnp.where(small, step, 0.0) / base
@@ -147,8 +146,7 @@ def _log_rising(base: jax.Array, step: jax.Array, count: jax.Array) -> jax.Array
     near = count * (jnp.log(base) + log1p_ratio(x) - 1) + (count - 0.5) * jnp.log1p(x)
     near += remainder(t / (1 + x)) - remainder(t)
     wide = jnp.where(small, 1.0, step)
-    top, bottom = log_gamma(jnp.stack([base / wide + count, base / wide]))
-    far = top - bottom + count * jnp.log(wide)
+    far = log_gamma(base / wide + count) - log_gamma(base / wide) + count * jnp.log(wide)
     return jnp.where(count == 0, 0.0, jnp.where(small, near, far))
 
 
@@ -163,7 +161,7 @@ def beta_binomial(
     s, n, p, rho = jnp.broadcast_arrays(*_floats(successes, trials, p, rho))
     s, ways = _choose(s, n, constant)
     bases, counts = jnp.stack([p, 1 - p, jnp.ones_like(p)]), jnp.stack([s, n - s, n])
-    rising = _log_rising(bases, rho / (1 - rho), counts)
+    rising = _log_rising(jnp.where(counts == 0, 1.0, bases), rho / (1 - rho), counts)
     kernel = rising[0] + rising[1] - rising[2]
     inside = (p >= 0) & (p <= 1) & (rho >= 0) & (rho < 1)
     return jnp.where(inside, kernel, -jnp.inf) + ways
@@ -176,7 +174,7 @@ def negative_binomial(
     """Negative binomial with variance mean + dispersion·mean²; the Poisson at dispersion 0."""
     y, mean, dispersion = _floats(count, mean, dispersion)
     y, never = _outcome(y, y < 0)
-    ways = _log_rising(*jnp.broadcast_arrays(1.0, dispersion, y))
+    ways = _log_rising(jnp.ones(()), dispersion, y)
     ways += never - (gammaln(y + 1) if constant else 0.0)
     excess = dispersion * mean
     kernel = _xlog(y, mean) - mean * (1 + y * dispersion) * log1p_ratio(excess)

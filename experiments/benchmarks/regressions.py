@@ -76,7 +76,9 @@ def beta_regression(rng, count):
 
 def gamma_regression(rng, count):
     def loglik(p, d):
-        return stats.gamma.logpdf(d["y"], p["shape"], scale=jnp.exp(d["x"] @ p["beta"]) / p["shape"])
+        return stats.gamma.logpdf(
+            d["y"], p["shape"], scale=jnp.exp(d["x"] @ p["beta"]) / p["shape"]
+        )
 
     x = covariates(rng, count, 200, 3)
     params = {"beta": jl.Real(np.zeros(3)), "shape": jl.Positive(1.0)}

@@ -8,7 +8,6 @@ array in place (`+=`), since NumPy would change the caller's copy too.
 import functools
 import itertools
 import math
-import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -49,13 +48,18 @@ class Traced:
         """A sum over leading axes."""
         if not 0 < math.prod(values.shape[a] for a in axes) <= UNROLLED:
             return jnp.sum(values, axis=tuple(axes), dtype=values.dtype)
+        return Traced.fold(lax.add, values, axes)
+
+    @staticmethod
+    def fold(join: Callable[..., jax.Array], values: jax.Array, axes: Sequence[int]) -> jax.Array:
+        """A reduction, written out."""
         parts = []
         for index in itertools.product(*(range(values.shape[a]) for a in axes)):
             first, last = [0] * values.ndim, list(values.shape)
             for axis, position in zip(axes, index, strict=True):
                 first[axis], last[axis] = position, position + 1
             parts.append(lax.slice(values, first, last))
-        return lax.squeeze(functools.reduce(operator.add, parts), tuple(axes))
+        return lax.squeeze(functools.reduce(join, parts), tuple(axes))
 
     @staticmethod
     def pick(values: jax.Array, index: Count, axis: int) -> jax.Array:
@@ -102,7 +106,9 @@ class Host:
         return state
 
     @staticmethod
-    def fori_loop(first: int, last: int, step: Callable[[Any, T], T], state: T) -> T:
+    def fori_loop(
+        first: int, last: int, step: Callable[[Any, T], T], state: T, unroll: int = 1
+    ) -> T:
         for index in np.arange(first, last):
             state = step(index, state)
         return state

@@ -77,8 +77,13 @@ def log1p(x: jax.Array) -> jax.Array:
     return _joined(1 + x, exponent, jnp.where(exponent > 64, rounded, x * scale + (scale - 1)))
 
 
+def _own_log() -> bool:
+    """It beats the C library's only where every loop is vectorised."""
+    return _LOGS_ARE_SLOW and target.current() == target.Target("cpu", target.Effort.ROWS)
+
+
 def _log(x: jax.Array) -> jax.Array:
-    return lax.optimization_barrier(log(x)) if _LOGS_ARE_SLOW and target.on_cpu() else jnp.log(x)
+    return lax.optimization_barrier(log(x)) if _own_log() else jnp.log(x)
 
 
 def power(x: jax.Array, y: jax.Array) -> jax.Array:
@@ -174,7 +179,9 @@ def _constant(slot: Slot, program: Program, sources: dict[Slot, Operation]) -> f
     return None if None in parts else sum(filter(None, parts))
 
 
-def _in_place_of(op: Operation, function: Callable[..., jax.Array], inputs: list[Slot]) -> Operation:
+def _in_place_of(
+    op: Operation, function: Callable[..., jax.Array], inputs: list[Slot]
+) -> Operation:
     def bind(*operands: Array) -> list[Array]:
         # XLA takes arithmetic to be cheap, and would repeat it for each reader of the result.
         return [lax.optimization_barrier(function(*(jnp.asarray(x, float) for x in operands)))]
@@ -185,9 +192,10 @@ def _in_place_of(op: Operation, function: Callable[..., jax.Array], inputs: list
 def quickened(program: Program) -> Program:
     """With these forms wherever they pay. The program can then no longer be differentiated."""
     forms: dict[str, Callable[..., jax.Array]] = {}
-    if target.on_cpu() and target.current().effort == target.Effort.ROWS:
+    if target.on_cpu() and target.current().effort != target.Effort.QUICK:
         forms = {"pow": power, "lgamma": log_gamma, "digamma": functools.partial(polygamma, 0)}
-        forms |= {"log": log, "log1p": log1p} if _LOGS_ARE_SLOW else {}
+        forms |= {"log1p": log1p} if _LOGS_ARE_SLOW else {}
+        forms |= {"log": log} if _own_log() else {}
     sources = program.sources()
 
     def change(op: Operation) -> Operation:

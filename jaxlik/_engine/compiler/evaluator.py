@@ -167,14 +167,18 @@ class TracedEvaluator(Evaluator):
     def total(self, terms: Array) -> Array:
         return -jnp.sum(self.weighted(jnp.asarray(terms)))
 
-    def objective(self, z: Coordinates) -> Array:
+    def _objective(self, z: Coordinates) -> Array:
+        """The one to differentiate: a subclass may make `objective` unfit for that."""
         return self.total(self.terms(z))
 
+    def objective(self, z: Coordinates) -> Array:
+        return self._objective(z)
+
     def slope(self, z: Coordinates) -> tuple[Array, Array]:
-        return jax.value_and_grad(self.calculus.reversible(self.objective))(z)
+        return jax.value_and_grad(self.calculus.reversible(self._objective))(z)
 
     def derivatives(self, z: Coordinates) -> Derivatives:
-        return self.calculus.hessian(self.objective, z)
+        return self.calculus.hessian(self._objective, z)
 
     def reported(self, z: Coordinates, heading: Array | None = None) -> Array:
         values, derived = self.values(z, heading), self.problem.snapshot.derived
@@ -208,7 +212,7 @@ class TracedEvaluator(Evaluator):
 
     def _penalised(self, z: Coordinates, multipliers: Array) -> Array:
         penalty = multipliers @ self.residuals(z) if self.constraint_count else 0.0
-        return self.objective(z) + penalty
+        return self._objective(z) + penalty
 
     def lagrangian(self, z: Coordinates, multipliers: Array) -> Derivatives:
         return self.calculus.hessian(lambda point: self._penalised(point, multipliers), z)
@@ -248,7 +252,7 @@ class TracedEvaluator(Evaluator):
     def barred(self, z: Coordinates, weight: Array) -> Barred:
         barrier = self.barrier(self.origin())
         joint = self.calculus.hessian(
-            lambda point: self.objective(point) + weight * barrier(point), z
+            lambda point: self._objective(point) + weight * barrier(point), z
         )
         return Barred(joint, *jax.value_and_grad(self.calculus.reversible(barrier))(z))
 

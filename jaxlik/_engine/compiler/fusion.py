@@ -83,7 +83,9 @@ def _fenced(program: Program, *arguments: Array) -> list[Array]:
         operands = [slots[s] for s in op.inputs]
         if long and is_sums(op) and len(op.params["dimensions"]) == 1:
             count = len(op.outputs)
-            results = list(map(lax.add, folded(operands[:count], *op.params["dimensions"]), operands[count:]))
+            results = list(
+                map(lax.add, folded(operands[:count], *op.params["dimensions"]), operands[count:])
+            )
         else:
             results = op.bind(*operands)
         for slot, value in zip(op.outputs, results, strict=True):

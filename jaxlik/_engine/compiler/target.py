@@ -9,7 +9,7 @@ from typing import NamedTuple
 # In elementwise steps. A hundred calls with fewer lose less time unoptimised than optimising takes.
 _LITTLE_WORK = 300_000
 _MUCH_WORK = 30_000_000  # for one fit, which then takes longer than compiling does
-_FEW_CELLS = 8000  # for each replicate of a batch
+_MUCH_IN_A_BATCH = 1_000_000  # for each replicate, as in quadrature
 
 
 class Effort(enum.Enum):
@@ -24,8 +24,8 @@ class Effort(enum.Enum):
         return cls.QUICK if work <= _LITTLE_WORK else cls.USUAL if work <= _MUCH_WORK else cls.ROWS
 
     @classmethod
-    def for_a_batch(cls, work: int) -> "Effort":
-        return cls.USUAL if work <= _FEW_CELLS else cls.ROWS
+    def for_a_batch(cls, work: int, long: bool) -> "Effort":
+        return cls.ROWS if long or work > _MUCH_IN_A_BATCH else cls.USUAL
 
 
 class Target(NamedTuple):

@@ -196,7 +196,7 @@ class _Reader:
                 source = sources.of(inner)
                 theirs = users and not (source.is_mathematics or source.is_closed)
                 results = self.inline(inner, arguments, theirs)
-            elif name == "stop_gradient" and self.reading == _FLAT:
+            elif name == "stop_gradient" and not self.reading.rules:
                 results = operands
             else:
                 results = self.operation(equation, operands, users)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree
-from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler import jacobi, kernels
 from jaxlik._engine.compiler.evaluator import Task
 from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.compiler.kernels import Device
@@ -40,7 +40,8 @@ _CHUNK = _Limits(4096, 1 << 22)
 _NARROW_CHUNK = 64  # replicates that are fitted singly are slow, so fewer make a fair share
 _LEAST_BLOCK = 8  # fewer lanes than this gain nothing over one
 _ACCELERATOR_STEP = 32  # there a block shrinks by this factor while the whole batch still fits
-_ACCELERATOR_BRANCHING = 1024  # lanes for code that branches, where each waits for the slowest
+_CPU_BRANCHING, _ACCELERATOR_BRANCHING = 32, 1024
+_SLIGHT = 20_000  # elementwise steps of one Hessian
 _COMPACTED = 16  # blocks, from which it pays to finish the slow lanes of all together
 
 
@@ -61,6 +62,18 @@ def block_size(problem: Problem, platform: str, replicates: int) -> int:
     return width if width >= _LEAST_BLOCK and not prints else 1
 
 
+def branching_size(problem: Problem, platform: str, width: int) -> int:
+    """The block for code that branches, where each lane waits for the slowest.
+
+    On a CPU that pays only if the arrays are so small that starting each loop is most of its cost.
+    """
+    if platform != "cpu":
+        return min(width, _ACCELERATOR_BRANCHING)
+    small = problem.layout.width <= jacobi.LARGEST and problem.work <= _SLIGHT
+    fits = problem.table or (small and not problem.constraint_count and problem.rows < LONG)
+    return _CPU_BRANCHING if fits and width >= _CPU_BRANCHING else 1
+
+
 class InBlocks(Runner):
     """For many replicates. One's result does not depend on the others, or on how many they are."""
 
@@ -70,8 +83,7 @@ class InBlocks(Runner):
         self.platform = self.devices[0].platform
         self.asked = width
         self.width = width or block_size(problem, self.platform, self.size)
-        # On a CPU, branches run fastest unvectorised.
-        self.narrow = int(__import__('os').environ.get('NARROW',1)) if self.platform == "cpu" else min(self.width, _ACCELERATOR_BRANCHING)
+        self.narrow = branching_size(problem, self.platform, self.width)
         self._shared: dict[Device, list[Array]] = {}
 
     def each(
@@ -112,7 +124,7 @@ class InBlocks(Runner):
         problem = self.problem
         row_bytes = sum(x[:1].nbytes for x in jax.tree.leaves(inputs))
         row_bytes += 8 * min(problem.layout.width, 2 * problem.parameter_count) ** 2
-        most = _CHUNK.replicates if width > 1 else _NARROW_CHUNK
+        most = _CHUNK.replicates if width > _CPU_BRANCHING else _NARROW_CHUNK * width
         return max(1, min(most, _power_of_two(_CHUNK.bytes / row_bytes)) // width)
 
     def _run(
@@ -139,7 +151,7 @@ class InBlocks(Runner):
             fingerprint("batch", problem.name, task, repr(tree)),
             blocks.chunk_function(problem, tree, block),
             in_words(task, problem),
-            kernels.Effort.for_a_batch(problem.work),
+            kernels.Effort.for_a_batch(problem.work, problem.rows >= LONG),
         )
         idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
         for worker in range(workers):

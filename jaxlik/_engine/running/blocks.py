@@ -1,16 +1,18 @@
 """The traced side of a batch: a block of replicates, and a chunk of such blocks."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlik._engine.arrays import TRACED, Array, Tree, TreeShape
-from jaxlik._engine.compiler.evaluator import TracedEvaluator
+from jaxlik._engine.arrays import TRACED, Array, Coordinates, Tree, TreeShape
+from jaxlik._engine.compiler.calculus import Derivatives
+from jaxlik._engine.compiler.evaluator import Task, TracedEvaluator
 from jaxlik._engine.compiler.fusion import economical
-from jaxlik._engine.compiler.lanes import lanewise
+from jaxlik._engine.compiler.lanes import LONG, lanewise
 from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.model.cases import Case, map_batched
 
@@ -40,6 +42,27 @@ class TracedLanes:
         return economical(function, self.problem.snapshot.cost.rows, self.held.shape[-1])
 
 
+class _Tuned(TracedEvaluator):
+    """For one replicate at a time. Over many rows, what a solver evaluates is `economical`."""
+
+    def _tuned(self, method: Callable[..., T], *args: Array) -> T:
+        function = functools.partial(method, TracedEvaluator(self.problem, self.case))
+        rows = self.problem.snapshot.cost.rows
+        return (economical(function, rows) if rows >= LONG else function)(*args)
+
+    def objective(self, z: Coordinates) -> Array:
+        return self._tuned(TracedEvaluator.objective, z)
+
+    def derivatives(self, z: Coordinates) -> Derivatives:
+        return self._tuned(TracedEvaluator.derivatives, z)
+
+    def staged(self, task: Task, function: Callable[..., T], *args: Tree, repeats: int = 1) -> T:
+        return function(TracedEvaluator(self.problem, self.case), *args)
+
+    def bend(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
+        return self._tuned(TracedEvaluator.bend, z, multipliers, direction)
+
+
 def lanes_last(function: Callable[..., Tree], problem: Problem) -> Block:
     """Adapt `function(lanes, *own, *common)` to a block."""
 
@@ -57,19 +80,16 @@ def lanes_last(function: Callable[..., Tree], problem: Problem) -> Block:
 def one_by_one(function: Callable[..., Tree], problem: Problem) -> Block:
     """Adapt `function(evaluator, *own, *common)` to a block."""
 
+    def in_step(lanes: TracedLanes, own: Tree, common: Tree) -> Tree:
+        each = lanes.vectorise(lambda one, own: function(one, *own, *common), own)
+        return economical(each)(own)
+
     def block(case: Case, own: Tree, common: Tree) -> Tree:
-        leaves, tree = jax.tree.flatten(case)
-
-        def one(leaves: Any, own: Tree) -> Tree:
-            return function(
-                TracedEvaluator(problem, jax.tree.unflatten(tree, leaves)), *own, *common
-            )
-
         if len(case.start) > 1:
-            return jax.vmap(one, ([0 if b else None for b in problem.batched], 0))(leaves, own)
-        # Without vmap, a branch that is not taken costs nothing.
-        leaves = [x[0] if b else x for x, b in zip(leaves, problem.batched, strict=True)]
-        return jax.tree.map(lambda x: x[None], one(leaves, jax.tree.map(lambda x: x[0], own)))
+            return lanes_last(in_step, problem)(case, (own,), (common,))
+        evaluator = _Tuned(problem, problem.take(case, 0))
+        found = function(evaluator, *jax.tree.map(lambda x: x[0], own), *common)
+        return jax.tree.map(lambda x: x[None], found)
 
     return block
 

@@ -28,6 +28,8 @@ class Runner(abc.ABC):
     those alone, and its results are written to the same rows of `into`.
     """
 
+    narrow = 1  # the replicates that `each` takes in step
+
     def __init__(self, problem: Problem, case: Case) -> None:
         self.problem, self.case, self.size = problem, case, len(case.start)
 

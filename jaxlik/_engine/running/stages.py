@@ -29,7 +29,7 @@ from jaxlik._engine.running.host import OnHost
 from jaxlik._engine.running.runner import Runner
 from jaxlik._engine.solvers.augmented import augmented_fit, jammed
 from jaxlik._engine.solvers.barrier import barrier_fit
-from jaxlik._engine.solvers.careful import careful_fit
+from jaxlik._engine.solvers.careful import ATTEMPTS, USUAL_ATTEMPTS, careful_fit
 from jaxlik._engine.solvers.feasible import FeasibleSet
 from jaxlik._engine.solvers.jaxopt_bridge import first_order, solver_name
 from jaxlik._engine.solvers.newton import Progress, newton_fit
@@ -100,6 +100,20 @@ def _newton_passes(runner: Runner, budget: int) -> Outcome:
             return outcome
 
 
+def _careful_passes(
+    runner: Runner, resume: _Resume, rows: np.ndarray | None, outcome: Outcome | None
+) -> Outcome:
+    """Lanes wait for each other, so the few that need many attempts are fitted again together."""
+    count = runner.size if rows is None else len(rows)
+    for pause in [USUAL_ATTEMPTS] * (1 < runner.narrow < count) + [ATTEMPTS]:
+        where: dict[str, Any] = {"common": (pause,), "rows": rows, "into": outcome}
+        outcome = found = runner.each(_CAREFUL, careful_fit, *resume, **where)
+        rows = np.flatnonzero(found.reason == Reason.PAUSED)
+        if not rows.size:
+            break
+    return found
+
+
 def _in_turn(runner: Runner, solver: Any, budget: int) -> Outcome:
     problem = runner.problem
     if problem.table:
@@ -120,7 +134,7 @@ def _in_turn(runner: Runner, solver: Any, budget: int) -> Outcome:
         if not rows.size:
             return outcome
         resume = _Resume(_end_unless_lost(outcome), outcome.iterations.astype(int), budgets)
-    return runner.each(_CAREFUL, careful_fit, *resume, rows=rows, into=outcome)
+    return _careful_passes(runner, resume, rows, outcome)
 
 
 def _constrained(runner: Runner, budget: int) -> Outcome:

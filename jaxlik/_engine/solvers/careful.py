@@ -20,7 +20,7 @@ from jaxlik._engine.solvers.skeleton import NEAR, ROUGH, Solver
 from jaxlik._engine.solvers.trust import TrustRegion
 from jaxlik._engine.solvers.verdict import judge
 
-_ATTEMPTS = 10
+ATTEMPTS, USUAL_ATTEMPTS = 10, 2
 _SHARED_BUDGET = 200  # of a larger budget, a search leaves half for the later ones
 _CLEARLY_HIGHER = 1e-4  # what an end with a worse status must gain to win
 _ERRORS = 10  # times the rounding error measured, which far out on a tail can pass for a gain
@@ -30,6 +30,7 @@ _SHIFTS = 4  # of the start, in search of a way to the constraints
 
 class State(NamedTuple):
     going: Mask
+    paused: Mask
     best: Outcome
     height: Array  # its log-likelihood, less what rounding error may have added
     aside: Array  # the `sidesteps` at the best end
@@ -45,7 +46,8 @@ class State(NamedTuple):
 class Attempts(Solver[Coordinates, State]):
     """The point is where the next search begins."""
 
-    def __init__(self, evaluator: Evaluator, spent: Count, budget: Count) -> None:
+    def __init__(self, evaluator: Evaluator, spent: Count, budget: Count, pause: Count) -> None:
+        self.pause = pause
         self.region, self.origin = FeasibleSet(evaluator), evaluator.origin()
         self.xp, self.spent, self.budget = self.region.xp, spent, budget
         self.kinks = evaluator.problem.snapshot.may_have_kinks and not self.region.constrained
@@ -62,7 +64,9 @@ class Attempts(Solver[Coordinates, State]):
             **dict.fromkeys(("loglik", "status", "reason", "residual", "rank"), 0),
         )
         counts: dict[str, Any] = dict.fromkeys(("sides", "restarts", "attempts"), 0)
-        marks: dict[str, Any] = dict.fromkeys(("from_side", "from_kink", "at_kink"), False)
+        marks: dict[str, Any] = dict.fromkeys(
+            ("paused", "from_side", "from_kink", "at_kink"), False
+        )
         return State(
             going=True,
             best=blank,
@@ -126,9 +130,10 @@ class Attempts(Solver[Coordinates, State]):
         restarts, attempts = state.restarts + restart, state.attempts + 1
         point = xp.clip(best.z + (1 - sides % 2 * 2) * xp.where(sides < 2, *aside), *region.ends)
         point = xp.where(climb, higher, xp.where(restart, self._restart(best, restarts), point))
-        again = doubtful & (climb | restart | beside)
+        again = doubtful & (climb | restart | beside) & (used < self.budget) & (attempts < ATTEMPTS)
         return point, State(
-            going=again & (used < self.budget) & (attempts < _ATTEMPTS),
+            going=again & (attempts < self.pause),
+            paused=again,
             best=best._replace(iterations=xp.asarray(used, "int32")),
             height=xp.where(wins, height, state.height),
             aside=aside,
@@ -151,14 +156,26 @@ def _at_kink(region: FeasibleSet, outcome: Outcome) -> Outcome:
     return choose(xp.any(kinked), named, outcome)
 
 
-def careful_fit(evaluator: Evaluator, resume: Coordinates, spent: Count, budget: Count) -> Outcome:
-    """Search on from `resume` (NaN for the start), with `spent` iterations already used."""
-    solver = Attempts(evaluator, spent, budget)
+def careful_fit(
+    evaluator: Evaluator, resume: Coordinates, spent: Count, budget: Count, pause: Count = ATTEMPTS
+) -> Outcome:
+    """Search on from `resume` (NaN for the start), with `spent` iterations already used.
+
+    One that needs more than `pause` attempts is left as `PAUSED`, to be fitted again.
+    """
+    solver = Attempts(evaluator, spent, budget, pause)
     xp, origin = solver.xp, solver.origin
     last = solver.run(xp.where(xp.isnan(resume), origin, resume))[1]
-    best = last.best
+    best = last.best._replace(
+        reason=xp.where(last.paused, np.int8(Reason.PAUSED), last.best.reason)
+    )
     if solver.kinks:
-        stuck = last.at_kink & (best.status == Status.NOT_CONVERGED) & (best.iterations < budget)
+        stuck = (
+            last.at_kink
+            & ~last.paused
+            & (best.status == Status.NOT_CONVERGED)
+            & (best.iterations < budget)
+        )
         return xp.cond(stuck, lambda: _at_kink(solver.region, best), lambda: best)
     if not evaluator.constraint_count:
         return best

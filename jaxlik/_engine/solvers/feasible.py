@@ -206,4 +206,6 @@ def restricted_eigh(hessian: Array, scale: Array, tangent: Array) -> tuple[Array
     xp = namespace(hessian)
     scaled = xp.nan_to_num(tangent @ (hessian / scale / scale[:, None]) @ tangent)
     eigenvalues, eigenvectors = xp.linalg.eigh(scaled + (xp.eye(len(scale)) - tangent))
-    return eigenvalues, tangent @ eigenvectors
+    # Each routine has its own choice of signs, and a search must not depend on that.
+    signs = xp.where(spread(len(scale)) @ eigenvectors < 0, -1.0, 1.0)
+    return eigenvalues, tangent @ eigenvectors * signs

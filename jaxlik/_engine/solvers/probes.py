@@ -63,13 +63,13 @@ def pseudo_inverse(local: Local, doubtful: Mask = False) -> Array:
 
 
 def undetermined(region: FeasibleSet, z: Coordinates, local: Local, slopes: Array) -> Doubts:
-    """Which quantities, given by their gradients in the rows of `slopes`, have no valid SE.
+    """Which of the coordinates, and then the quantities with these `slopes`, have no valid SE.
 
     Either a singular direction moves the quantity, or the curvature behind its SE changes within
     the distance that the search has left to go, a minute fraction of that SE.
     """
     xp = region.xp
-    slopes = xp.where(local.free, slopes, 0.0)
+    slopes = xp.where(local.free, xp.concatenate([np.eye(z.size), slopes]), 0.0)
     shares = ((slopes / local.scale) @ local.eigenvectors) ** 2
     singular = shares @ (local.eigenvalues <= SINGULAR) > _MOVED * shares.sum(axis=1)
     directions = slopes @ pseudo_inverse(local)
@@ -98,7 +98,12 @@ def undetermined(region: FeasibleSet, z: Coordinates, local: Local, slopes: Arra
 
     # The model is never given NaN, at which an ODE solver may raise or never end.
     units = xp.where(variances > 0, variances, np.inf) ** -0.5
-    found = xp.map(changes, xp.nan_to_num(directions * units[:, None]))
+    directions = xp.nan_to_num(directions * units[:, None])
+    # A function of one coordinate has that coordinate's direction, which comes first.
+    alone = (xp.sum(slopes != 0, axis=1) == 1) & (np.arange(len(slopes)) >= z.size)
+    found = xp.map(changes, xp.where(alone[:, None], 0.0, directions))
+    own = xp.sum(xp.where(slopes[..., None] != 0, found[: z.size], 0.0), axis=1)
+    found = xp.where(alone[:, None], own, found)
     regular = movable & ~singular & (variances > 0)
     unsteady, noisy = ~xp.all(found[:, :2] < _STEADY, axis=1), xp.any(found[:, 2:] > _QUIET, axis=1)
     return Doubts((movable & singular) | (regular & (unsteady | noisy)), regular & noisy)

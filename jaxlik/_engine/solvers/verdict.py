@@ -104,7 +104,7 @@ def judge(
     on_bound = ((bounds.side(z, *region.ends) != 0) & ~region.held) | vanished
     z = xp.where(vanished, 0.0, z)
     jacobian = evaluator.report(z).jacobian
-    doubts = probes.undetermined(region, z, local, xp.concatenate([np.eye(size), jacobian]))
+    doubts = probes.undetermined(region, z, local, jacobian)
     doubtful, flagged = doubts.every[:size], doubts.every[size:]
     # Each probe of a constrained fit is a search of its own, too dear for a fit that was cut short.
     cut_short = (

@@ -95,7 +95,9 @@ class Rows(NamedTuple):
         if op.name == "scatter-add":
             own, index, updates = map(self.axis, op.inputs)
             last = len(self.program.shape(op.inputs[1])) - 1
-            return "add" if own is None and index not in (None, last) and updates is not None else None
+            return (
+                "add" if own is None and index not in (None, last) and updates is not None else None
+            )
         return "add" if op.name == "dot_general" or is_sums(op) else REDUCTIONS.get(op.name)
 
 

@@ -27,7 +27,11 @@ def node_of(
     return Node(
         value,
         [(operands[i], s) for i, s in enumerate(slopes) if s is not None and i in kept],
-        [(kept.index(i), kept.index(j), b) for i, j, b in bends if b is not None and {i, j} <= {*kept}],
+        [
+            (kept.index(i), kept.index(j), b)
+            for i, j, b in bends
+            if b is not None and {i, j} <= {*kept}
+        ],
     )
 
 

@@ -181,8 +181,12 @@ class _Replay:
             b.reshape(b.shape[:shared] + (1,) * (a.ndim - shared) + b.shape[shared:]),
         )
         dtype = self.program.types[op.outputs[0]].dtype
-        mul = Operation("mul", {}, lambda *x: [lax.mul(*(jnp.asarray(v, dtype) for v in x))], [], [])
-        return self._folded("add", self._pointwise(mul, [*factors], moves), range(len(summed[0])), moves)
+        mul = Operation(
+            "mul", {}, lambda *x: [lax.mul(*(jnp.asarray(v, dtype) for v in x))], [], []
+        )
+        return self._folded(
+            "add", self._pointwise(mul, [*factors], moves), range(len(summed[0])), moves
+        )
 
     def _total(self, grid: Grid) -> Array:
         totals = [sums.summed(node, self.rows.length, self.arrays) for node in grid.flat]
@@ -199,7 +203,10 @@ class _Replay:
         places = places.reshape(*places.shape[: places.ndim - len(summed[side])], -1)
         x = jnp.moveaxis(x, summed[1 - side], range(-len(summed[side]), 0))
         x = x.reshape(*x.shape[: x.ndim - len(summed[side])], places.shape[-1])
-        grid, axis = np.empty(self.rows.within(op.outputs[0]), object), x.shape.index(self.rows.length)
+        grid, axis = (
+            np.empty(self.rows.within(op.outputs[0]), object),
+            x.shape.index(self.rows.length),
+        )
         own = places.ndim - 1
         for index in np.ndindex(grid.shape):
             cut = len(index) - own if side else own

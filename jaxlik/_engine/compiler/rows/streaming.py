@@ -171,7 +171,9 @@ def streamed(
     return program._replace(operations=operations, types=types)
 
 
-def _with_operands(loop: Operation, reductions: list[Operation], types: list[Tree]) -> list[Operation]:
+def _with_operands(
+    loop: Operation, reductions: list[Operation], types: list[Tree]
+) -> list[Operation]:
     """A scatter adds its sums to an array, which the loop left out."""
     outputs, after = list(loop.outputs), []
     for op in (op for op in reductions if op.name == "scatter-add"):

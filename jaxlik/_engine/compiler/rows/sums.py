@@ -85,7 +85,9 @@ class _Table:
                 product = lax.dot_general(a, b * weight[:, None], (((0,), (0,)), ((), ())))
             self.products.append(product.ravel())
             for i, j in np.ndindex(len(down), len(across)):
-                self._place(True, down[i], across[j], 0 if same and j < i else 2 - (same and i == j))
+                self._place(
+                    True, down[i], across[j], 0 if same and j < i else 2 - (same and i == j)
+                )
             return
         for i, x in enumerate(_columns(a)):
             weighted = weight if x is None else weight * x

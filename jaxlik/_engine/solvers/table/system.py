@@ -35,7 +35,8 @@ def _eliminate(rows: Array) -> tuple[Array, Count]:
         rows = xp.where(np.arange(size)[:, None] == j, row, rows - column * row)
         return rows, negatives + xp.sum(pivot < 0)
 
-    rows, negatives = xp.fori_loop(0, size, sweep, (rows, 0))
+    # A sweep cannot work in place, so two in a turn save copying the rows back.
+    rows, negatives = xp.fori_loop(0, size, sweep, (rows, 0), unroll=2)
     return rows[..., size:], negatives
 
 
