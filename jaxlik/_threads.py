@@ -1,14 +1,18 @@
 """Work shared among the cores. Compiled code and NumPy both let other threads run."""
 
 import contextlib
+import contextvars
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_STOPS = contextvars.ContextVar[tuple[threading.Event, ...]]("stops", default=())
 
 
 def cores() -> int:
@@ -28,10 +32,19 @@ def with_room(function: Callable[..., R], *args: object) -> R:
 with_room.__code__ = with_room.__code__.replace(co_stacksize=1 << 16)
 
 
+def stop_if_interrupted() -> None:
+    """Only the main thread sees Ctrl-C, so a long task in another asks between its steps."""
+    if any(stop.is_set() for stop in _STOPS.get()):
+        raise KeyboardInterrupt
+
+
 def side_by_side(
     function: Callable[[T], R], items: Iterable[T], workers: int | None = None
 ) -> list[R]:
-    """`function` of each item, in threads that have the caller's JAX precision and device."""
+    """`function` of each item, in threads that have the caller's JAX precision and device.
+
+    An error stops the other tasks at their next step. Ctrl-C does not even wait for that.
+    """
     items, workers = list(items), workers or cores()
     if len(items) < 2 or workers < 2:
         return [function(item) for item in items]
@@ -44,12 +57,22 @@ def side_by_side(
         if jax
         else []
     )
+    stop, pool = threading.Event(), ThreadPoolExecutor(workers)
 
     def work(item: T) -> R:
+        _STOPS.set((*_STOPS.get(), stop))
         with contextlib.ExitStack() as stack:
             for setting, value in settings:
                 stack.enter_context(setting(value))
             return with_room(function, item)
 
-    with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(work, items))
+    wait = True
+    try:
+        tasks = [pool.submit(contextvars.copy_context().run, work, item) for item in items]
+        return [task.result() for task in tasks]
+    except KeyboardInterrupt:
+        wait = False
+        raise
+    finally:
+        stop.set()
+        pool.shutdown(wait, cancel_futures=True)

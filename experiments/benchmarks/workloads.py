@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import comb, expit
 
+from experiments.benchmarks.regressions import REGRESSIONS
 from jaxlik.models import fecundability, marginal
 
 TREATED = np.array([[0, 1, 0, 1, 0], [1, 0, 1, 0, 1]])
@@ -31,6 +32,8 @@ class Workload:
     constraints: Callable | None = None
     design: np.ndarray | None = None
     give_starts: bool = False
+    columns: int = 0  # of a regression's own design, which leads each row, column by column
+    name: str = ""
 
 
 def binomial(hazard, row):
@@ -141,7 +144,25 @@ def random_intercept(count):
     )
 
 
+def regression(name, count):
+    model, data = REGRESSIONS[name](np.random.default_rng(1), count)
+    x = data.get("x", np.zeros((count, 0, 0)))
+    responses = [data[key] for key in ("y", "z") if key in data]
+    rows = np.hstack([x.mT.reshape(count, -1), *responses])
+    starts = [
+        np.log(k.start) if isinstance(k, jl.Positive) else k.start for k in model.params.values()
+    ]
+    starts = np.tile(np.hstack(starts), (count, 1))
+
+    def first(n):
+        return {key: values[:n] for key, values in data.items()}
+
+    return Workload(model, first, "beta[0]", rows, starts, columns=x.shape[-1], name=name)
+
+
 def load(name, count):
+    if name in REGRESSIONS:
+        return regression(name, count)
     if "@" in name:
         model, size = name.split("@")
         return trials(model, int(size), count)

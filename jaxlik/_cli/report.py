@@ -128,6 +128,7 @@ def run_study(
 ) -> int:
     """Run and print a study with the options that every `jaxlik study` command has."""
     keys = ("replicates", "seed", "level", "intervals", "out", "block_size")
+    scenario = scenario.on_device() if options["on_device"] else scenario
     with _client(options["scheduler"]) as client:
         study = jl.study(scenario, models, executor=client, **{key: options[key] for key in keys})
     summary = study.summary()

@@ -39,6 +39,10 @@ Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
 ]
 BlockSize = Annotated[int | None, typer.Option(help="Replicates solved in step.")]
+OnDevice = Annotated[
+    bool,
+    typer.Option("--on-device", help="Simulate with JAX, on a GPU if any: other draws."),
+]
 Nodes = Annotated[int | None, typer.Option(help="The number of quadrature nodes.")]
 Alpha = Annotated[float, typer.Option(help="Significance level.")]
 

@@ -43,6 +43,7 @@ def fecundability(
     out: shell.Out = None,
     scheduler: shell.Scheduler = None,
     block_size: shell.BlockSize = None,
+    on_device: shell.OnDevice = False,
     plot: shell.Plot = None,
     json: shell.Json = False,
 ) -> int:

@@ -1,21 +1,25 @@
 """The three ways to fit: one data set, a batch, and inside the caller's own JAX code."""
 
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxlik._checks import whole_number
 from jaxlik._engine.arrays import Tree
 from jaxlik._engine.compiler.problem import Problem, prepare
 from jaxlik._engine.model.cases import Captured, Case
+from jaxlik._engine.model.data import private_copy
 from jaxlik._engine.model.model import Model
+from jaxlik._engine.model.ragged import has_lists
 from jaxlik._engine.model.status import FitWarning, Status
 from jaxlik._engine.results import covariance as covariances
 from jaxlik._engine.results.fit import Fit
 from jaxlik._engine.running.stages import BUDGET, fit_batch, fit_traced, runner_for
+from jaxlik._engine.unequal import Unequal
+from jaxlik._progress import Advance, bar, unwatched
 
 
 def fit_prepared(
@@ -28,6 +32,7 @@ def fit_prepared(
     clusters: Any = None,
     max_iterations: int = BUDGET,
     block_size: int | None = None,
+    advance: Advance = unwatched,
 ) -> Fit:
     """The batch of fits for a case that `prepare` has made. `few` is as in `runner_for`."""
     optimiser = hasattr(solver, "init") and hasattr(solver, "update")
@@ -39,7 +44,7 @@ def fit_prepared(
     covariances.check(problem, kind, clusters)
     width = None if block_size is None else whole_number(block_size, "block_size")
     budget = whole_number(max_iterations, "max_iterations", 0)
-    outcome = fit_batch(runner_for(problem, case, few=few, width=width), solver, budget)
+    outcome = fit_batch(runner_for(problem, case, few=few, width=width), solver, budget, advance)
     outcome = covariances.replace(problem, case, outcome, kind, clusters, few=few)
     return Fit(problem, outcome, case, kind, few=few)
 
@@ -70,7 +75,7 @@ def fit(
     """
     problem, case = prepare(model, data, many=False, start=start, fixed=fixed, weights=weights)
     # The fit keeps its data for later inference, so the caller's arrays must be free to change.
-    given = jax.tree.map(np.array, case._replace(captured=Captured()))
+    given = jax.tree.map(private_copy, case._replace(captured=Captured()))
     case = given._replace(captured=case.captured)
     options = {"solver": solver, "covariance": covariance, "clusters": clusters}
     result = fit_prepared(problem, case, few=True, max_iterations=max_iterations, **options)[0]
@@ -94,25 +99,39 @@ def fit_many(
     clusters: Any = None,
     max_iterations: int = BUDGET,
     block_size: int | None = None,
+    progress: bool | None = None,
 ) -> Fit:
     """Fit every data set of a batch. A bad replicate gets its own status and never raises.
 
     Each array of `datasets`, and `weights`, has a leading replicate axis unless wrapped in
-    `Shared`; values in `start` and `fixed` may have one. `block_size` overrides how many
-    replicates are solved in step. The rest is as in `fit`. The result refers to the arrays of
-    `datasets` without copying them.
+    `Shared`; values in `start` and `fixed` may have one. Data sets of unequal length come as a
+    list, with lists of any `weights` and `clusters`. `block_size` overrides how many replicates
+    are solved in step. `progress` shows a bar: by default, only for a long wait on a terminal.
+    The rest is as in `fit`. The result refers to the arrays of `datasets` without copying them.
     """
-    problem, case = prepare(model, datasets, many=True, start=start, fixed=fixed, weights=weights)
-    fits = fit_prepared(
-        problem,
-        case,
-        few=len(case.start) == 1,
+    fitted = functools.partial(
+        fit_prepared,
         solver=solver,
         covariance=covariance,
-        clusters=clusters,
         max_iterations=max_iterations,
         block_size=block_size,
     )
+    given: dict[str, Any] = {"start": start, "fixed": fixed, "weights": weights}
+    unequal = None
+    try:
+        problem, case = prepare(model, datasets, many=True, **given)
+    except Exception:
+        # A list can be part of one data set's tree, and that reading comes first.
+        if not has_lists(datasets):
+            raise
+        unequal = Unequal(model, datasets, clusters=clusters, **given)
+    with bar("Fits", unequal.size if unequal else len(case.start), progress) as advance:
+        if unequal:
+            fits = unequal.fit(functools.partial(fitted, advance=advance), covariance)
+        else:
+            fits = fitted(
+                problem, case, few=len(case.start) == 1, clusters=clusters, advance=advance
+            )
     fits._warn_of_crude_nodes()
     return fits
 

@@ -98,7 +98,7 @@ def lr_test(fit: Fit, null: Mapping[str, Any] | Fit) -> ChiSquared:
             (reduced.status == Status.BOUNDARY) | _fixed_on_bound(fit) | _fixed_on_bound(null)
         )
     else:
-        reduced, df, at_bound = _restricted(fit, null)
+        reduced, df, at_bound = _restricted(fit._for_refits(), null)
     statistic = 2 * (full.loglik - reduced.loglik)
     valid = (np.maximum(full.status, reduced.status) < Status.NOT_CONVERGED) & (statistic > -1e-5)
     if np.any(valid & (full.status == Status.UNIDENTIFIED)):
@@ -124,6 +124,7 @@ def wald_test(fit: Fit, null: Mapping[str, Any]) -> ChiSquared:
 
     It uses the fit's own covariance, so it is robust if that is.
     """
+    fit = fit._for_refits()
     quantities, values, at_bound = _null(fit, null)
     outcome, indices = fit._rows, [quantity.index for quantity in quantities]
     se = outcome.se[:, indices]
@@ -167,6 +168,7 @@ def score_test(fit: Fit, null: Mapping[str, Any], *, information: str = "observe
     one_of(information, "information", ("observed", "expected"))
     if fit._problem.table:
         raise ValueError("the score test is not available for marginal models: use lr_test")
+    fit = fit._for_refits()
     found, df, at_bound = _restricted(fit, null)
     coordinates = [quantity.coordinate for quantity in _null(fit, null)[0]]
     tested = np.broadcast_to(np.isin(np.arange(found.z.shape[1]), coordinates), found.z.shape)

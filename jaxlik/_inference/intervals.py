@@ -254,7 +254,7 @@ def confint(
         return lower, upper
     fit._index(name)
     if method == "profile":
-        return _profile_limits(fit, name, critical)
+        return _profile_limits(fit._for_refits(), name, critical)
     estimate, margin = fit.estimate[name], critical * fit.se[name]
     return estimate - margin, estimate + margin
 
@@ -265,6 +265,7 @@ def profile(fit: Fit, name: str, values: Any = None) -> pd.DataFrame:
     The columns are `value`, `loglik`, `statistic` (twice the drop from the maximum) and the
     refit's `status`; for a batch, `replicate` too.
     """
+    fit = fit._for_refits()
     quantity, outcome = Quantity(fit, name), fit._rows
     count = len(outcome.z)
     grid = (

@@ -40,7 +40,7 @@ def check_nodes(fit: Fit, *, tolerance: float = 0.01) -> NodeCheck:
     It is `ok` if the log-likelihood moves by less than `tolerance`, and no estimate moves by more
     than `tolerance` of its SE. A batch gets an answer per replicate.
     """
-    before, after = fit._rows, refined(fit)._rows
+    before, after = fit._rows, refined(fit._for_refits())._rows
     with np.errstate(invalid="ignore", divide="ignore"):
         shifts = np.abs(after.estimate - before.estimate) / before.se
     shift = np.max(np.where(before.se > 0, shifts, 0.0), axis=1)

@@ -21,9 +21,10 @@ from jaxlik._engine.model.status import FitWarning, Reason, Status
 from jaxlik._engine.results import nodes
 from jaxlik._engine.results.covariance import cluster_codes
 from jaxlik._engine.results.fit import Fit
-from jaxlik._engine.running.simulation import simulated
+from jaxlik._engine.running.simulation import Simulator, simulated
 from jaxlik._engine.running.stages import fit_batch, runner_for
 from jaxlik._engine.solvers.outcome import Outcome
+from jaxlik._progress import bar
 from jaxlik._resampling import portions, resampled_counts
 
 
@@ -99,7 +100,9 @@ def _drawing(fit: Fit, seed: int) -> Samples:
     p = tuple(fit._parameters.values())
 
     def samples(case: Case, indices: np.ndarray) -> tuple[Problem, Case]:
-        data, owned = as_arrays(simulated(simulate, p, case.data, seed, indices))
+        data, owned = as_arrays(
+            simulated(Simulator(simulate, p, case.data), seed, indices), resident=True
+        )
         case = case._replace(data=tuple(jax.tree.leaves(data)))
         return bind(snapshot, case, Varying(data=tuple(owned)))
 
@@ -107,13 +110,20 @@ def _drawing(fit: Fit, seed: int) -> Samples:
 
 
 def bootstrap(
-    fit: Fit, *, replicates: int = 1000, seed: int, method: str | None = None, clusters: Any = None
+    fit: Fit,
+    *,
+    replicates: int = 1000,
+    seed: int,
+    method: str | None = None,
+    clusters: Any = None,
+    progress: bool | None = None,
 ) -> Bootstrap:
     """Refit `replicates` bootstrap samples as a batch. Warns if any refit finds no maximum.
 
     `"resample"` draws the log-likelihood's terms (its first axis), or whole `clusters`, with
     replacement, as frequency weights on the one data set. `"parametric"` draws new data from the
     model's `simulate` at the estimate, and is the default for an unweighted model that has one.
+    `progress` is as in `fit_many`.
     """
     replicates, seed = whole_number(replicates, "replicates", 2), whole_number(seed, "seed", 0)
     plain = clusters is None and fit._kept_case.weights is None
@@ -132,11 +142,14 @@ def bootstrap(
         case = case._replace(start=fit._rows.z)
 
     parts = []
-    for indices in portions(replicates, size):
-        start, held = (np.broadcast_to(x, (len(indices), x.size)) for x in (case.start, case.held))
-        problem, sample = samples(case._replace(start=start, held=held), indices)
-        parts.append(fit_batch(runner_for(problem, sample, few=False)))
-        nodes.warn_if_crude(problem, sample, parts[-1], few=False, what="bootstrap refits")
+    with bar("Refits", replicates, progress) as advance:
+        for indices in portions(replicates, size):
+            start, held = (
+                np.broadcast_to(x, (len(indices), x.size)) for x in (case.start, case.held)
+            )
+            problem, sample = samples(case._replace(start=start, held=held), indices)
+            parts.append(fit_batch(runner_for(problem, sample, few=False), advance=advance))
+            nodes.warn_if_crude(problem, sample, parts[-1], few=False, what="bootstrap refits")
     fits = Fit(problem, Outcome(*map(np.concatenate, zip(*parts, strict=True))), None)
     if not fits.usable.all():
         text = f"Not every bootstrap refit found a finite maximum: {tally(fits.counts())}."

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import math
 import threading
 import warnings
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlik._engine.compiler import kernels
 from jaxlik._engine.compiler.problem import prepare
 from jaxlik._engine.compiler.snapshot import Signature, Snapshot, snapshot_of
 from jaxlik._engine.fitting import fit_prepared
@@ -27,6 +29,7 @@ from jaxlik._threads import cores, side_by_side
 Chunk = dict[str, np.ndarray]
 
 _CHUNK_ROWS, _CHUNK_BYTES = 1 << 15, 1 << 25
+_ON_ACCELERATOR = 8  # times as many, for each one that makes its own data
 _OVERLAPPED = 2  # models fitted at once, so that one's slow replicates leave no core idle
 _MOST_COMPILING = 8  # each also holds a chunk's fits in memory
 
@@ -56,7 +59,10 @@ class Plan:
         leaves = jax.tree.leaves(data)
         row_bytes = sum(x[:1].nbytes for x, own in zip(leaves, owned, strict=True) if own)
         block = self.scenario.block
-        self.chunk_size = block * max(1, min(_CHUNK_ROWS, _CHUNK_BYTES // row_bytes) // block)
+        rows = min(_CHUNK_ROWS, _CHUNK_BYTES // row_bytes)
+        if self.scenario._resident and kernels.devices()[0].platform != "cpu":
+            rows *= _ON_ACCELERATOR * len(kernels.devices())
+        self.chunk_size = block * max(1, rows // block)
 
     def _targets(self, model: str, sample: Any) -> list[dict[str, Any]]:
         problem, _ = prepare(self.models[model], sample, many=True, snapshots=self._snapshot)
@@ -117,17 +123,34 @@ class Plan:
 
     def run(self, first: int, count: int) -> Chunk:
         """Simulate and fit replicates `first` to `first + count`."""
-        datasets = self.scenario.draw(count, seed=self.seed, first=first)
-        shape = (len(self.series), count)
-        chunk = {name: np.empty(shape, kind) for name, kind in fields(self.intervals).items()}
-        # At first the models compile, and a spare thread keeps the cores busy while one traces.
-        workers = _OVERLAPPED if self._compiled else min(cores() + 1, _MOST_COMPILING)
         with contextlib.ExitStack() as stack:
             if self.intervals == "profile":
                 # Missing limits are counted in the summary instead.
                 stack.enter_context(warnings.catch_warnings())
                 warnings.filterwarnings("ignore", "(The profile|Profiling)", FitWarning)
-            side_by_side(functools.partial(self._fill, chunk, datasets), self.models, workers)
+            return self._on_devices(first, count)
+
+    def _on_devices(self, first: int, count: int) -> Chunk:
+        """Each device that can make its own data takes a share of the replicates."""
+        devices, block = kernels.devices(), self.scenario.block
+        if not self.scenario._resident or len(devices) < 2:
+            return self._run(first, count)
+        size = block * math.ceil(count / block / len(devices))
+
+        def on_device(number: int) -> Chunk:
+            with jax.default_device(devices[number]):
+                return self._run(first + number * size, min(size, count - number * size))
+
+        parts = side_by_side(on_device, range(math.ceil(count / size)), len(devices))
+        return {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
+
+    def _run(self, first: int, count: int) -> Chunk:
+        datasets = self.scenario._for_fitting(count, seed=self.seed, first=first)
+        shape = (len(self.series), count)
+        chunk = {name: np.empty(shape, kind) for name, kind in fields(self.intervals).items()}
+        # At first the models compile, and a spare thread keeps the cores busy while one traces.
+        workers = _OVERLAPPED if self._compiled else min(cores() + 1, _MOST_COMPILING)
+        side_by_side(functools.partial(self._fill, chunk, datasets), self.models, workers)
         self._compiled = True
         return chunk
 

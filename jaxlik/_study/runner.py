@@ -5,8 +5,7 @@ import contextlib
 import itertools
 import math
 import os
-import sys
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,26 +15,13 @@ import jaxlik
 from jaxlik._checks import one_of, whole_number
 from jaxlik._display import critical_value
 from jaxlik._engine.model.model import Model
+from jaxlik._progress import bar
 from jaxlik._study import store
 from jaxlik._study.plan import Chunk, Plan, run_remotely
 from jaxlik._study.results import Spool, Study
 from jaxlik._study.scenario import Scenario
 
 _IN_FLIGHT = 1024
-
-
-@contextlib.contextmanager
-def _progress(total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
-    if not (sys.stderr.isatty() if wanted is None else wanted):
-        yield lambda count: None
-        return
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=wanted is None) as bar:
-        task = bar.add_task("Replicates", total=total)
-        yield lambda count: bar.advance(task, count)
 
 
 def _pool(executor: Any) -> Any:
@@ -162,7 +148,7 @@ def study(
             with _writing(folder):
                 manifest = store.adopt(folder, manifest)
             parts = store.Parts(folder, manifest)
-        advance = stack.enter_context(_progress(replicates, progress))
+        advance = stack.enter_context(bar("Replicates", replicates, progress))
         spool, jobs, size = Spool(intervals, folder), [], manifest["chunk_size"]
 
         def keep(first: int, chunk: Chunk, *, new: bool) -> None:

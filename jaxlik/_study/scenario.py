@@ -1,5 +1,7 @@
 """How a study's data arise, and the true values that its estimates are judged against."""
 
+import abc
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,14 +9,20 @@ import jax
 import numpy as np
 
 from jaxlik._checks import whole_number
-from jaxlik._engine.compiler.capture import types_of
-from jaxlik._engine.compiler.snapshot import Signature, simulator
-from jaxlik._engine.model.data import Shared, as_arrays, replicate_count
+from jaxlik._engine.compiler.capture import Function, types_of
+from jaxlik._engine.compiler.snapshot import Signature, simulator, widened
+from jaxlik._engine.model.data import Shared, as_arrays, has_devices, replicate_count
 from jaxlik._engine.model.model import Model
-from jaxlik._engine.running.simulation import simulated
+from jaxlik._engine.running.simulation import Simulator, simulated
 from jaxlik._threads import side_by_side
 
 Simulate = Callable[[np.random.Generator, int], Any]
+
+_SEEDS = 2**62
+
+
+def _stream(seed: int, block: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(block,)))
 
 
 class Scenario:
@@ -32,6 +40,9 @@ class Scenario:
     >>> scenario.draw(5, seed=1).shape
     (5, 30)
     """
+
+    _one: Callable[[jax.Array], Any] | None = None  # one data set by JAX, for `on_device`
+    _resident = False  # whether its data are made on the device
 
     def __init__(
         self,
@@ -60,9 +71,38 @@ class Scenario:
         p = {name: np.asarray(params[name], float) for name in model.params}
         return _FromModel(model, p, data, block)
 
+    @staticmethod
+    def from_jax(
+        simulate: Callable[[jax.Array], Any], truth: Mapping[str, Any], *, block: int = 1024
+    ) -> "Scenario":
+        """From `simulate(key)`, one data set drawn with `jax.random`. See `on_device`."""
+        if not callable(simulate):
+            raise TypeError(f"simulate must be a function of (key): got {simulate!r}")
+        return _FromJax(simulate, truth, block)
+
+    def on_device(self) -> "Scenario":
+        """This process drawn with JAX, so that its data are made and fitted on the device.
+
+        One that was written in NumPy then gives other draws for a seed.
+        """
+        if self._one is None:
+            raise ValueError(
+                "this scenario draws with NumPy: write it with jax.random for Scenario.from_jax"
+            )
+        drawn = _FromJax(self._one, self.truth, self.block)
+        drawn.settings = {**self.settings, "draws": "on the device"}
+        return drawn
+
+    def _for_fitting(self, replicates: int, *, seed: int, first: int = 0) -> Any:
+        """The batch that `draw` gives, left on the device if it is made there."""
+        return self.draw(replicates, seed=seed, first=first)
+
     def _current(self) -> Simulate:
         """The function that one call of `draw` uses."""
         return self._simulate
+
+    def _blocks(self, first: int, replicates: int) -> range:
+        return range(first // self.block, (first + replicates - 1) // self.block + 1)
 
     def draw(self, replicates: int, *, seed: int, first: int = 0) -> Any:
         """Replicates `first`, `first + 1`, … as a batch for `fit_many`."""
@@ -70,13 +110,14 @@ class Scenario:
         seed, simulate = whole_number(seed, "seed", 0), self._current()
 
         def block(number: int) -> tuple[Any, list[bool]]:
-            rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
-            data, owned = as_arrays(simulate(rng, self.block), "simulate(rng, size)")
+            data, owned = as_arrays(
+                simulate(_stream(seed, number), self.block), "simulate(rng, size)"
+            )
             if (count := replicate_count(data, owned)) != self.block:
                 raise ValueError(f"simulate(rng, {self.block}) returned {count} replicates")
             return data, owned
 
-        head, *rest = range(first // self.block, (first + replicates - 1) // self.block + 1)
+        head, *rest = self._blocks(first, replicates)
         data, owned = block(head)
         leaves, tree = jax.tree.flatten(data)
         blocks = [leaves, *(jax.tree.leaves(data) for data, _ in side_by_side(block, rest))]
@@ -96,10 +137,70 @@ class Scenario:
         def shared(leaf: Any) -> bool:
             return isinstance(leaf, Shared)
 
-        return jax.tree.map(lambda x: x if shared(x) else x[0], batch, is_leaf=shared)
+        return jax.tree.map(lambda x: x if shared(x) else np.asarray(x)[0], batch, is_leaf=shared)
 
 
-class _FromModel(Scenario):
+class _Traced(Scenario, abc.ABC):
+    """Drawn by JAX. Each block has a seed from its stream, and each replicate a key from that."""
+
+    _resident = True
+
+    @abc.abstractmethod
+    def _simulator(self) -> Simulator:
+        """As it is now."""
+
+    def _one_block(self, rng: np.random.Generator, size: int) -> Any:
+        return self._current()(rng, size)
+
+    def _current(self) -> Simulate:
+        simulator = self._simulator()
+        return lambda rng, size: simulated(simulator, int(rng.integers(_SEEDS)), np.arange(size))
+
+    def _for_fitting(self, replicates: int, *, seed: int, first: int = 0) -> Any:
+        if not has_devices():
+            return Scenario.draw(self, replicates, seed=seed, first=first)
+        seeds = [_stream(seed, block).integers(_SEEDS) for block in self._blocks(first, replicates)]
+        keep = slice(first % self.block, first % self.block + replicates)
+        return simulated(self._simulator(), np.array(seeds), np.arange(self.block), keep)
+
+    def on_device(self) -> Scenario:
+        return self
+
+
+def _keyed(
+    common: list[int],
+    simulate: Callable[[jax.Array], Any],
+    p: Any,
+    data: Any,
+    seed: Any,
+    index: Any,
+) -> Any:
+    drawn = simulate(jax.random.fold_in(jax.random.key(seed), index))
+    common += [i for i, own in enumerate(as_arrays(drawn, "simulate(key)")[1]) if not own]
+    return widened(drawn)
+
+
+class _FromJax(_Traced):
+    def __init__(
+        self, one: Callable[[jax.Array], Any], truth: Mapping[str, Any], block: int
+    ) -> None:
+        super().__init__(self._one_block, truth, block=block)
+        self._one = one
+
+    def _simulator(self) -> Simulator:
+        number, common = jax.ShapeDtypeStruct((), np.int64), list[int]()
+        function = Function(functools.partial(_keyed, common), self._one, (), (), number, number)
+        program = function.program
+        if program.downstream(program.inputs[:2]).intersection(program.outputs[i] for i in common):
+            raise ValueError("simulate(key) returned Shared data that depend on the key")
+        return Simulator(function, common=common)
+
+    def draw(self, replicates: int, *, seed: int, first: int = 0) -> Any:
+        replicates, first = whole_number(replicates, "replicates"), whole_number(first, "first", 0)
+        return self._for_fitting(replicates, seed=whole_number(seed, "seed", 0), first=first)
+
+
+class _FromModel(_Traced):
     """Each draw uses the model's `simulate` as it is then, as each fit does its `loglik`."""
 
     def __init__(self, model: Model, p: dict[str, np.ndarray], data: Any, block: int) -> None:
@@ -111,10 +212,7 @@ class _FromModel(Scenario):
         derived = self._model.derived(self._p) if self._model.derived else {}
         return {name: np.asarray(value) for name, value in derived.items()}
 
-    def _one_block(self, rng: np.random.Generator, size: int) -> Any:
-        return self._current()(rng, size)
-
-    def _current(self) -> Simulate:
+    def _simulator(self) -> Simulator:
         now = self._derived if self._model._sealed else self._derived_now()
         for name, then in self._derived.items():
             same = name in now and now[name].shape == then.shape
@@ -127,6 +225,4 @@ class _FromModel(Scenario):
         simulate = simulator(self._model, Signature(tree, types_of(tuple(leaves))))
         kinds = self._model.params.items()
         p = [np.broadcast_to(self._p[name], kind.start.shape) for name, kind in kinds]
-        return lambda rng, size: simulated(
-            simulate, p, leaves, int(rng.integers(2**62)), np.arange(size)
-        )
+        return Simulator(simulate, p, leaves)

@@ -72,10 +72,9 @@ def apply(
     ):
         join = getattr(lax, REDUCTIONS[op.name])
         return [TRACED.fold(join, jnp.asarray(values[0]), op.params["axes"])]
-    if op.name == "eigh" and len(shape) == 2 and 1 < shape[0] <= jacobi.LARGEST:
-        if values[0].dtype == float and op.params["subset_by_index"] is None:
-            mirrored = np.tri(shape[0], dtype=bool)[..., None] == op.params["lower"]
-            return jacobi.eigh(jnp.where(mirrored, values[0], jnp.swapaxes(values[0], 0, 1)))
+    if op.name == "eigh" and jacobi.suits(values[0]) and op.params["subset_by_index"] is None:
+        given = np.tri(shape[0], dtype=bool)[..., None] == op.params["lower"]
+        return jacobi.eigh(jnp.where(given, values[0], jnp.swapaxes(values[0], 0, 1)))
     if op.name == "dot_general":
         length = math.prod(values[0].shape[a] for a in op.params["dimension_numbers"][0][0])
         if length <= UNROLLED and (all(laned) or math.prod(shape) <= 4 * UNROLLED):

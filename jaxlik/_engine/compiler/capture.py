@@ -34,9 +34,16 @@ def types_of(tree: Tree) -> Tree:
 
 
 def _structural(program: Program) -> set[Slot]:
-    """Constants that stay in the code: infinities mark edges, and a square is a product."""
+    """Constants that stay in the code: infinities mark edges, and a square is a product.
+
+    So does the order of a `polygamma`, which has a faster form for each.
+    """
+    sources = program.sources()
+    orders = {op.inputs[0] for op in program.operations if op.name == "polygamma"}
+    while earlier := {s for slot in orders & sources.keys() for s in sources[slot].inputs} - orders:
+        orders |= earlier
     exponents = {op.inputs[1] for op in program.operations if op.name == "pow"}
-    kept = set()
+    kept = {slot for slot in orders if not program.shape(slot)}
     for slot in program.captured.intersection(program.constants):
         value = program.constants[slot]
         if is_float(program.types[slot]) and not isinstance(value, jax.core.Tracer):
@@ -173,6 +180,13 @@ class Function:
         """Whether it reads, as it runs, what cannot be kept: a callback's state or a `jax.Ref`."""
         references = any(isinstance(value, jax.Ref) for value in self.program.constants.values())
         return references or any(op.name in _CALLBACKS for op in self.program.walk())
+
+    def with_program(self, program: Program, values: tuple[Array, ...]) -> "Function":
+        """Another form of this function, for use now: it cannot be traced again, so not pickled."""
+        other = object.__new__(Function)
+        other.__dict__.update(_recipe=self._recipe, tree=self.tree, results=self.results)
+        other.program, other.values = program, values
+        return other
 
     def __call__(self, values: Sequence[Array], *args: Tree) -> Any:
         return self.tree.unflatten(self.program(*jax.tree.leaves(args), *values))

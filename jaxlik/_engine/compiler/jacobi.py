@@ -15,6 +15,10 @@ _SWEEPS = 30  # convergence is quadratic, and takes about five
 _NEGLIGIBLE = np.finfo(float).eps / 4  # an element, against the two on the diagonal beside it
 
 
+def suits(matrix: Array) -> bool:
+    return matrix.ndim == 3 and 1 < len(matrix) <= LARGEST and matrix.dtype == float
+
+
 def _matters(off: Array, first: Array, second: Array) -> Array:
     """A lane that has converged is left exactly as it is, however long the others take."""
     return jnp.abs(off) > _NEGLIGIBLE * jnp.maximum(jnp.abs(first), jnp.abs(second))

@@ -183,6 +183,16 @@ class Executable(NamedTuple):
         return self.flat(jax.tree.leaves(args))
 
 
+def has_room(code: Executable, device: Device, calls: int) -> bool:
+    """Whether so many calls at once leave half the device's memory for the data."""
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    needs: Any = limit and code.compiled.memory_analysis()
+    if not needs:
+        return True
+    own = needs.temp_size_in_bytes + needs.output_size_in_bytes
+    return bool(calls * own <= limit / 2)
+
+
 def _from_disk(place: Path, key: str, device: Device) -> Executable | None:
     content = disk.read(place, key)
     if content is None:

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 
+from jaxlik._progress import on_terminal
 from jaxlik._text import printable
 
 PATIENCE = 1.5  # seconds of compiling before anything is said, and between two notices
@@ -20,12 +21,6 @@ class _Wait:
     since = ended = float("-inf")
 
 
-def _on_terminal() -> bool:
-    # While a progress bar shows, rich stands in for the stream.
-    stream = getattr(sys.stderr, "rich_proxied_file", sys.stderr)
-    return stream is not None and hasattr(stream, "isatty") and stream.isatty()
-
-
 def _say(what: str) -> None:
     with _Wait.lock:
         if time.monotonic() - _Wait.since >= 0.9 * PATIENCE:
@@ -36,7 +31,7 @@ def _say(what: str) -> None:
 @contextlib.contextmanager
 def compiling(what: str) -> Iterator[None]:
     """Name `what` on stderr if that is a terminal and the wait grows long."""
-    if not _on_terminal():
+    if not on_terminal():
         yield
         return
     with _Wait.lock:

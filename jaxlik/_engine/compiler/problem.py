@@ -156,7 +156,7 @@ class Problem:
 
     def alone(self, case: Case, row: int) -> tuple["Problem", Case]:
         """One replicate as a batch of its own, which further rows of starts can share."""
-        one = self.take(case, row)
+        one = map_batched(np.asarray, self.take(case, row), self.batched)
         one = one._replace(start=one.start[None], held=one.held[None])
         return self.varied(one, Varying()), one
 

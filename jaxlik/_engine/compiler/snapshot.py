@@ -96,14 +96,14 @@ class Frame(NamedTuple):
         return function(self.named(p), self.tree.unflatten(data))
 
     def expected(self, expected: Hook, p: Arrays, data: Arrays) -> Tree:
-        return _widened(self.at(expected, p, data))
+        return widened(self.at(expected, p, data))
 
     def simulated(self, simulate: Hook, p: Arrays, data: Arrays, seed: Array, index: Array) -> Tree:
         key = jax.random.fold_in(jax.random.key(seed), index)
-        return _widened(simulate(key, self.named(p), self.tree.unflatten(data)))
+        return widened(simulate(key, self.named(p), self.tree.unflatten(data)))
 
 
-def _widened(data: Tree) -> Tree:
+def widened(data: Tree) -> Tree:
     """Traced data with the types that `as_arrays` gives to concrete data."""
     return jax.tree.map(lambda x: x.astype(int) if x.dtype.kind in "iu" else x, as_arrays(data)[0])
 

@@ -129,8 +129,10 @@ def checked(
         raise TypeError(f"model must be a jaxlik.Model: got {type(model).__name__}")
     if not traced and _traced(data, start, fixed, weights):
         raise TypeError("fit and fit_many run on concrete data; under jit or vmap use jaxlik.solve")
-    data, owned = as_arrays(data, "datasets" if many else "data")
-    weights, weights_owned = (None, []) if weights is None else as_arrays(weights, "weights")
+    data, owned = as_arrays(data, "datasets" if many else "data", resident=many)
+    weights, weights_owned = (
+        (None, []) if weights is None else as_arrays(weights, "weights", resident=many)
+    )
     count = _count(model, data, owned, weights, weights_owned, start, fixed) if many else None
     if weights is not None:
         weights = _checked_weights(weights, many and weights_owned[0])
@@ -201,6 +203,7 @@ def _count(
 def _checked_weights(weights: Any, per_replicate: bool) -> Any:
     weights = weights.astype(float, copy=False)
     if not per_replicate and not _traced(weights):
+        weights = np.asarray(weights)
         bad = ~(np.isfinite(weights) & (weights >= 0))
         if bad.any():
             index = ", ".join(map(str, np.argwhere(bad)[0]))

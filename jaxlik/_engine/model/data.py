@@ -11,6 +11,10 @@ import numpy as np
 from jaxlik._engine.arrays import Tree
 from jaxlik._engine.model.columns import Columns, codes, gap_in, is_categorical, is_frame, of_frame
 
+# Narrow integers would overflow or wrap below zero, and promote to float32.
+_WIDE: dict[str, type] = {"b": bool, "f": np.float64, "i": np.int64, "u": np.int64}
+_ALIGNMENT = 64
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Shared:
@@ -28,13 +32,29 @@ def _is_number_list(node: Any) -> bool:
     )
 
 
-def _is_leaf(node: Any) -> bool:
+def is_leaf(node: Any) -> bool:
     return isinstance(node, Shared) or is_frame(node) or _is_number_list(node)
 
 
-def _array(leaf: Any, where: str) -> Any:
+def has_devices() -> bool:
+    """Whether an array can be anywhere but in NumPy's own memory, as it is with a single CPU."""
+    return jax.default_backend() != "cpu" or jax.local_device_count() > 1
+
+
+def private_copy(array: np.ndarray) -> np.ndarray:
+    """It begins at a multiple of 64 bytes, where XLA uses it without making another."""
+    room = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % _ALIGNMENT
+    copy = room[first : first + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
+def _array(leaf: Any, where: str, resident: bool) -> Any:
     if isinstance(leaf, jax.core.Tracer):
         return leaf.astype(float) if leaf.dtype.kind == "f" else leaf
+    if resident and isinstance(leaf, jax.Array) and has_devices() and leaf.dtype.kind in "biuf":
+        return leaf.astype(_WIDE[leaf.dtype.kind])
     if is_categorical(leaf) and leaf.dtype.categories.dtype.kind not in "biuf":
         if gap := gap_in(leaf):
             raise ValueError(f"{where} {gap}")
@@ -49,12 +69,14 @@ def _array(leaf: Any, where: str) -> Any:
         raise ValueError(f"{where} has rows of unequal length") from error
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{where} must hold numbers, not {array.dtype}: code labels as integers")
-    # Narrow integers would overflow or wrap below zero, and promote to float32.
-    return array.astype({"b": bool, "f": np.float64}.get(array.dtype.kind, np.int64), copy=False)
+    return array.astype(_WIDE[array.dtype.kind], copy=False)
 
 
-def as_arrays(data: Tree, name: str = "data") -> tuple[Any, list[bool]]:
-    """The data as a tree of arrays, and for each leaf whether it is its replicate's own."""
+def as_arrays(data: Tree, name: str = "data", *, resident: bool = False) -> tuple[Any, list[bool]]:
+    """The data as a tree of arrays, and for each leaf whether it is its replicate's own.
+
+    They are NumPy's, unless those on a device may stay `resident` there.
+    """
 
     def convert(node: Any, where: str, own: bool) -> Any:
         def leaf(path: Any, value: Any) -> Any:
@@ -64,11 +86,11 @@ def as_arrays(data: Tree, name: str = "data") -> tuple[Any, list[bool]]:
             if is_frame(value):
                 return convert(of_frame(value, here), here, own)
             owned.append(own)
-            return _array(value, here)
+            return _array(value, here, resident)
 
         if isinstance(node, Mapping) and not isinstance(node, Columns):
             node = dict(node)
-        return jax.tree_util.tree_map_with_path(leaf, node, is_leaf=_is_leaf)
+        return jax.tree_util.tree_map_with_path(leaf, node, is_leaf=is_leaf)
 
     owned: list[bool] = []
     return convert(data, name, True), owned

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,12 @@ from jaxlik._engine.solvers.table.fitting import Table
 
 _KINDS, _TABLE_KINDS = ("observed", "expected", "sandwich", "cluster"), ("expected", "observed")
 _NO_VARIANCE = 1e-13  # an eigenvalue of a correlation matrix, along a direction that is constrained
+
+
+class Codes(NamedTuple):
+    """In place of labels that all replicates share: a row of `cluster_codes` for each."""
+
+    rows: np.ndarray
 
 
 def of_reported(evaluator: Evaluator, z: Coordinates, inverse: Array) -> Array:
@@ -113,7 +119,9 @@ def replace(
     if kind == "expected" and not problem.table:
         problem, case = problem.expecting(case)
     codes, count = None, 0
-    if clusters is not None:
+    if isinstance(clusters, Codes):
+        codes, count = clusters.rows, clusters.rows.shape[1]
+    elif clusters is not None:
         codes = cluster_codes(problem, clusters)
         codes, count = np.broadcast_to(codes, (len(case.start), codes.size)), int(codes.max()) + 1
     task, function = (f"the {kind} covariance", count), functools.partial(_other, kind, count)

@@ -283,6 +283,10 @@ class Fit:
             return display.many_fits(self._outcome, self.labels)
         return display.one_fit(self._outcome, self.labels, self._covariance_kind, self.message)
 
+    def _for_refits(self) -> "Fit":
+        """The same fits with one `_problem` and `_kept_case` for all of them."""
+        return self
+
     def _warn_of_crude_nodes(self) -> None:
         nodes.warn_if_crude(self._problem, self._own_case, self._rows, few=self._few)
 

@@ -123,7 +123,7 @@ class Evaluation:
             fingerprint(
                 "evaluation", group, problem.calculus, kinds, functions, sorted(self._case.fixed)
             ),
-            economical(functools.partial(_results, problem, group)),
+            economical(functools.partial(_results, problem, group), snapshot.cost.rows),
             f"the derivatives of {problem.description}",
             kernels.Effort.for_one(problem.work),
         )

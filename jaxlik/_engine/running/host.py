@@ -18,14 +18,16 @@ from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.cost import cost
 from jaxlik._engine.compiler.evaluator import Barred, Evaluator, Task, TracedEvaluator
 from jaxlik._engine.compiler.fingerprint import fingerprint
+from jaxlik._engine.compiler.fusion import economical
 from jaxlik._engine.compiler.problem import Problem
-from jaxlik._engine.model.cases import Case, Varying
+from jaxlik._engine.model.cases import Case, Varying, map_batched
 from jaxlik._engine.running import evaluation
 from jaxlik._engine.running.evaluation import Evaluation, Group
 from jaxlik._engine.running.runner import Runner, in_words
 
 T = TypeVar("T")
 
+_MANY_ROWS = 100_000  # from which taking them in parts is worth a longer compilation
 _SPARE_COORDINATES = 8  # fixed ones that are differentiated for nothing, beyond as many as are free
 
 
@@ -46,9 +48,14 @@ class HostEvaluator(Evaluator):
     def staged(self, task: Task, function: Callable[..., T], *args: Tree, repeats: int = 1) -> T:
         problem, arguments = self.problem, (self._placed, *jax.tree.map(np.asarray, args))
         if task not in self._code:
+
+            def traced(case: Case, *args: Tree) -> T:
+                return function(TracedEvaluator(problem, case), *args)
+
+            rows = problem.snapshot.cost.rows
             kernel = kernels.Kernel(
                 fingerprint("staged", problem.name, task),
-                lambda case, *args: function(TracedEvaluator(problem, case), *args),
+                economical(traced, rows) if rows >= _MANY_ROWS else traced,
                 in_words(task, problem),
                 kernels.Effort.for_one(problem.work * repeats),
             )
@@ -184,7 +191,8 @@ class OnHost(Runner):
     """For one fit, or the few refits of a profile or a test."""
 
     def __init__(self, problem: Problem, case: Case) -> None:
-        super().__init__(problem, case)
+        own = [True] * len(problem.batched) if problem.table else problem.batched
+        super().__init__(problem, map_batched(np.asarray, case, tuple(own)))
         self._evaluators: dict[int, HostEvaluator] = {}
 
     @functools.cached_property
@@ -220,7 +228,7 @@ class OnHost(Runner):
 
         with np.errstate(all="ignore"):
             found = stacked([one(row) for row in rows.tolist()])
-        return self._store(self._blank(found) if into is None else into, rows, found)
+        return self.store(self.blank(found) if into is None else into, rows, found)
 
     def in_lanes(
         self,
@@ -240,4 +248,4 @@ class OnHost(Runner):
                 lanes, *jax.tree.map(lambda x: np.moveaxis(x[rows], 0, -1), own), *common
             )
         found = jax.tree.map(lambda x: np.moveaxis(x, -1, 0), found)
-        return self._store(self._blank(found) if into is None else into, rows, found)
+        return self.store(self.blank(found) if into is None else into, rows, found)

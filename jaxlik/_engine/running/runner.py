@@ -32,6 +32,7 @@ class Runner(abc.ABC):
 
     def __init__(self, problem: Problem, case: Case) -> None:
         self.problem, self.case, self.size = problem, case, len(case.start)
+        self.watch: Callable[[Tree], None] = lambda found: None  # sees each part of the results
 
     @abc.abstractmethod
     def each(
@@ -66,12 +67,12 @@ class Runner(abc.ABC):
         """How many slow lanes a block may leave for a later pass, out of `count` replicates."""
         return 0
 
-    def _blank(self, like: T) -> T:
+    def blank(self, like: T) -> T:
         """Room for results whose rows are like those given."""
         return jax.tree.map(lambda x: np.zeros((self.size, *x.shape[1:]), x.dtype), like)
 
-    @staticmethod
-    def _store(into: T, rows: Rows, found: T) -> T:
+    def store(self, into: T, rows: Rows, found: T) -> T:
+        self.watch(found)
         for target, part in zip(jax.tree.leaves(into), jax.tree.leaves(found), strict=True):
             target[rows] = part
         return into

@@ -1,6 +1,7 @@
-"""Batches of data sets drawn from a model's own `simulate`."""
+"""Batches of data sets drawn by a function written in JAX."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,24 +13,44 @@ from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.model.data import Shared
 
 
+class Simulator(NamedTuple):
+    """A function of (p, data, seed, index), with the first two."""
+
+    function: Function
+    p: Sequence[Array] = ()
+    data: Sequence[Array] = ()
+    common: Collection[int] = ()  # the arrays of its result that are the same in every replicate
+
+
 def simulated(
-    simulate: Function, p: Sequence[Array], data: Sequence[Array], seed: int, indices: np.ndarray
+    simulator: Simulator, seeds: int | np.ndarray, indices: np.ndarray, keep: slice = slice(None)
 ) -> Tree:
-    """One data set per index, each depending only on the seed and its index.
+    """One data set for each seed and index, depending on those two alone. They stay on the device.
 
-    Arrays that `simulate` hands back untouched, such as a design matrix, are marked `Shared`.
+    Arrays that the function hands back untouched, such as a design matrix, are marked `Shared`.
     """
-    program = simulate.program
+    simulate, p, data, common = simulator
+    program, ends = simulate.program, keep.indices(np.size(seeds) * len(indices))[:2]
     given = dict(zip(program.inputs[len(p) :], data, strict=False))
+    own = [i for i, slot in enumerate(program.outputs) if slot not in given]
 
-    def draw(index: Array, values: Sequence[Array], *args: Tree) -> list[Array]:
-        leaves = jax.tree.leaves(simulate(values, *args, index))
-        return [x for x, slot in zip(leaves, program.outputs, strict=True) if slot not in given]
+    def draw(seed: Array, index: Array, values: Sequence[Array], *args: Tree) -> dict[int, Array]:
+        leaves = jax.tree.leaves(simulate(values, *args, seed, index))
+        return {i: leaves[i] for i in own}
 
-    name, each = fingerprint("draws", simulate.fingerprint), jax.vmap(draw, (0, *[None] * 4))
-    args = (indices, simulate.values, tuple(p), tuple(data), np.int64(seed))
-    fresh = iter(kernels.call(kernels.Kernel(name, each, "the simulation"), *args))
+    def draws(seeds: Array, indices: Array, *args: Tree) -> dict[int, Array]:
+        block = jax.vmap(draw, (None, 0, None, None, None))
+        if seeds.ndim:
+            found = jax.vmap(block, (0, None, None, None, None))(seeds, indices, *args)
+            found = {i: x.reshape(-1, *x.shape[2:])[slice(*ends)] for i, x in found.items()}
+        else:
+            found = block(seeds, indices, *args)
+        return {i: x[0] if i in common else x for i, x in found.items()}
+
+    name = fingerprint("draws", simulate.fingerprint, np.ndim(seeds) and ends, sorted(common))
+    args = (np.asarray(seeds, np.int64), indices, simulate.values, tuple(p), tuple(data))
+    fresh = kernels.call(kernels.Kernel(name, draws, "the simulation"), *args)
     return simulate.tree.unflatten(
-        Shared(given[slot]) if slot in given else np.asarray(next(fresh))
-        for slot in program.outputs
+        Shared(given[slot]) if slot in given else Shared(fresh[i]) if i in common else fresh[i]
+        for i, slot in enumerate(program.outputs)
     )

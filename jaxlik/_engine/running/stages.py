@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, namespace
+from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, Tree, namespace
 from jaxlik._engine.compiler import kernels
 from jaxlik._engine.compiler.evaluator import Evaluator, Task, TracedEvaluator
 from jaxlik._engine.compiler.fingerprint import fingerprint
@@ -35,6 +35,7 @@ from jaxlik._engine.solvers.jaxopt_bridge import first_order, solver_name
 from jaxlik._engine.solvers.newton import Progress, newton_fit
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._engine.solvers.table.fitting import table_fit
+from jaxlik._progress import Advance, unwatched
 
 BUDGET = 5000
 _FEW = 128  # refits of one data set that take less time on the host than a kernel takes to compile
@@ -165,21 +166,38 @@ def _constrained(runner: Runner, budget: int) -> Outcome:
     return outcome
 
 
-def fit_batch(runner: Runner, solver: Any = "newton", budget: int = BUDGET) -> Outcome:
-    """Fit every replicate of a batch.
+def fit_batch(
+    runner: Runner, solver: Any = "newton", budget: int = BUDGET, advance: Advance = unwatched
+) -> Outcome:
+    """Fit every replicate of a batch, and `advance` by those that are finished.
 
     Blocks are first run without guards, which cost time. The replicates that a derivative may have
     stopped are then fitted again with them.
     """
-    problem, case = runner.problem, runner.case
-    if not (isinstance(runner, InBlocks) and problem.calculus.guarded and solver == "newton"):
+    problem, case, counted = runner.problem, runner.case, [0]
+
+    def watch(found: Tree) -> None:
+        outcome = jax.tree.leaves(found, lambda node: isinstance(node, Outcome))[0]
+        if isinstance(outcome, Outcome):
+            settled = (outcome.status < Status.NOT_CONVERGED) & (outcome.reason != Reason.PAUSED)
+            counted.append(int(np.count_nonzero(settled)))
+            advance(counted[-1])
+
+    def in_turn(runner: Runner) -> Outcome:
+        if advance is not unwatched:
+            runner.watch = watch
         return _in_turn(runner, solver, budget)
-    outcome = _in_turn(InBlocks(problem.unguarded(), case, runner.asked), solver, budget)
-    rows = np.flatnonzero((outcome.reason == Reason.WALL) | (outcome.status >= Status.NON_FINITE))
-    if rows.size:
-        again = _in_turn(InBlocks(problem, problem.take(case, rows), runner.asked), solver, budget)
-        for target, values in zip(outcome, again, strict=True):
-            target[rows] = values
+
+    if isinstance(runner, InBlocks) and problem.calculus.guarded and solver == "newton":
+        outcome = in_turn(InBlocks(problem.unguarded(), case, runner.asked))
+        stopped = (outcome.reason == Reason.WALL) | (outcome.status >= Status.NON_FINITE)
+        if (rows := np.flatnonzero(stopped)).size:
+            again = in_turn(InBlocks(problem, problem.take(case, rows), runner.asked))
+            for target, values in zip(outcome, again, strict=True):
+                target[rows] = values
+    else:
+        outcome = in_turn(runner)
+    advance(runner.size - sum(counted))
     return outcome
 
 

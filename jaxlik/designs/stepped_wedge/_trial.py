@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxlik as jl
 from jaxlik._checks import between, one_of, positive, whole_number
-from jaxlik._toolkit import compiled
+from jaxlik._toolkit import compiled, namespace
 from jaxlik.designs.stepped_wedge._model import (
     LINKS,
     build,
@@ -45,9 +45,10 @@ def _kernel(link: str, periods: int, nodes: int, exact: bool) -> Any:
     return information
 
 
-def _risk(eta: np.ndarray, link: str) -> np.ndarray:
+def _risk(eta: Any, link: str) -> Any:
     with np.errstate(over="ignore"):
-        return {"identity": eta, "log": np.exp(eta), "logit": 1 / (1 + np.exp(-eta))}[link]
+        exp = namespace(eta).exp
+        return {"identity": eta, "log": exp(eta), "logit": 1 / (1 + exp(-eta))}[link]
 
 
 def _variance(matrix: np.ndarray) -> float:
@@ -126,6 +127,7 @@ class Trial(jl.Scenario):
                 "effects both within some period and every period observed"
             )
         super().__init__(self._trials, truth, block=256)
+        self._one = self._trial
 
     def _successes(
         self, rng: np.random.Generator, size: np.ndarray, treated: np.ndarray
@@ -141,6 +143,15 @@ class Trial(jl.Scenario):
     def _trials(self, rng: np.random.Generator, count: int) -> dict[str, Any]:
         size, treated = self.per_period * np.isfinite(self.layout) * 1.0, np.nan_to_num(self.layout)
         successes = self._successes(rng, np.broadcast_to(size, (count, *size.shape)), treated)
+        return {"successes": successes, "size": jl.Shared(size), "treated": jl.Shared(treated)}
+
+    def _trial(self, key: jax.Array) -> dict[str, Any]:
+        size, treated = self.per_period * np.isfinite(self.layout) * 1.0, np.nan_to_num(self.layout)
+        clusters, people = jax.random.split(key)
+        lower, upper = map(float, support(self._eta, self.tau, self.link))
+        b = self.tau * jax.random.truncated_normal(clusters, lower, upper, (len(size), 1))
+        eta = np.where(treated, self._eta[:, 1], self._eta[:, 0]) + b
+        successes = jax.random.binomial(people, size, _risk(eta, self.link).clip(0, 1))
         return {"successes": successes, "size": jl.Shared(size), "treated": jl.Shared(treated)}
 
     def _kinds(self) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:

@@ -13,6 +13,7 @@ import jaxlik as jl
 from jaxlik._checks import one_of, positive, whole_number
 from jaxlik._display import Displayed, critical_value, tally, wald_frame
 from jaxlik._io.formulas import full_rank
+from jaxlik._progress import bar
 from jaxlik._resampling import portions, resampled_counts
 from jaxlik._text import listed
 from jaxlik._threads import side_by_side
@@ -221,11 +222,13 @@ def _bootstrap(
 ) -> tuple[pd.DataFrame, Any]:
     people, parts = len(analysis.cohort.treated), []
     counts = {name: pd.Series(0, list(fit.counts())) for name, fit in first.items()}
-    for indices in portions(replicates, 16 * people):
-        weights = resampled_counts(np.ones(people), seed, indices)
-        fits = analysis.fit(weights, first)
-        parts.append(pd.DataFrame(analysis.estimates(fits, weights)))
-        counts = {name: counts[name] + pd.Series(fit.counts()) for name, fit in fits.items()}
+    with bar("Resamples", replicates) as advance:
+        for indices in portions(replicates, 16 * people):
+            weights = resampled_counts(np.ones(people), seed, indices)
+            fits = analysis.fit(weights, first)
+            parts.append(pd.DataFrame(analysis.estimates(fits, weights)))
+            counts = {name: counts[name] + pd.Series(fit.counts()) for name, fit in fits.items()}
+            advance(len(indices))
     draws = pd.concat(parts).filter(ESTIMATORS[1:])
     return draws.where(np.isfinite(draws)), {
         name: tally.to_dict() for name, tally in counts.items()

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import betaincinv
 
 import jaxlik as jl
+from jaxlik._toolkit import namespace
 from jaxlik.models.fecundability._counts import MAX_CYCLES, CycleCounts, continued
 
 
@@ -105,10 +108,12 @@ class Trial(jl.Scenario):
             "dropout": dropout,
         }
         super().__init__(self._random, truth, settings=settings)
+        self._one = self._trial
 
-    def _counts(self, exits: np.ndarray) -> CycleCounts:
-        successes, censored = np.split(exits, 2, axis=-1)
-        at_risk = np.cumsum((successes + censored)[..., ::-1], axis=-1)[..., ::-1]
+    def _counts(self, exits: Any) -> CycleCounts:
+        xp = namespace(exits)
+        successes, censored = xp.split(exits, 2, axis=-1)
+        at_risk = xp.cumsum((successes + censored)[..., ::-1], axis=-1)[..., ::-1]
         return CycleCounts(at_risk, successes, self._treatment)
 
     def _random(self, rng: np.random.Generator, size: int) -> CycleCounts:
@@ -117,6 +122,20 @@ class Trial(jl.Scenario):
             possible = chances > 0
             exits[:, row, possible] = rng.multinomial(count, chances[possible], size)
         return self._counts(exits)
+
+    def _trial(self, key: jax.Array) -> CycleCounts:
+        """Each way of leaving takes its share of those who are left."""
+        used = np.flatnonzero(self._chances.any(axis=0))
+        left = np.cumsum(self._chances[:, ::-1], axis=1)[:, ::-1]
+        shares = np.clip(self._chances / np.where(left > 0, left, 1.0), 0, 1)[:, used]
+
+        def leave(waiting: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+            leaving = jax.random.binomial(step[0], waiting, step[1])
+            return waiting - leaving, leaving
+
+        steps = jax.random.split(key, len(used)), shares.T
+        exits = jax.lax.scan(leave, self._sizes * 1.0, steps)[1].T
+        return self._counts(jnp.zeros(self._chances.shape).at[:, used].set(exits))
 
     def expected(self) -> CycleCounts:
         """The expected counts, which are fractional."""

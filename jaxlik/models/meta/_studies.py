@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -189,10 +190,26 @@ def scenario(
             events, np.where(pooled[..., None], exposure.mean(-1, keepdims=True), exposure), pooled
         )
 
+    def one(key: jax.Array) -> Studies:
+        keys, random = iter(jax.random.split(key, 6)), jax.random
+        people = random.randint(next(keys), (count,), 50, 1001)
+        control = people * random.uniform(next(keys), (count,), float, months[0], months[1])
+        exposure = control[:, None] * np.array([1.0, ratio])
+        effects = mean + sd * random.normal(next(keys), (count, 1))
+        rates = (
+            0.00445 * random.gamma(next(keys), 2.55, (count, 1)) * jnp.exp(effects * np.arange(2))
+        )
+        events = random.poisson(next(keys), rates * exposure) * 1.0
+        pooled = random.uniform(next(keys), (count,)) < hidden[reporting]
+        return Studies(
+            events, jnp.where(pooled[:, None], exposure.mean(-1, keepdims=True), exposure), pooled
+        )
+
     settings = {"sd": sd, "follow_up_ratio": ratio, "reporting": reporting, "studies": count}
-    return jl.Scenario(
-        simulate, {"log_rate_ratio": mean, "rate_ratio": rate_ratio, "sd": sd}, settings=settings
-    )
+    truth = {"log_rate_ratio": mean, "rate_ratio": rate_ratio, "sd": sd}
+    drawn = jl.Scenario(simulate, truth, settings=settings)
+    drawn._one = one
+    return drawn
 
 
 def with_follow_up_ratio(data: Studies, ratios: np.ndarray) -> Studies:

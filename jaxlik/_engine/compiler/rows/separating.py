@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxlik._engine.arrays import Array, Coordinates, Tree
-from jaxlik._engine.compiler.program import Operation, Program, Slot
+from jaxlik._engine.compiler.program import Operation, Slot
 from jaxlik._engine.compiler.rows import partials, sums
 from jaxlik._engine.compiler.rows.axis import REDUCTIONS, Rows
 from jaxlik._engine.compiler.rows.graph import Node, Source

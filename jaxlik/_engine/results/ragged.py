@@ -1,0 +1,111 @@
+"""The fits of data sets of unequal length."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlik._engine.model.model import Values
+from jaxlik._engine.results.fit import Fit
+from jaxlik._engine.running.merging import Batch, merged
+from jaxlik._engine.solvers.outcome import Outcome
+
+
+class RaggedFit(Fit):
+    """Each of its `batches` holds the data sets of one shape, and the model as traced for it.
+
+    An empty data set is in none.
+    """
+
+    _batches: Sequence[Batch]
+
+    def __init__(self, like: Batch, batches: Sequence[Batch], outcome: Outcome, kind: str) -> None:
+        super().__init__(like.problem, outcome, None, kind)
+        self.__dict__.update(_like=like, _batches=batches)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_padded"}
+
+    def _fit_of(self, batch: Batch, *, few: bool) -> Fit:
+        outcome = self._outcome_of(batch.rows)
+        return Fit(batch.problem, outcome, batch.case, self._covariance_kind, few=few)
+
+    @functools.cached_property
+    def _padded(self) -> Fit | None:
+        """All as one ordinary batch, in order, if the model allows it."""
+        whole, rest = merged(self._batches) if len(self._batches) > 1 else (*self._batches, [])
+        if whole is None or rest or len(whole.rows) < len(self):
+            return None
+        return self._fit_of(whole, few=False)[np.argsort(whole.rows)]
+
+    def _for_refits(self) -> Fit:
+        if self._padded is None:
+            raise ValueError(
+                "these data sets cannot be padded to one length, so ask this of each fit: fits[i]"
+            )
+        return self._padded
+
+    def _listed(self, function: Callable[[Fit], Sequence[Any]], missing: Any) -> list[Any]:
+        found = [missing] * len(self)
+        for batch in self._batches:
+            for row, value in zip(batch.rows, function(self._fit_of(batch, few=True)), strict=True):
+                found[row] = value
+        return found
+
+    @functools.cached_property
+    def covariance(self) -> Any:
+        if self._padded:
+            return self._padded.covariance
+        missing = np.full((len(self.labels),) * 2, np.nan)
+        return np.array(self._listed(lambda fits: fits.covariance, missing))
+
+    @functools.cached_property
+    def bic(self) -> Any:
+        if self._padded:
+            return self._padded.bic
+        return np.array(self._listed(lambda fits: fits.bic, np.nan))
+
+    @property
+    def n_parameters(self) -> Any:
+        return int(np.sum(~self.__dict__["_like"].case.held[0])) - self.constraint_df
+
+    @property
+    def data(self) -> Any:
+        """A list of the data sets."""
+        return self._listed(lambda fits: [fits[i].data for i in range(len(fits))], None)
+
+    def evaluate(self, function: Callable[[Values, Any], Any]) -> Any:
+        """A list, with `function(p, data)` for each replicate."""
+
+        def rows(fits: Fit) -> list[Any]:
+            found = fits.evaluate(function)
+            return [jax.tree.map(lambda x, i=i: x[i], found) for i in range(len(fits))]
+
+        return self._listed(rows, None)
+
+    def __getitem__(self, index: Any) -> Fit:
+        wanted = np.arange(len(self))[index]
+        batches = []
+        for batch in self._batches:
+            places = np.flatnonzero(np.isin(wanted, batch.rows))
+            own = np.searchsorted(batch.rows, np.atleast_1d(wanted)[places])
+            if places.size and not wanted.ndim:
+                return self._fit_of(batch, few=True)[int(own[0])]
+            if places.size:
+                batches.append(Batch(places, batch.problem, batch.problem.take(batch.case, own)))
+        if not wanted.ndim or not batches:
+            return super().__getitem__(index)
+        return RaggedFit(batches[0], batches, self._outcome_of(wanted), self._covariance_kind)
+
+    def _warn_of_crude_nodes(self) -> None:
+        for batch in self._batches:
+            self._fit_of(batch, few=True)._warn_of_crude_nodes()
+
+
+jax.tree_util.register_pytree_node(
+    RaggedFit,
+    lambda fit: (fit._outcome, fit._problem),
+    lambda problem, x: Fit(problem, Outcome(*x), None),
+)
