@@ -1,6 +1,7 @@
 """Run jaxlik and its peers on the same data and starts, and see how costs grow. Linux only."""
 
 import argparse
+import importlib.util
 import json
 import os
 import tempfile
@@ -27,7 +28,16 @@ PEERS = {
     "failure-ratio@40": (400_000, {"jaxopt BFGS": 4096, "optimistix BFGS": 4096, **LOOPS}),
     "moments-3@1000": (400_000, {"jaxopt BFGS": 4096, "optimistix BFGS": 4096, **LOOPS}),
     "moments-3@40": (200_000, {"jaxopt BFGS": 4096, "optimistix BFGS": 4096, **LOOPS}),
-    "logistic": (
+    "logistic-200x5": (32768, {"C Newton": 32768, "glm.fit": 2000, "TMB": 500}),
+    "logistic-1000x10": (4096, {"C Newton": 4096, "glm.fit": 300, "TMB": 50}),
+    "logistic-20x3": (32768, {"glm.fit": 2000, "TMB": 2000}),
+    "negative-binomial": (4096, {"glm.nb": 200, "TMB": 200}),
+    "negative-binomial-by-hand": (4096, {}),
+    "weibull": (16384, {"survreg": 500, "TMB": 500}),
+    "mixture": (16384, {"TMB": 300}),
+    "beta": (4096, {"TMB": 200}),
+    "gamma": (16384, {"TMB": 500}),
+    "shared-logistic": (
         4096,
         {"jaxopt BFGS": 1024, "optimistix BFGS": 1024, "scipy": 200, "iminuit": 100, "TMB": 200},
     ),
@@ -77,6 +87,17 @@ def scaling(title, *runs):
     show(title, rows)
 
 
+def gpu(_):
+    if not importlib.util.find_spec("jax_cuda12_plugin"):
+        print("Skipped the A100: install the plugin that experiments/benchmarks/a100.py names")
+        return
+    names = ("failure-ratio@1000", "logistic-200x5", "weibull", "marginal", "random-intercept")
+    title = "Compiled for an A100, not run: for one turn of the solver, and kB for each replicate"
+    show(title, json.loads(child("-m", "experiments.benchmarks.a100", *names)))
+    rows = json.loads(child("-m", "experiments.benchmarks.scaling", "host_share", cores=1))
+    show("The host's part in a failure-ratio study", rows)
+
+
 def main():
     sections = {name: lambda folder, name=name: compare(name, folder) for name in PEERS}
     sections |= {
@@ -93,6 +114,12 @@ def main():
             "A cohort with 30 covariates", ["cohort", 40_000, 1000], ["cohort", 400_000, 50]
         ),
         "wedge": lambda _: scaling("200 per cluster-period, with period effects", ["large_wedge"]),
+        "many-rows": lambda _: scaling(
+            "One fit on ten million rows",
+            *(["many_rows", name, 10**7] for name in ("logistic-200x5", "negative-binomial")),
+        ),
+        "unequal": lambda _: scaling("20,000 logistic regressions", ["unequal"]),
+        "gpu": gpu,
         "first-fit": release.first_fit,
         "commands": release.commands,
         "warm": lambda folder: release.warm(folder, {k: v[0] for k, v in PEERS.items()}),

@@ -6,7 +6,6 @@ JAX's version. Nothing runs, so every rate here is an estimate.
 
 import collections
 import contextlib
-import importlib.util
 import json
 import math
 import os
@@ -27,16 +26,11 @@ from jaxlik._engine.compiler import kernels
 from jaxlik._engine.compiler.target import Target, aiming_at
 from jaxlik._engine.running import batch
 
-ABSENT = "the CUDA plugin is not installed: see experiments/benchmarks/a100.py"
 BANDWIDTH, MEMORY = 1.935e12, 80e9  # of the card, in bytes a second and bytes
 LAUNCH = 4e-6  # seconds: an assumption, typical of a short kernel in a loop
 _FREE = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier")
 _BYTES = {"pred": 1, "s8": 1, "u8": 1, "s16": 2, "u16": 2, "s32": 4, "u32": 4, "f32": 4}
 _LINE = re.compile(r"\s+(?:ROOT )?(%\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)(.*)")
-
-
-def is_available():
-    return importlib.util.find_spec("jax_cuda12_plugin") is not None
 
 
 class Compiled(Exception):
@@ -123,6 +117,10 @@ def iteration(code):
     return Traffic(*max((turn for depth, turn in loops if depth == 1), key=lambda t: t[0]))
 
 
+def custom_calls(code):
+    return re.findall(r'custom_call_target="([^"]+)', code.as_text())
+
+
 def peak(code):
     """Bytes on the device for one call."""
     needs = code.memory_analysis()
@@ -134,7 +132,6 @@ def estimate(name, model, datasets):
     fits = jl.fit_many(model, datasets)
     problem = fits._problem.unguarded()
     width = batch.block_size(problem, "gpu", 10**7)
-    width = batch.branching_size(problem, "gpu", width) if problem.table else width
     code = compiled(lambda: jl.fit_many(model, datasets, block_size=width))
     turn, turns = iteration(code), int(fits.iterations.max()) + 1
     seconds = turn.launches * LAUNCH + (turn.read + turn.written) / BANDWIDTH

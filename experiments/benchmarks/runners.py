@@ -23,6 +23,10 @@ import jaxlik as jl
 from experiments.benchmarks.timing import best_time, peak_megabytes
 
 HERE = Path(__file__).parent
+# The workloads in the order of their `kind` in likelihoods.cpp, by how their names begin.
+TMB_KINDS = (
+    "failure-ratio moments-3 shared-logistic logistic negative-bin weibull mixture beta gamma"
+)
 
 
 class Absent(Exception):
@@ -173,27 +177,38 @@ def slsqp_loop(load, folder):
     return looped(fit_one, load)
 
 
-def c_newton(load, folder):
+def in_c(name, folder, *options):
+    """Its function `fit`, and the seconds that compiling took."""
     if not shutil.which("cc"):
         raise Absent("no C compiler")
-    began, library = time.perf_counter(), folder / "newton.so"
-    subprocess.run(
-        ["cc", "-O3", "-march=native", "-shared", "-fPIC", HERE / "newton.c", "-o", library, "-lm"],
-        check=True,
-    )
-    fit, compiling = ctypes.CDLL(str(library)).fit, time.perf_counter() - began
-    fit.argtypes = [ctypes.c_long, *[np.ctypeslib.ndpointer(float, flags="C")] * 3]
+    began, library, source = time.perf_counter(), folder / f"{name}.so", HERE / f"{name}.c"
+    flags = ["-O3", "-march=native", "-fPIC", *options]
+    subprocess.run(["cc", *flags, "-c", source, "-o", folder / "code.o"], check=True)
+    subprocess.run(["cc", "-shared", folder / "code.o", "-o", library, "-lm"], check=True)
+    return ctypes.CDLL(str(library)).fit, time.perf_counter() - began
+
+
+def c_newton(load, folder):
+    count, array = len(load.rows), np.ctypeslib.ndpointer(float, flags="C")
+    if load.columns:
+        # With this option the compiler vectorises exp and log, and the code runs 3 times as fast.
+        fit, compiling = in_c("logistic", folder, "-ffast-math")
+        fit.argtypes = [ctypes.c_long, ctypes.c_int, ctypes.c_int, array, array]
+        given = (load.rows.shape[1] // (load.columns + 1), load.columns, load.rows)
+    else:
+        fit, compiling = in_c("newton", folder)
+        fit.argtypes, given = [ctypes.c_long, *[array] * 3], (load.rows, load.starts)
 
     def fit_all():
-        results = np.empty((len(load.rows), 2))
-        fit(len(load.rows), load.rows, load.starts, results)
+        results = np.empty((count, 2))
+        fit(count, *given, results)
         return results.T
 
-    rate, _, *results = measured(fit_all, len(load.rows))
+    rate, _, *results = measured(fit_all, count)
     return rate, compiling, *results
 
 
-def in_r(package, load, folder):
+def in_r(package, script, load, folder, kind=None):
     if (
         not shutil.which("Rscript")
         or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
@@ -204,9 +219,9 @@ def in_r(package, load, folder):
         np.savetxt(folder / f"{name}.txt", np.zeros((1, 1)) if values is None else values)
     for name in ("likelihoods.cpp", "common.R"):
         shutil.copy2(HERE / name, folder)
-    kind = {workloads.failure_ratio: "0", workloads.three_moments: "1"}.get(load.objective, "2")
+    kind = kind or [load.name.startswith(name) for name in TMB_KINDS.split()].index(True)
     subprocess.run(
-        ["Rscript", HERE / f"{package.lower()}.R", kind],
+        ["Rscript", HERE / script, str(kind), str(load.columns)],
         cwd=folder,
         check=True,
         capture_output=True,
@@ -225,8 +240,12 @@ RUNNERS = {
     "iminuit": iminuit_loop,
     "SLSQP": slsqp_loop,
     "C Newton": c_newton,
-    "TMB": functools.partial(in_r, "TMB"),
-    "glmer": functools.partial(in_r, "lme4"),
+    "TMB": functools.partial(in_r, "TMB", "tmb.R"),
+    "glmer": functools.partial(in_r, "lme4", "lme4.R", kind="glmer"),
+    **{
+        name: functools.partial(in_r, package, "regressions.R", kind=name)
+        for name, package in (("glm.fit", "stats"), ("glm.nb", "MASS"), ("survreg", "survival"))
+    },
 }
 
 
@@ -238,7 +257,7 @@ def main(workload, runner, count, folder):
     except Absent as reason:
         np.savez(Path(folder) / "result.npz", absent=str(reason))
         return
-    outside = runner in ("TMB", "glmer")
+    outside = getattr(RUNNERS[runner], "func", None) is in_r
     memory = np.loadtxt(Path(folder) / "memory.txt") if outside else peak_megabytes()
     np.savez(
         Path(folder) / "result.npz",

@@ -1,15 +1,20 @@
 """How cost grows with the size of a batch, a table, a cohort and a study. Each prints JSON."""
 
+import functools
 import json
 import sys
 import warnings
+from pathlib import Path
 
 import jaxlik as jl  # isort: skip (first, so that JAX starts in float64)
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from experiments.benchmarks.regressions import REGRESSIONS, logistic
 from experiments.benchmarks.timing import best_time, peak_megabytes
+from jaxlik._engine.compiler import kernels
 from jaxlik._study.plan import Plan
 from jaxlik.designs import stepped_wedge
 from jaxlik.models import causal, fecundability, marginal
@@ -125,6 +130,53 @@ def cohort(rows, replicates):
         "resample of all ms": 1e3 * (everything - once) / replicates,
     }
     yield {"rows": rows, "resamples": replicates, **each, **whole}
+
+
+def many_rows(name, rows):
+    """The peak is against the memory in use once the data exist and JAX has started."""
+    rng = np.random.default_rng(1)
+    model, small = REGRESSIONS[name](rng, 500)
+    data = {k: np.resize(x, (int(rows), *x.shape[2:])) for k, x in small.items()}
+    jl.fit(model, {key: x[:1000] for key, x in data.items()})
+    Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
+    before, (seconds, fit) = peak_megabytes(), timed(lambda: jl.fit(model, data))
+    size = sum(x.nbytes for x in data.values()) / 2**20
+    found = {"status": fit.status.name, "seconds": seconds, "data MB": size}
+    yield {"model": name, **found, "further, against data": (peak_megabytes() - before) / size}
+
+
+def unequal():
+    """Lengths from 100 to 300, against as many data sets of 200 rows."""
+    rng, count = np.random.default_rng(1), 20_000
+    model, data = logistic(rng, count, 300, 5, 0.3)
+    lengths = rng.integers(100, 301, count)
+    listed = [{key: x[i, :n] for key, x in data.items()} for i, n in enumerate(lengths)]
+    even = {key: x[:, :200].copy() for key, x in data.items()}
+    for name, datasets in (("201 lengths", listed), ("one length", even)):
+        fit_all = functools.partial(jl.fit_many, model, datasets)
+        yield {"data": name, "first s": timed(fit_all)[0], "warm s": best_time(fit_all)[0]}
+
+
+def host_share():
+    """What the host spends on a replicate outside compiled code, with a GPU's size of block."""
+    jax.config.update("jax_num_cpu_devices", 2)
+    inside, flat, count = [], kernels.Executable.flat, 1 << 18
+
+    def waited_for(code, leaves):
+        seconds, found = timed(lambda: jax.block_until_ready(flat(code, leaves)))
+        inside.append(seconds)
+        return found
+
+    kernels.Executable.flat, trial = waited_for, fecundability.Trial()
+    for name, scenario in (("NumPy", trial), ("on_device()", trial.on_device())):
+        plan = Plan(scenario, {"m": fecundability.beta_geometric()}, 1, 0.95, "wald", 1 << 16)
+        rates = []
+        for _ in range(3):
+            inside.clear()
+            with jax.default_device(jax.devices()[1]):
+                seconds, _ = timed(lambda plan=plan: plan.run(0, count))
+            rates.append(count / (seconds - sum(inside)))
+        yield {"scenario": name, "replicates/s that one host core serves": max(rates)}
 
 
 def large_wedge():

@@ -7,7 +7,7 @@ if (!file.exists("compiling.txt")) {
   cat(system.time(compile("likelihoods.cpp", "-O2"))[["elapsed"]], "\n", file = "compiling.txt")
 }
 dyn.load(dynlib("likelihoods"))
-data <- list(kind = kind, design = input("design"), row = rows[1, ])
+data <- list(kind = kind, columns = as.integer(commandArgs(TRUE)[2]), design = input("design"), row = rows[1, ])
 model <- MakeADFun(data, list(x = starts[1, ]), DLL = "likelihoods", silent = TRUE)
 lower <- if (kind == 0) c(-Inf, -Inf, 0, 0) else -Inf
 

@@ -149,23 +149,24 @@ def regression(name, count):
     x = data.get("x", np.zeros((count, 0, 0)))
     responses = [data[key] for key in ("y", "z") if key in data]
     rows = np.hstack([x.mT.reshape(count, -1), *responses])
-    starts = [
-        np.log(k.start) if isinstance(k, jl.Positive) else k.start for k in model.params.values()
-    ]
-    starts = np.tile(np.hstack(starts), (count, 1))
+    starts = np.hstack([kind._inverse(kind.start) for kind in model.params.values()])
+    starts = np.tile(starts, (count, 1))
 
     def first(n):
         return {key: values[:n] for key, values in data.items()}
 
-    return Workload(model, first, "beta[0]", rows, starts, columns=x.shape[-1], name=name)
+    return Workload(model, first, "beta[0]", rows, starts, columns=x.shape[-1])
 
 
 def load(name, count):
-    if name in REGRESSIONS:
-        return regression(name, count)
+    others = {
+        "shared-logistic": logistic,
+        "marginal": cross_over,
+        "random-intercept": random_intercept,
+    }
     if "@" in name:
         model, size = name.split("@")
-        return trials(model, int(size), count)
-    return {"logistic": logistic, "marginal": cross_over, "random-intercept": random_intercept}[
-        name
-    ](count)
+        found = trials(model, int(size), count)
+    else:
+        found = regression(name, count) if name in REGRESSIONS else others[name](count)
+    return dataclasses.replace(found, name=name)

@@ -89,7 +89,12 @@ class Plan:
         return rows
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_snapshots": {}, "_compiled": False}
+        kept = {name: value for name, value in self.__dict__.items() if name != "_source"}
+        return {**kept, "_snapshots": {}, "_compiled": False}
+
+    @functools.cached_property
+    def _source(self) -> Scenario:
+        return self.scenario._frozen()
 
     def _snapshot(self, model: Model, signature: Signature) -> Snapshot:
         """A study traces each model once, however many chunks it has."""
@@ -145,7 +150,7 @@ class Plan:
         return {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
 
     def _run(self, first: int, count: int) -> Chunk:
-        datasets = self.scenario._for_fitting(count, seed=self.seed, first=first)
+        datasets = self._source._for_fitting(count, seed=self.seed, first=first)
         shape = (len(self.series), count)
         chunk = {name: np.empty(shape, kind) for name, kind in fields(self.intervals).items()}
         # At first the models compile, and a spare thread keeps the cores busy while one traces.

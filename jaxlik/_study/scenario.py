@@ -93,6 +93,10 @@ class Scenario:
         drawn.settings = {**self.settings, "draws": "on the device"}
         return drawn
 
+    def _frozen(self) -> "Scenario":
+        """For the many draws of one study, which need to read the user's code only once."""
+        return self
+
     def _for_fitting(self, replicates: int, *, seed: int, first: int = 0) -> Any:
         """The batch that `draw` gives, left on the device if it is made there."""
         return self.draw(replicates, seed=seed, first=first)
@@ -165,6 +169,18 @@ class _Traced(Scenario, abc.ABC):
 
     def on_device(self) -> Scenario:
         return self
+
+    def _frozen(self) -> Scenario:
+        return _Frozen(self._simulator(), self)
+
+
+class _Frozen(_Traced):
+    def __init__(self, simulator: Simulator, like: Scenario) -> None:
+        super().__init__(self._one_block, like.truth, block=like.block)
+        self._kept = simulator
+
+    def _simulator(self) -> Simulator:
+        return self._kept
 
 
 def _keyed(

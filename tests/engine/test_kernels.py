@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlik as jl
+from jaxlik._engine.compiler import jacobi
 from jaxlik._engine.compiler.calculus import Calculus
 from jaxlik._engine.compiler.fusion import economical
 from jaxlik._engine.compiler.lanes import lanewise
@@ -18,6 +19,7 @@ from jaxlik._engine.solvers.careful import careful_fit
 from jaxlik.models import fecundability
 from tests.support import close
 
+EIGH = jax.jit(jacobi.eigh)
 MATRIX = np.random.default_rng(0).normal(size=(40, 3))
 FUNCTIONS = [
     lambda z, own, shared: jnp.sum(jnp.tanh(MATRIX @ z) * own[0]) + shared @ z,
@@ -46,6 +48,40 @@ def test_the_replicate_last_replay_equals_vmap(function):
     expected = jax.jit(jax.vmap(derivatives, ((-1, None), -1), -1))((own, shared), z)
     for ours, theirs in zip(jax.jit(replayed)(z, own), expected, strict=True):
         close(ours, theirs, atol=1e-12, rtol=1e-12)
+
+
+def collatz(start):
+    """Its inner loop would never end for a lane that has taken the other branch."""
+
+    def halved(n):
+        return jax.lax.while_loop(lambda m: m % 2 == 0, lambda m: m // 2, n * (n % 2 == 0))
+
+    def step(state):
+        n = jax.lax.cond(state[0] % 2 == 0, halved, lambda n: 3 * n + 1, state[0])
+        return n, jax.lax.fori_loop(0, 3, lambda i, total: total + i * n, state[1])
+
+    return jax.lax.while_loop(lambda state: state[0] > 1, step, (start, 0))[1]
+
+
+def test_lanes_that_have_ended_or_branched_off_hold_no_loop_open():
+    starts = np.array([1, 6, 7, 27, 64])
+    found = jax.jit(lambda x: lanewise(lambda _, n: collatz(n), (), (), 5, x)(x))(starts)
+    assert found.tolist() == [jax.jit(collatz)(start) for start in starts]
+
+
+@given(st.integers(0, 10**6), st.integers(2, jacobi.LARGEST))
+def test_rotations_find_the_eigenpairs_of_each_lane_alone(seed, size):
+    rng = np.random.default_rng(seed)
+    axes = np.linalg.qr(rng.normal(size=(4, size, size)))[0]
+    spectra = np.sort(rng.choice([-2, 0, 1e-12, 1, 1, 5], (4, size)))
+    matrices = np.moveaxis(axes * spectra[:, None] @ axes.mT, 0, -1)
+    matrices = (matrices + matrices.swapaxes(0, 1)) / 2
+    vectors, values = map(np.array, EIGH(matrices))
+    close(values.T, spectra, atol=1e-14)
+    close(np.einsum("ikl,kl,jkl->ijl", vectors, values, vectors), matrices, atol=1e-14)
+    matrices[..., 1:] = np.nan
+    again = EIGH(matrices)
+    assert np.array_equal(again[0][..., 0], vectors[..., 0]) and np.isnan(again[1][:, 1:]).all()
 
 
 @given(st.integers(0, 10**6))

@@ -2,8 +2,11 @@ import jax
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
+from scipy import stats
 
 import jaxlik as jl
+from jaxlik.designs import stepped_wedge
+from jaxlik.models import fecundability, meta
 from tests.support import close
 
 MEAN = jl.Model(
@@ -86,3 +89,32 @@ def test_a_scenario_from_a_model(capsys):
 def test_bad_studies_are_refused(scenario, options, message):
     with pytest.raises(ValueError, match=message):
         jl.study(scenario, {"m": MEAN}, **{"replicates": 10, "seed": 1, **options})
+
+
+@pytest.mark.parametrize("name", ["fecundability", "meta", "wedge"])
+def test_a_built_in_scenario_draws_the_same_process_on_the_device(name):
+    layout = stepped_wedge.standard_layout(4, 3)
+    scenario = {
+        "fecundability": lambda: fecundability.Trial(sequences=["CEC", "EC"], dropout=0.1),
+        "meta": lambda: meta.scenario(reporting="partial", follow_up_ratio=0.8, sd=0.5, studies=4),
+        "wedge": lambda: stepped_wedge.Trial(
+            layout, per_period=30, baseline=0.1, effect=0.1, icc=0.1
+        ),
+    }[name]()
+    device = scenario.on_device()
+    assert device.truth == scenario.truth and device.settings != scenario.settings
+    batches = [jax.tree.leaves(x.draw(6000, seed=1)) for x in (scenario, device)]
+    for ours, theirs in zip(*batches, strict=True):
+        if isinstance(ours, jl.Shared):
+            assert np.array_equal(ours.value, theirs.value)
+            continue
+        columns = (x.reshape(6000, -1) * 1.0 for x in (ours, theirs))
+        assert stats.ks_2samp(*columns, method="asymp").pvalue.min() > 1e-4
+
+
+def test_a_scenario_must_be_written_in_jax_to_move_to_the_device():
+    with pytest.raises(ValueError, match=r"write it with jax\.random for Scenario\.from_jax"):
+        jl.Scenario(lambda rng, size: rng.random(size), {"mu": 0}).on_device()
+    wrong = jl.Scenario.from_jax(lambda key: [jl.Shared(jax.random.normal(key)), 1.0], {"mu": 0})
+    with pytest.raises(ValueError, match="Shared data that depend on the key"):
+        wrong.draw(2, seed=1)

@@ -161,7 +161,7 @@ def polygamma(order: int, x: jax.Array) -> jax.Array:
     slope = Polynomial([0, np.pi])  # each derivative of π cot πx is a polynomial in cot πx
     for _ in range(order):
         slope = slope.deriv() * Polynomial([np.pi, 0, np.pi])
-    pole = _polynomial(slope.coef.tolist(), cotangent)
+    pole = _polynomial(slope.coef.real.tolist(), cotangent)
     reflected = pole + factorial(order) * (1 / size) ** (order + 1) - value
     reflected = jnp.where(turn == 0, np.inf if order % 2 else np.nan, reflected)
     return jnp.where(x > 0, value if order % 2 else -value, reflected)
@@ -184,7 +184,8 @@ def _in_place_of(
 ) -> Operation:
     def bind(*operands: Array) -> list[Array]:
         # XLA takes arithmetic to be cheap, and would repeat it for each reader of the result.
-        return [lax.optimization_barrier(function(*(jnp.asarray(x, float) for x in operands)))]
+        value = function(*(jnp.asarray(x, float) for x in operands))
+        return [lax.optimization_barrier(value) if target.on_cpu() else value]
 
     return op._replace(bind=bind, inputs=inputs)
 

@@ -76,11 +76,14 @@ def _shared(program: Program) -> set[Slot]:
 
 def _fenced(program: Program, *arguments: Array) -> list[Array]:
     traced = [s for s, value in program.constants.items() if isinstance(value, jax.core.Tracer)]
-    stored = _shared(program) & program.downstream([*program.inputs, *traced])
+    # An accelerator's compiler weighs recomputing against launching for itself.
+    stored = _shared(program) if target.on_cpu() else set()
+    stored &= program.downstream([*program.inputs, *traced])
     slots = {**program.constants, **dict(zip(program.inputs, arguments, strict=True))}
     long = target.on_cpu() and target.current().effort == target.Effort.ROWS
     for op in program.operations:
         operands = [slots[s] for s in op.inputs]
+        results: list[Array]
         if long and is_sums(op) and len(op.params["dimensions"]) == 1:
             count = len(op.outputs)
             results = list(

@@ -47,12 +47,12 @@ def eigh(matrix: jax.Array) -> list[Array]:
     size = len(matrix)
     pairs = list(zip(*np.triu_indices(size, 1), strict=True))
 
-    def going(state: tuple[Array, Array]) -> Array:
+    def going(state: tuple[jax.Array, int]) -> Array:
         both, sweeps = state
         left = [_matters(both[i, j], both[i, i], both[j, j]) for i, j in pairs]
         return jnp.any(jnp.array(left, bool)) & (sweeps < _SWEEPS)
 
-    def sweep(state: tuple[jax.Array, Array]) -> tuple[jax.Array, Array]:
+    def sweep(state: tuple[jax.Array, int]) -> tuple[jax.Array, int]:
         both, sweeps = state
         for i, j in pairs:
             both = _rotated(both, int(i), int(j))

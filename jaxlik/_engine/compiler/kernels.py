@@ -121,7 +121,7 @@ recent = Recent()
 
 
 def _optimised(lowered: jax.stages.Lowered, platform: str, effort: Effort) -> jax.stages.Compiled:
-    options = _CPU_OPTIONS | {"xla_backend_optimization_level": _LEVELS[effort]}
+    options: dict[str, Any] = _CPU_OPTIONS | {"xla_backend_optimization_level": _LEVELS[effort]}
     if effort == Effort.ROWS:
         options.pop("xla_cpu_use_fusion_emitters", None)
     options = options if platform == "cpu" else {}
@@ -185,7 +185,7 @@ class Executable(NamedTuple):
 
 def has_room(code: Executable, device: Device, calls: int) -> bool:
     """Whether so many calls at once leave half the device's memory for the data."""
-    limit = (device.memory_stats() or {}).get("bytes_limit")
+    limit: Any = (device.memory_stats() or {}).get("bytes_limit")
     needs: Any = limit and code.compiled.memory_analysis()
     if not needs:
         return True

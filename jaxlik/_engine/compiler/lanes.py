@@ -146,9 +146,8 @@ class _Block(NamedTuple):
             return [x.array for x in kept], list(map(self.wide, found[count:]))
 
         options = {key: op.params[key] for key in ("length", "reverse", "unroll")}
-        carry, stacked = lax.scan(
-            economical(step), *([x.array for x in part] for part in (state, rows)), **options
-        )
+        start, arrays = [x.array for x in state], [x.array for x in rows]
+        carry, stacked = lax.scan(economical(step), start, arrays, **options)
         return [*map(_Value, carry, marks), *(_Value(x, True) for x in stacked)]
 
     def _cond(self, op: Operation, operands: list[_Value]) -> list[_Value]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlik._engine.arrays import Tree
+from jaxlik._engine.arrays import Tree, TreeShape
 from jaxlik._engine.model.data import Shared, as_arrays, is_leaf
 
 
@@ -30,6 +30,7 @@ def has_lists(datasets: Tree) -> bool:
 
 
 def _separately(datasets: Tree) -> list[Tree]:
+    tree: TreeShape
     nodes, tree = jax.tree.flatten_with_path(datasets, _stops)
     counts = {
         f"datasets{jax.tree_util.keystr(path)}": len(node) if hasattr(node, "__len__") else None
@@ -61,7 +62,8 @@ def _each(given: Any, name: str, count: int) -> list[Any]:
 def groups(datasets: Tree, weights: Any, clusters: Any) -> list[Group]:
     """`weights` and `clusters`, if given, have an array for each data set."""
     checked = [as_arrays(x, f"datasets[{i}]") for i, x in enumerate(_separately(datasets))]
-    tree, owned = jax.tree.structure(checked[0][0]), checked[0][1]
+    tree: TreeShape = jax.tree.structure(checked[0][0])
+    owned = checked[0][1]
     weights, clusters = (
         _each(*pair, len(checked)) for pair in ((weights, "weights"), (clusters, "clusters"))
     )
@@ -69,7 +71,7 @@ def groups(datasets: Tree, weights: Any, clusters: Any) -> list[Group]:
     for i, (data, _) in enumerate(checked):
         own, structure = jax.tree.flatten(data)
         leaves.append(own)
-        if structure != tree or [x.ndim for x in own] != [x.ndim for x in leaves[0]]:
+        if tree != structure or [x.ndim for x in own] != [x.ndim for x in leaves[0]]:
             raise ValueError(
                 f"datasets[{i}] is not laid out as datasets[0] is: {jax.tree.map(np.shape, data)} "
                 f"against {jax.tree.map(np.shape, checked[0][0])}"

@@ -35,7 +35,7 @@ class RaggedFit(Fit):
     @functools.cached_property
     def _padded(self) -> Fit | None:
         """All as one ordinary batch, in order, if the model allows it."""
-        whole, rest = merged(self._batches) if len(self._batches) > 1 else (*self._batches, [])
+        whole, rest = merged(self._batches) if len(self._batches) > 1 else (self._batches[0], [])
         if whole is None or rest or len(whole.rows) < len(self):
             return None
         return self._fit_of(whole, few=False)[np.argsort(whole.rows)]
@@ -107,5 +107,5 @@ class RaggedFit(Fit):
 jax.tree_util.register_pytree_node(
     RaggedFit,
     lambda fit: (fit._outcome, fit._problem),
-    lambda problem, x: Fit(problem, Outcome(*x), None),
+    lambda problem, x: Fit(problem, Outcome(*x), None),  # type: ignore[arg-type, return-value]
 )

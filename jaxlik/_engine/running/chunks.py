@@ -21,6 +21,12 @@ class Shard(NamedTuple):
     device: Device | None
     arrays: dict[int, jax.Array]  # by position among the batch's arrays
 
+    def among(self, rows: np.ndarray | None) -> range | np.ndarray:
+        """Those of `rows` that it holds; by default, all that it does."""
+        if rows is None:
+            return self.rows
+        return rows[(rows >= self.rows.start) & (rows < self.rows.stop)]
+
 
 def shards(arrays: Sequence[Array], size: int) -> list[Shard]:
     """As the largest of the arrays on devices is divided."""

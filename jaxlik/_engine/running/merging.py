@@ -137,7 +137,7 @@ class _Merger:
                 return None
             setattr(snapshot, name, function)
 
-        def joined(*parts: Array) -> Array:
+        def joined(*parts: Array) -> np.ndarray:
             return np.concatenate(parts)
 
         cases, varying = [b.case for b in batches], first.problem.varying._replace(data=owned)

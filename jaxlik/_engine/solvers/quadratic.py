@@ -1,11 +1,13 @@
 """Newton's step in every lane, and the safeguards around it. `newton` and `barrier` share them."""
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxlik._engine.arrays import HOST, Array, Coordinates, Count, Mask, Scalar, namespace
+from jaxlik._engine.compiler import target
 from jaxlik._engine.compiler.calculus import Derivatives
 from jaxlik._engine.solvers import bounds
 from jaxlik._engine.solvers.outcome import Outcome, Reported, delta_method, standard_errors, typed
@@ -14,6 +16,7 @@ from jaxlik._engine.solvers.skeleton import LONGEST_OPEN_STEP, NEAR, ROUNDING, S
 _LEAST_PIVOT = 1e-14  # relative to the diagonal: anything less is rounding error
 _TINY = 1e-150  # its reciprocal can still be squared
 _SWEPT = 24  # parameters, above which NumPy does better to try LAPACK first
+_UNROLLED = 12  # parameters, up to which an accelerator joins the sweeps into fewer launches
 # The most that a pivot may change in the last step to a regular maximum. It is so little that one
 # which rounding error has spoiled is most unlikely to pass.
 _STEADY = 5e-4
@@ -67,7 +70,10 @@ def invert(matrix: Array) -> tuple[Array, Array]:
         rest = xp.where(here[:, None] | here[None], 0.0, swept)
         return rest - column[:, None] * (column * reciprocal)[None], xp.where(here, row, pivots)
 
-    swept, pivots = xp.fori_loop(0, size, sweep, (matrix, floor))
+    if xp is not HOST and size <= _UNROLLED and not target.on_cpu():
+        swept, pivots = functools.reduce(lambda x, j: sweep(j, x), range(size), (matrix, floor))
+    else:
+        swept, pivots = xp.fori_loop(0, size, sweep, (matrix, floor))
     return -swept, pivots
 
 

@@ -129,12 +129,14 @@ class Trial(jl.Scenario):
         left = np.cumsum(self._chances[:, ::-1], axis=1)[:, ::-1]
         shares = np.clip(self._chances / np.where(left > 0, left, 1.0), 0, 1)[:, used]
 
-        def leave(waiting: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+        def leave(
+            waiting: jax.Array, step: tuple[jax.Array, jax.Array]
+        ) -> tuple[jax.Array, jax.Array]:
             leaving = jax.random.binomial(step[0], waiting, step[1])
             return waiting - leaving, leaving
 
         steps = jax.random.split(key, len(used)), shares.T
-        exits = jax.lax.scan(leave, self._sizes * 1.0, steps)[1].T
+        exits = jax.lax.scan(leave, jnp.asarray(self._sizes, float), steps)[1].T
         return self._counts(jnp.zeros(self._chances.shape).at[:, used].set(exits))
 
     def expected(self) -> CycleCounts:

@@ -73,4 +73,5 @@ def by_rule(bind: Bind, moving: Sequence[int], *operands: Array) -> list[Array]:
 
     slopes = {i: functools.partial(slope, bind, i) for i in moving}
     bends = [functools.partial(slope, slopes[i], j) for i, j in pairs(moving)]
-    return [function(*operands)[0] for function in (bind, *slopes.values(), *bends)]
+    functions: list[Bind] = [bind, *slopes.values(), *bends]
+    return [function(*operands)[0] for function in functions]

@@ -29,6 +29,15 @@ def is_narrow(rows: Rows, *slots: Slot) -> bool:
     return all(0 < math.prod(rows.within(slot)) <= _MOST_PER_ROW for slot in slots)
 
 
+def _broadcasts_as_usual(body: Program) -> bool:
+    """As NumPy does, so that the shapes alone say which elements meet."""
+    for op in body.walk():
+        axes = op.params.get("broadcast_dimensions")
+        if axes and axes[0] + len(axes) != len(op.params["shape"]):
+            return False
+    return True
+
+
 def part_of(op: Operation, rows: Rows, moving: Collection[Slot] = ()) -> Part | None:
     """`moving` has the slots that carry a derivative."""
     if not rows.is_plain(op) or not is_narrow(rows, *op.outputs):
@@ -45,7 +54,7 @@ def part_of(op: Operation, rows: Rows, moving: Collection[Slot] = ()) -> Part | 
     if not local:
         return Part.TOTAL if op.name == "reduce_sum" else None
     if is_pointwise(op, rows.program) or op.name == "copy":
-        return Part.POINTWISE
+        return Part.POINTWISE if all(map(_broadcasts_as_usual, op.bodies)) else None
     if op.name in MOVES and not (op.name == "reshape" and op.params["dimensions"]):
         return Part.MOVE
     return Part.FOLD if op.name in ("reduce_sum", "reduce_max", "reduce_min") else None
@@ -68,6 +77,8 @@ def planned(program: Program) -> Plan | None:
             moving.update(active.intersection(op.inputs))
     count = max((size for slot in moving for size in program.shape(slot)), default=0)
     if count <= max(UNROLLED, *program.shape(first)):
+        return None
+    if any(program.types[slot].dtype != float for slot in moving):
         return None
     rows, parts, sums, nodes = Rows(count, program), list[Part | None](), 0, 0
     for op in program.operations:

@@ -128,7 +128,7 @@ class _Replay:
         if part == Part.POINTWISE:
             return [self._pointwise(op, grids, moves)]
         if part == Part.PRODUCT:
-            return [self._product(op, *grids, moves)]
+            return [self._product(op, grids[0], grids[1], moves)]
         return [self._folded(REDUCTIONS[op.name], grids[0], op.params["axes"], moves)]
 
     def _pointwise(self, op: Operation, grids: list[Grid], moves: bool) -> Grid:

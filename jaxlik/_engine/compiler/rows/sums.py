@@ -49,11 +49,9 @@ def folded(terms: Sequence[Array], axis: int) -> list[Array]:
     return list(map(operator.add, totals, _totals(rest, axis)))
 
 
-def _columns(design: Array | None) -> list[Array | None]:
-    if design is None:
-        return [None]
+def _columns(design: Array) -> list[Array]:
     columns = [design[:, j] for j in range(design.shape[1])]
-    return list(map(lax.optimization_barrier, columns)) if target.on_cpu() else [*columns]
+    return list(map(lax.optimization_barrier, columns)) if target.on_cpu() else columns
 
 
 def predictor(design: Array, coefficients: Array) -> Array:
@@ -80,7 +78,7 @@ class _Table:
         weight = jnp.broadcast_to(jnp.asarray(weight, float), self.rows)
         if max(len(down), len(across)) > _WRITTEN_OUT:
             if a is None or b is None:
-                product = weight @ (b if a is None else a)
+                product = weight @ next(x for x in (a, b) if x is not None)
             else:
                 product = lax.dot_general(a, b * weight[:, None], (((0,), (0,)), ((), ())))
             self.products.append(product.ravel())
@@ -89,9 +87,9 @@ class _Table:
                     True, down[i], across[j], 0 if same and j < i else 2 - (same and i == j)
                 )
             return
-        for i, x in enumerate(_columns(a)):
+        for i, x in enumerate([None] if a is None else _columns(a)):
             weighted = weight if x is None else weight * x
-            for j, y in list(enumerate(_columns(b)))[i * same :]:
+            for j, y in list(enumerate([None] if b is None else _columns(b)))[i * same :]:
                 self.terms.append(weighted if y is None else weighted * y)
                 self._place(False, down[i], across[j], 2 - (same and i == j))
 
@@ -124,8 +122,8 @@ def _quadratic(point: Array, value: Array, gradient: Array, hessian: Array) -> A
     def height(point: Array, value: Array, gradient: Array, hessian: Array) -> Array:
         return value
 
-    slope.defjvp(lambda x, dx: (x[1], x[2] @ dx[0]))
-    height.defjvp(lambda x, dx: (x[1], slope(x[0], *x[2:]) @ dx[0]))
+    slope.defjvp(lambda x, dx: (slope(*x), x[2] @ dx[0]))
+    height.defjvp(lambda x, dx: (height(*x), slope(x[0], *x[2:]) @ dx[0]))
     return height(point, value, gradient, hessian)
 
 

@@ -1,0 +1,126 @@
+"""Hessians taken as X'WX, and rows taken in parts, against JAX's own differentiation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from jax.scipy import special, stats
+
+import jaxlik as jl
+from jaxlik._engine.compiler import fusion, kernels
+from jaxlik._engine.compiler.calculus import Calculus
+from jaxlik._engine.compiler.program import Program
+from jaxlik._engine.compiler.rows.separating import plan_for
+from jaxlik._engine.compiler.rows.streaming import streamed
+from jaxlik._engine.compiler.target import Effort, Target, aiming_at
+from jaxlik._engine.compiler.tracing import trace
+from tests.support import close, logistic
+
+N = 203
+RNG = np.random.default_rng(1)
+X, WIDE, PANEL = (RNG.normal(size=shape) / 2 for shape in ((N, 3), (N, 14), (N, 2, 3)))
+Y, COUNT, GROUP = RNG.normal(size=N), RNG.poisson(2, N) * 1.0, RNG.integers(0, 4, N)
+Z = RNG.normal(size=15) / 3
+
+
+def ordinal(z):
+    below = jax.nn.sigmoid(jnp.cumsum(jnp.exp(z[3:6])) - 2 - (X @ z[:3])[:, None])
+    chances = jnp.diff(jnp.concatenate([np.zeros((N, 1)), below, np.ones((N, 1))], 1))
+    return jnp.sum(np.eye(4)[GROUP] * jnp.log(chances))
+
+
+def mixture(z):
+    parts = stats.norm.logpdf(Y[:, None], z[:2], jnp.exp(z[2:4]))
+    return special.logsumexp(parts + jax.nn.log_softmax(z[4:6]), axis=1).sum()
+
+
+def least_squares(z):
+    residuals = Y - X @ z[:3]
+    return N * jnp.log(residuals @ residuals) + z @ z
+
+
+def centred(z):
+    eta = jnp.exp(X @ z[:3])
+    return jnp.sum((Y - eta / eta.mean()) ** 2)
+
+
+SUMS_OF_ROWS = [
+    ordinal,
+    mixture,
+    least_squares,
+    centred,
+    lambda z: jnp.sum(jnp.logaddexp(0, z[0] + z[1] * X[:, 0] - z[2] * z[0] * X[:, 1] / z[3])),
+    lambda z: jnp.sum(COUNT * jnp.sin(WIDE @ z[:14]) * jnp.exp(z[14] * Y)),
+    lambda z: stats.norm.logcdf(z[:4][GROUP] + X @ z[2:5], Y, jnp.exp(z[3:6] @ X.T)).sum(),
+    lambda z: jnp.sum(jax.nn.log_softmax(X @ z[:9].reshape(3, 3)) * np.eye(3)[GROUP % 3]),
+    lambda z: jnp.sum(jnp.tanh(PANEL @ z[:3]).max(1) ** 3) + Y @ (X @ z[:3]),
+    lambda z: jl.logprob.negative_binomial(COUNT, jnp.exp(X @ z[:3]), jnp.exp(z[3])).sum(),
+    lambda z: jnp.where(z[0] < Y, jnp.exp(X @ z[:3]) ** (2 + z[3]), jnp.abs(z[1] - Y) ** 3).sum(),
+    lambda z: (
+        stats.t.logpdf(Y, 4 + z[4], X @ z[:3]).sum() + special.digamma(COUNT + z[0] + 3).sum()
+    ),
+    lambda z: jnp.sum(jnp.stack([X @ z[:3], Y * z[4]])[::-1].T ** 2 * X[:, :2]),
+]
+MIXING_ROWS = [
+    lambda z: jnp.sum(jnp.log(jnp.cumsum(jnp.exp(X @ z[:3])))),
+    lambda z: jnp.sum(jnp.diff(X @ z[:3]) ** 4),
+    lambda z: jnp.sum(jnp.exp(X @ z[:3])[::-1] * (X @ z[3:6])),
+    lambda z: jnp.sum(jnp.exp(X @ z[:3])[GROUP] * (X @ z[3:6])),
+    lambda z: jnp.sum(jnp.exp(PANEL @ z[:3]).reshape(2, N) * (X @ z[3:6])),
+    lambda z: jnp.sum(jnp.exp(X @ z[:3]) * (X @ z[:3])[7]),
+]
+
+
+def assert_exact(derivatives, function):
+    expected = jax.jit(lambda z: (*jax.value_and_grad(function)(z), jax.hessian(function)(z)))(Z)
+    for ours, theirs in zip(derivatives, expected, strict=True):
+        close(ours, theirs, atol=1e-11 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize("function", SUMS_OF_ROWS + MIXING_ROWS)
+def test_a_sum_over_rows_is_recognised_and_every_hessian_is_exact(function):
+    assert (plan_for(function, Z) is not None) == (function in SUMS_OF_ROWS)
+    with aiming_at(Target("cpu", Effort.ROWS)):
+        found = jax.jit(fusion.economical(lambda z: Calculus().hessian(function, z)))(Z)
+    assert_exact(found, function)
+
+
+@pytest.mark.parametrize("function", [centred, *SUMS_OF_ROWS[5:7], MIXING_ROWS[0]])
+@pytest.mark.parametrize("guarded", [False, True])
+def test_rows_in_overlapping_parts_give_the_same_derivatives(function, guarded):
+    program = trace(lambda z: Calculus(guarded=guarded).hessian(function, z), Z)[0]
+    parts = streamed(program, N, 16, Program.__call__)
+    assert (parts is not program) == (function in SUMS_OF_ROWS)
+    assert_exact(jax.jit(lambda z: parts(z))(Z), function)
+
+
+def test_the_form_for_an_accelerator_is_exact_too():
+    with aiming_at(Target("gpu")):
+        found = jax.jit(fusion.economical(lambda z: Calculus().hessian(mixture, z)))(Z)
+    assert_exact(found, mixture)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(61, 3), (20_011, 14)])
+def test_a_batch_of_regressions_agrees_with_statsmodels(rows, columns):
+    rng = np.random.default_rng(2)
+    x, y = rng.normal(size=(3, rows, columns)), rng.random((3, rows)) < 0.5
+    fits = jl.fit_many(logistic(columns), {"x": x, "y": y})
+    assert fits._problem.unguarded().rows == rows
+    theirs = sm.Logit(y[2] * 1.0, x[2]).fit(disp=0, tol=1e-12)
+    close(fits.estimate["beta"][2], theirs.params, atol=1e-10)
+    close(fits.se["beta"][2], theirs.bse, rtol=1e-6)
+    close(fits.loglik[2], theirs.llf, rtol=1e-13)
+
+
+def test_the_working_memory_of_one_fit_does_not_grow_with_its_rows():
+    rng = np.random.default_rng(3)
+    x, y = rng.normal(size=(1_000_003, 3)), rng.random(1_000_003) < 0.5
+    before = set(kernels.recent.kept)
+    fit = jl.fit(logistic(3), {"x": x, "y": y})
+    made = [code.compiled for key, code in kernels.recent.kept.items() if key not in before]
+    assert made and max(code.memory_analysis().temp_size_in_bytes for code in made) < len(y)
+    # Copying it to the device would double what the fit keeps.
+    assert kernels.placed([fit.data["x"]])[0].unsafe_buffer_pointer() == fit.data["x"].ctypes.data
+    residuals = y - special.expit(x @ fit.estimate["beta"])
+    close(x.T @ residuals, 0, atol=1e-7)
