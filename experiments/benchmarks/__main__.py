@@ -1,16 +1,18 @@
 """Run jaxlik and its peers on the same data and starts, and see how costs grow. Linux only."""
 
 import argparse
-import importlib.util
+import contextlib
 import json
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from experiments.benchmarks import release
-from experiments.benchmarks.timing import child
+from experiments.benchmarks.timing import child, server
 from experiments.tables import show
 
 CORES = len(os.sched_getaffinity(0))
@@ -21,6 +23,10 @@ BATCHED = {
     "optimistix BFGS": 16384,
 }
 LOOPS = {"scipy": 200, "iminuit": 200, "TMB": 3000}
+RUNNERS = "experiments.benchmarks.runners"
+IN_TURNS, TURNS = ("jaxlik", release.RELEASE, "C Newton", "SLSQP"), 5
+OTHER_SE = ("SLSQP", "glm.nb")  # none at all, and one that takes the dispersion as known
+SLOW_IN_RELEASE = {"negative-binomial": 1024, "negative-binomial-by-hand": 2048, "beta": 256}
 # For each workload: how many replicates jaxlik fits, and how many each peer does.
 PEERS = {
     "failure-ratio@1000": (400_000, {**BATCHED, **LOOPS, "C Newton": 400_000}),
@@ -33,43 +39,56 @@ PEERS = {
     "logistic-20x3": (32768, {"glm.fit": 2000, "TMB": 2000}),
     "negative-binomial": (4096, {"glm.nb": 200, "TMB": 200}),
     "negative-binomial-by-hand": (4096, {}),
-    "weibull": (16384, {"survreg": 500, "TMB": 500}),
-    "mixture": (16384, {"TMB": 300}),
+    "weibull": (8192, {"survreg": 500, "TMB": 500}),
+    "mixture": (8192, {"TMB": 300}),
     "beta": (4096, {"TMB": 200}),
-    "gamma": (16384, {"TMB": 500}),
+    "gamma": (8192, {"TMB": 500}),
     "shared-logistic": (
         4096,
         {"jaxopt BFGS": 1024, "optimistix BFGS": 1024, "scipy": 200, "iminuit": 100, "TMB": 200},
     ),
     "marginal": (4096, {"SLSQP": 50}),
-    "random-intercept": (2048, {"glmer": 40}),
+    "random-intercept": (1024, {"glmer": 40}),
 }
 
 
 def compare(workload, folder):
-    """A peer agrees on a fit if its estimate is within 0.01 SE and its SE within 1% of ours."""
+    """A peer agrees on a fit if its estimate is within 0.01 SE and its SE within 1% of ours.
+
+    The machine's speed drifts, so the closest rivals stay loaded and take turns with us.
+    """
     count, peers = PEERS[workload]
     runs = [("jaxlik", count, CORES), ("jaxlik", count, 1)]
+    runs += [(release.RELEASE, SLOW_IN_RELEASE.get(workload, count), 1)]
     runs += [(peer, size, CORES if peer in BATCHED else 1) for peer, size in peers.items()]
-    rows, ours = [], {}
-    for runner, size, cores in runs:
-        child("-m", "experiments.benchmarks.runners", workload, runner, size, folder, cores=cores)
-        result = dict(np.load(folder / "result.npz"))
-        if "absent" in result:
-            print(f"Skipped {runner}: {result['absent']}")
-            continue
-        if runner == "jaxlik":
-            ours[cores] = result
-        estimate, se = (ours[CORES][key][:size] for key in ("estimate", "se"))
+    results, turns = {}, {}
+    with contextlib.ExitStack() as staying:
+        for name, size, cores in runs:
+            released = name == release.RELEASE
+            where = release.within(release.trees(folder)[0]) if released else {}
+            arguments = (workload, "jaxlik" if released else name, size, folder)
+            with contextlib.ExitStack() as own:
+                ask = own.enter_context(server("-m", RUNNERS, *arguments, cores=cores, **where))
+                result = dict(np.load(folder / "result.npz"))
+                if "absent" in result:
+                    print(f"Skipped {name}: {result['absent']}")
+                    continue
+                results[name, cores] = result
+                if name in IN_TURNS:
+                    turns[name, cores] = ask
+                    staying.push(own.pop_all())
+        rates = np.median([[ask() for ask in turns.values()] for _ in range(TURNS)], axis=0)
+    for key, rate in zip(turns, rates, strict=True):
+        results[key]["rate"] = rate
+    rows = []
+    for (name, cores), result in results.items():
+        size = len(result["se"])
+        estimate, se = (results["jaxlik", CORES][key][:size] for key in ("estimate", "se"))
         agrees = np.abs(result["estimate"] - estimate) < 0.01 * se
-        agrees &= (np.abs(result["se"] / se - 1) < 0.01) | (runner == "SLSQP")
-        numbers = (
-            result["rate"],
-            ours[cores]["rate"] / result["rate"],
-            result["compiling"],
-            result["memory"],
-        )
-        rows.append((runner, cores, *map(float, numbers), agrees[se > 0].mean()))
+        agrees &= (np.abs(result["se"] / se - 1) < 0.01) | (name in OTHER_SE)
+        ratio = results["jaxlik", cores]["rate"] / result["rate"]
+        numbers = (result["rate"], ratio, result["compiling"], result["memory"])
+        rows.append((name, cores, *map(float, numbers), agrees[se > 0].mean()))
     columns = ["method", "cores", "fits/s", "jaxlik is", "compile s", "peak MB", "agreeing"]
     show(
         f"{workload}: 'jaxlik is' compares on equal cores; 'agreeing' is among interior maxima",
@@ -88,12 +107,17 @@ def scaling(title, *runs):
 
 
 def gpu(_):
-    if not importlib.util.find_spec("jax_cuda12_plugin"):
+    """Without a card the plugin slows every start of JAX, so another Python may hold it."""
+    python = os.environ.get("A100_PYTHON", sys.executable)
+    if subprocess.run([python, "-c", "import jax_cuda12_plugin"], capture_output=True).returncode:
         print("Skipped the A100: install the plugin that experiments/benchmarks/a100.py names")
         return
     names = ("failure-ratio@1000", "logistic-200x5", "weibull", "marginal", "random-intercept")
     title = "Compiled for an A100, not run: for one turn of the solver, and kB for each replicate"
-    show(title, json.loads(child("-m", "experiments.benchmarks.a100", *names)))
+    show(
+        title,
+        json.loads(subprocess.check_output([python, "-m", "experiments.benchmarks.a100", *names])),
+    )
     rows = json.loads(child("-m", "experiments.benchmarks.scaling", "host_share", cores=1))
     show("The host's part in a failure-ratio study", rows)
 
@@ -122,7 +146,6 @@ def main():
         "gpu": gpu,
         "first-fit": release.first_fit,
         "commands": release.commands,
-        "warm": lambda folder: release.warm(folder, {k: v[0] for k, v in PEERS.items()}),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(

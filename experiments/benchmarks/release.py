@@ -1,4 +1,4 @@
-"""This tree beside the last release: the time to a first answer, and warm rates."""
+"""This tree beside the last release: the time to a first answer."""
 
 import compileall
 import io
@@ -49,21 +49,26 @@ def trees(folder):
     return then, now
 
 
+def within(tree):
+    """Options for a child that is to find jaxlik in this tree."""
+    return {"folder": tree, "PYTHONPATH": os.pathsep.join([str(tree), str(ROOT)])}
+
+
 def run(tree, *arguments, cache=""):
-    """What a child prints, its seconds and its CPU seconds. It finds jaxlik where it starts."""
+    """What a child prints, its seconds and its CPU seconds."""
 
     def clocks():
         used = resource.getrusage(resource.RUSAGE_CHILDREN)
         return np.array([time.perf_counter(), used.ru_utime + used.ru_stime])
 
-    path, began = os.pathsep.join([str(tree), str(ROOT)]), clocks()
-    text = child("-m", *arguments, folder=tree, PYTHONPATH=path, JAXLIK_CACHE_DIR=str(cache))
+    began = clocks()
+    text = child("-m", *arguments, **within(tree), JAXLIK_CACHE_DIR=str(cache))
     return text, *(clocks() - began)
 
 
-def in_turns(folder, measure, summary=np.median):
+def in_turns(folder, measure):
     """`measure(tree)` for the release and for this tree."""
-    return summary([[measure(tree) for tree in trees(folder)] for _ in range(ROUNDS)], axis=0)
+    return np.median([[measure(tree) for tree in trees(folder)] for _ in range(ROUNDS)], axis=0)
 
 
 def commands(folder):
@@ -97,17 +102,3 @@ def first_fit(folder):
             rows.append((model, tree, jit, first, first / jit, *later))
     columns = ["jit s", "first fit s", "ratio", "rebuilt s", "compiled", "new value s", "compiled"]
     show("A new model, no disk cache", rows, ["model", "tree", *columns, "again s", "confint s"])
-
-
-def warm(folder, counts):
-    """The best of each tree's turns, since other work on the machine only ever slows one."""
-    rows = []
-    for workload, count in counts.items():
-
-        def rate(tree, workload=workload, count=count):
-            run(tree, "experiments.benchmarks.runners", workload, "jaxlik", count, folder)
-            return np.load(folder / "result.npz")["rate"]
-
-        then, now = in_turns(folder, rate, np.max)
-        rows.append((workload, then, now, now / then))
-    show("Warm fit_many, fits/s", rows, ["workload", "release", "now", "as fast"])

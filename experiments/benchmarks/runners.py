@@ -1,6 +1,7 @@
 """Each way of fitting a workload. One runs per process, so that its memory is its own.
 
-A runner returns (fits per second, seconds compiling, estimates, standard errors).
+A runner returns (fits per second, seconds compiling, estimates, standard errors). The process
+then gives the rate of one more run for each line that it reads.
 """
 
 import ctypes
@@ -33,11 +34,15 @@ class Absent(Exception):
     """A peer that is not installed."""
 
 
+LATEST = []  # the function that was last measured
+
+
 def measured(fit_all, count, warm_up=None):
+    LATEST[:] = [fit_all]
     began = time.perf_counter()
     (warm_up or fit_all)()
     first = time.perf_counter() - began
-    seconds, result = best_time(fit_all)
+    seconds, result = best_time(fit_all, repeats=3, budget=2.0)
     return count / seconds, max(first - (0 if warm_up else seconds), 0), *result
 
 
@@ -271,3 +276,6 @@ def main(workload, runner, count, folder):
 
 if __name__ == "__main__":
     main(*sys.argv[1:])
+    print("ready", flush=True)
+    for _ in sys.stdin:
+        print(int(sys.argv[3]) / best_time(*LATEST, repeats=1)[0], flush=True)

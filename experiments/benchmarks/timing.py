@@ -1,5 +1,6 @@
 """Clocks, memory and child processes."""
 
+import contextlib
 import os
 import re
 import subprocess
@@ -23,19 +24,36 @@ def peak_megabytes():
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
-def child(*arguments, cores=None, folder=None, **variables):
-    """Run Python on the first `cores` cores, and return what it prints."""
+def _process(arguments, cores, folder, variables):
     allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
     # These two can hold NumPy's BLAS, and with it the peers, below full speed.
     environment = {
         k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     }
-    command = ["taskset", "-c", allowed, sys.executable, *map(str, arguments)]
-    return subprocess.run(
-        command,
-        cwd=folder,
-        env=environment | variables,
-        check=True,
-        stdout=subprocess.PIPE,
-        text=True,
-    ).stdout
+    return {
+        "args": ["taskset", "-c", allowed, sys.executable, *map(str, arguments)],
+        "cwd": folder,
+        "env": environment | variables,
+        "stdout": subprocess.PIPE,
+        "text": True,
+    }
+
+
+def child(*arguments, cores=None, folder=None, **variables):
+    """Run Python on the first `cores` cores, and return what it prints."""
+    return subprocess.run(**_process(arguments, cores, folder, variables), check=True).stdout
+
+
+@contextlib.contextmanager
+def server(*arguments, cores=None, folder=None, **variables):
+    """The same for a child that stays: a function that asks it for one more number."""
+    options = _process(arguments, cores, folder, variables)
+    with subprocess.Popen(**options, stdin=subprocess.PIPE) as process:
+
+        def ask():
+            print(file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        if not process.stdout.readline():
+            raise subprocess.CalledProcessError(process.wait(), process.args)
+        yield ask

@@ -13,6 +13,7 @@ from scipy.special import comb, expit
 from experiments.benchmarks.regressions import REGRESSIONS
 from jaxlik.models import fecundability, marginal
 
+_DRAWN = 1024  # regressions at a time
 TREATED = np.array([[0, 1, 0, 1, 0], [1, 0, 1, 0, 1]])
 ON_EXPERIMENTAL = np.cumsum(TREATED, 1) - TREATED
 ON_CONTROL = np.arange(5) - ON_EXPERIMENTAL
@@ -145,7 +146,14 @@ def random_intercept(count):
 
 
 def regression(name, count):
-    model, data = REGRESSIONS[name](np.random.default_rng(1), count)
+    model, data = REGRESSIONS[name](np.random.default_rng(1), _DRAWN)
+    # Each peer takes the first so many of the same replicates.
+    more = (
+        REGRESSIONS[name](np.random.default_rng(i + 1), _DRAWN)[1]
+        for i in range(1, -(-count // _DRAWN))
+    )
+    parts = [data, *more]
+    data = {key: np.concatenate([part[key] for part in parts])[:count] for key in data}
     x = data.get("x", np.zeros((count, 0, 0)))
     responses = [data[key] for key in ("y", "z") if key in data]
     rows = np.hstack([x.mT.reshape(count, -1), *responses])

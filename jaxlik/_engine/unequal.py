@@ -109,4 +109,4 @@ class Unequal:
             for target, values in zip(outcome, fits._outcome, strict=True):
                 target[batch.rows] = values
         assert outcome is not None
-        return RaggedFit(self.batches[0], self.batches, outcome, fits._covariance_kind)
+        return RaggedFit(self.batches, outcome, fits._covariance_kind)

@@ -23,6 +23,7 @@ from jaxlik._engine.compiler.rows.sums import folded
 from jaxlik._engine.compiler.tracing import trace
 
 _LAUNCH = 2048  # what compiling and starting one more loop is worth, in operations on numbers
+_CHEAP, _FEW_STEPS = ("add", "add_any", "mul", "neg", "sub"), 6
 _IN_CACHE, _ON_ACCELERATOR = 4096, 1 << 24  # rows times lanes in one part
 
 
@@ -38,7 +39,7 @@ def _shared(program: Program) -> set[Slot]:
     readers: dict[Slot, dict[Hashable, int]] = defaultdict(dict)
     for slot in program.outputs:
         readers[slot][slot] = math.prod(program.shape(slot))
-    stored, sources = set(), program.sources()
+    stored, summed, sources = set(), set[Slot](), program.sources()
 
     def keep_out(slot: Slot, products: int) -> None:
         """Of a loop that makes many sums at once, all but the last `products` multiplications."""
@@ -47,7 +48,7 @@ def _shared(program: Program) -> set[Slot]:
             for operand in op.inputs:
                 keep_out(operand, products - (op.name == "mul"))
         elif op and op.name in ELEMENTWISE:
-            stored.add(slot)
+            summed.add(slot)
 
     for op in (op for op in reversed(program.operations) if op.outputs):
         out = op.outputs[0]
@@ -66,11 +67,24 @@ def _shared(program: Program) -> set[Slot]:
             loops = {out: 4 * max(math.prod(program.shape(s)) for s in op.inputs or [out])}
             if op.name in ("concatenate", "stack", "pad"):
                 stored.add(out)
-        elif out in stored or (sum(loops.values()) - size) * depth[out] > size + _LAUNCH:
+        elif out in summed or (sum(loops.values()) - size) * depth[out] > size + _LAUNCH:
             stored.add(out)
             loops = {out: size}
         for slot in op.inputs:
             readers[slot].update(loops)
+    return _without_cheap(program, stored, summed) if summed else stored
+
+
+def _without_cheap(program: Program, stored: set[Slot], summed: set[Slot]) -> set[Slot]:
+    """Over long rows, a few steps from arrays that are stored cost less than one more of those."""
+    steps: dict[Slot, int] = defaultdict(int)
+    size = max(math.prod(program.shape(slot)) for slot in summed)
+    for op in (op for op in program.operations if op.name in ELEMENTWISE or op.name in VIEWS):
+        out = op.outputs[0]
+        own = sum(steps[slot] for slot in set(op.inputs)) + (op.name in ELEMENTWISE)
+        if op.name in _CHEAP and math.prod(program.shape(out)) == size and own <= _FEW_STEPS:
+            stored -= {out} - summed
+        steps.update(dict.fromkeys(op.outputs, 0 if out in stored else own))
     return stored
 
 

@@ -30,6 +30,10 @@ class _Value(NamedTuple):
     laned: bool
 
 
+def _laned(program: Program, arguments: Sequence[_Value]) -> set[Slot]:
+    return program.downstream(itertools.compress(program.inputs, [x.laned for x in arguments]))
+
+
 class _Block(NamedTuple):
     """`live` marks the lanes whose results will be used. The others hold no loop or branch open."""
 
@@ -76,7 +80,7 @@ class _Block(NamedTuple):
 
     def call(self, program: Program, arguments: Sequence[_Value]) -> list[_Value]:
         program, slots = quickened(program), dict(program.constants)
-        laned = program.downstream(itertools.compress(program.inputs, [x.laned for x in arguments]))
+        laned = _laned(program, arguments)
         for slot, value in zip(program.inputs, arguments, strict=True):
             slots[slot] = self.put(program, slot, laned, value.array)
         self.replay(program, program.operations, slots, laned)
@@ -91,12 +95,11 @@ class _Block(NamedTuple):
         return {"cond": self._cond, "scan": self._scan}.get(op.name)
 
     def _settled(
-        self, body: Program, fixed: list[_Value], state: list[_Value], *more: bool
+        self, body: Program, fixed: list[_Value], state: list[_Value], *rows: _Value
     ) -> list[_Value]:
         """A loop's first state, with lanes wherever a later one has them."""
         while True:
-            marks = [*(x.laned for x in (*fixed, *state)), *more]
-            laned = body.downstream(itertools.compress(body.inputs, marks))
+            laned = _laned(body, [*fixed, *state, *rows])
             wanted = [
                 x.laned or slot in laned for x, slot in zip(state, body.outputs, strict=False)
             ]
@@ -112,7 +115,20 @@ class _Block(NamedTuple):
         (test, body), first = op.bodies, op.params["cond_nconsts"]
         last = first + op.params["body_nconsts"]
         tested, fixed = operands[:first], operands[first:last]
-        state = self._like(operands[last:], [True] * len(body.outputs))
+        state = self._settled(body, fixed, operands[last:])
+        marks = [x.laned for x in state]
+        if test.outputs[0] not in _laned(test, [*tested, *state]):
+            # All lanes take the same turns, and a counter stays one number.
+            def turn(arrays: list[Array]) -> list[Array]:
+                found = self.call(body, [*fixed, *map(_Value, arrays, marks)])
+                return [x.array for x in self._like(found, marks)]
+
+            last_state = lax.while_loop(
+                lambda arrays: self.call(test, [*tested, *map(_Value, arrays, marks)])[0].array,
+                economical(turn),
+                [x.array for x in state],
+            )
+            return list(map(_Value, last_state, marks))
 
         def step(going: Array, arrays: list[Array]) -> Tree:
             old = [_Value(x, True) for x in arrays]
@@ -124,7 +140,7 @@ class _Block(NamedTuple):
             given = [*tested, *(_Value(x, True) for x in arrays)]
             return self.wide(self._replace(live=live).call(test, given)[0]) & live
 
-        arrays = [x.array for x in state]
+        arrays = list(map(self.wide, state))
         _, arrays = lax.while_loop(
             lambda now: jnp.any(now[0]),
             lambda now: economical(step)(*now),
@@ -135,9 +151,7 @@ class _Block(NamedTuple):
     def _scan(self, op: Operation, operands: list[_Value]) -> list[_Value]:
         body, first, count = op.bodies[0], op.params["num_consts"], op.params["num_carry"]
         fixed, rows = operands[:first], operands[first + count :]
-        state = self._settled(
-            body, fixed, operands[first : first + count], *(x.laned for x in rows)
-        )
+        state = self._settled(body, fixed, operands[first : first + count], *rows)
         marks = [x.laned for x in (*state, *rows)]
 
         def step(carry: list[Array], row: list[Array]) -> Tree:

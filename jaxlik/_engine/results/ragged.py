@@ -20,10 +20,11 @@ class RaggedFit(Fit):
     """
 
     _batches: Sequence[Batch]
+    _free: int  # the coordinates that are not held
 
-    def __init__(self, like: Batch, batches: Sequence[Batch], outcome: Outcome, kind: str) -> None:
-        super().__init__(like.problem, outcome, None, kind)
-        self.__dict__.update(_like=like, _batches=batches)
+    def __init__(self, batches: Sequence[Batch], outcome: Outcome, kind: str) -> None:
+        super().__init__(batches[0].problem, outcome, None, kind)
+        self.__dict__.update(_batches=batches, _free=int(np.sum(~batches[0].case.held[0])))
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_padded"}
@@ -69,7 +70,7 @@ class RaggedFit(Fit):
 
     @property
     def n_parameters(self) -> Any:
-        return int(np.sum(~self.__dict__["_like"].case.held[0])) - self.constraint_df
+        return self._free - self.constraint_df
 
     @property
     def data(self) -> Any:
@@ -97,7 +98,7 @@ class RaggedFit(Fit):
                 batches.append(Batch(places, batch.problem, batch.problem.take(batch.case, own)))
         if not wanted.ndim or not batches:
             return super().__getitem__(index)
-        return RaggedFit(batches[0], batches, self._outcome_of(wanted), self._covariance_kind)
+        return RaggedFit(batches, self._outcome_of(wanted), self._covariance_kind)
 
     def _warn_of_crude_nodes(self) -> None:
         for batch in self._batches:

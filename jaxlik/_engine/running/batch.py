@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler import jacobi, kernels
+from jaxlik._engine.compiler.calculus import Mode
 from jaxlik._engine.compiler.evaluator import Task
 from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.compiler.kernels import Device
@@ -29,6 +30,7 @@ class _Limits(NamedTuple):
 
 _CPU_BLOCK = _Limits(64, 1 << 20)  # its largest array stays in cache
 _CPU_ROWS = 6000  # in all the replicates of a block, where rows are the inner loop
+_MANY_ROWS = 1500  # in a block, from which better code for them repays a longer compilation
 _ACCELERATOR_BLOCK = _Limits(1 << 16, 1 << 28)
 _LEAST_BLOCK = 8  # fewer lanes than this gain nothing over one
 _ACCELERATOR_STEP = 32  # there a block shrinks by this factor while the whole batch still fits
@@ -59,6 +61,7 @@ def branching_size(problem: Problem, platform: str, width: int) -> int:
     if platform != "cpu":
         return width if problem.table else min(width, _ACCELERATOR_BRANCHING)
     small = problem.layout.width <= jacobi.LARGEST and problem.work <= _SLIGHT
+    small = small and problem.calculus.mode == Mode.MIXED  # else the model's own loops are long
     fits = problem.table or (small and not problem.constraint_count and problem.rows < LONG)
     return _CPU_BRANCHING if fits and width >= _CPU_BRANCHING else 1
 
@@ -121,11 +124,12 @@ class InBlocks(Runner):
         into: Tree,
     ) -> Tree:
         problem, tree = self.problem, jax.tree.structure(case)
+        long = problem.rows >= LONG and problem.rows * width >= _MANY_ROWS
         kernel = kernels.Kernel(
             fingerprint("batch", problem.name, task, repr(tree)),
             blocks.chunk_function(problem, tree, block),
             in_words(task, problem),
-            kernels.Effort.for_a_batch(problem.work, problem.rows >= LONG),
+            kernels.Effort.for_a_batch(problem.work, long),
         )
         inputs, common = (self._split(case, True), own), jax.tree.map(np.asarray, common)
 

@@ -113,6 +113,8 @@ def is_sums(op: Operation) -> bool:
     if op.name != "reduce" or "jaxpr" not in op.params:
         return False
     steps = getattr(op.params["jaxpr"], "jaxpr", op.params["jaxpr"])
+    if any(total.aval.dtype != float for total in steps.outvars):
+        return False
     pairs = list(zip(steps.invars, steps.invars[len(op.outputs) :], strict=False))
     adds = [tuple(step.invars) for step in steps.eqns if step.primitive.name == "add"]
     return adds == pairs and steps.outvars == [step.outvars[0] for step in steps.eqns]
