@@ -156,8 +156,15 @@ def main():
         parser.error(f"unknown sections: {', '.join(unknown)}")
     os.environ["JAXLIK_CACHE_DIR"] = ""  # or no time for compiling would be true
     with tempfile.TemporaryDirectory() as folder:
+        failed = []
         for name in chosen:
-            sections[name](Path(folder))
+            try:
+                sections[name](Path(folder))
+            except subprocess.CalledProcessError:  # its cause is on stderr; the others still count
+                failed.append(name)
+            sys.stdout.flush()
+    if failed:
+        sys.exit(f"These sections failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

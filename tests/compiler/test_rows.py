@@ -60,15 +60,20 @@ SUMS_OF_ROWS = [
     lambda z: (
         stats.t.logpdf(Y, 4 + z[4], X @ z[:3]).sum() + special.digamma(COUNT + z[0] + 3).sum()
     ),
+    lambda z: jnp.sum(special.logsumexp(WIDE[:, :7] @ z[:14].reshape(7, 2) * z[14], 1)),
     lambda z: jnp.sum(jnp.stack([X @ z[:3], Y * z[4]])[::-1].T ** 2 * X[:, :2]),
 ]
-MIXING_ROWS = [
+# Most mix their rows. One is complex, and the last two have too many numbers entering each row.
+LEFT_TO_JAX = [
     lambda z: jnp.sum(jnp.log(jnp.cumsum(jnp.exp(X @ z[:3])))),
     lambda z: jnp.sum(jnp.diff(X @ z[:3]) ** 4),
     lambda z: jnp.sum(jnp.exp(X @ z[:3])[::-1] * (X @ z[3:6])),
     lambda z: jnp.sum(jnp.exp(X @ z[:3])[GROUP] * (X @ z[3:6])),
     lambda z: jnp.sum(jnp.exp(PANEL @ z[:3]).reshape(2, N) * (X @ z[3:6])),
     lambda z: jnp.sum(jnp.exp(X @ z[:3]) * (X @ z[:3])[7]),
+    lambda z: jnp.sum(jnp.abs(jnp.exp(1j * z[0]) + X @ z[:3])),
+    lambda z: jnp.sum(jnp.exp(jnp.sin(z[0] * np.arange(50))[GROUP] * Y)),
+    lambda z: jnp.sum(jnp.exp(np.tile(X, 20) @ jnp.sin(z[0] * np.arange(60)) / 9)),
 ]
 
 
@@ -78,7 +83,7 @@ def assert_exact(derivatives, function):
         close(ours, theirs, atol=1e-11 * np.abs(theirs).max())
 
 
-@pytest.mark.parametrize("function", SUMS_OF_ROWS + MIXING_ROWS)
+@pytest.mark.parametrize("function", SUMS_OF_ROWS + LEFT_TO_JAX)
 def test_a_sum_over_rows_is_recognised_and_every_hessian_is_exact(function):
     assert (plan_for(function, Z) is not None) == (function in SUMS_OF_ROWS)
     with aiming_at(Target("cpu", Effort.ROWS)):
@@ -86,7 +91,7 @@ def test_a_sum_over_rows_is_recognised_and_every_hessian_is_exact(function):
     assert_exact(found, function)
 
 
-@pytest.mark.parametrize("function", [centred, *SUMS_OF_ROWS[5:7], MIXING_ROWS[0]])
+@pytest.mark.parametrize("function", [centred, *SUMS_OF_ROWS[5:7], LEFT_TO_JAX[0]])
 @pytest.mark.parametrize("guarded", [False, True])
 def test_rows_in_overlapping_parts_give_the_same_derivatives(function, guarded):
     program = trace(lambda z: Calculus(guarded=guarded).hessian(function, z), Z)[0]

@@ -13,6 +13,7 @@ from jaxlik._engine.compiler.rows.axis import MOVES, Rows
 
 _MOST_PER_ROW = 12  # numbers in one row of an array, each of which gets code of its own
 _MOST_SUMS = 12  # each has a Hessian of its own
+_MOST_SOURCES = 32  # numbers that enter the rows one by one or by a lookup: each pair makes a sum
 _MOST_NODES = 1500  # beyond which the code takes longer to compile than it is likely to save
 
 
@@ -81,6 +82,7 @@ def planned(program: Program) -> Plan | None:
     if any(program.types[slot].dtype != float for slot in moving):
         return None
     rows, parts, sums, nodes = Rows(count, program), list[Part | None](), 0, 0
+    single: dict[Slot, int] = {}
     for op in program.operations:
         touches = rows.touches(op)
         # What is the same in every row is then worked out once.
@@ -95,5 +97,12 @@ def planned(program: Program) -> Plan | None:
             size = math.prod(rows.within(op.outputs[0]))
             sums += size * (rows.axis(op.outputs[0]) is None)
             nodes += size
+            entering = [s for s in moving.intersection(op.inputs) if not rows.axis_in(s)]
+            sizes = {slot: math.prod(program.shape(slot)) for slot in entering}
+            if part != Part.PREDICTOR or op.name == "gather":
+                single |= sizes
+            elif sum(sizes.values()) > max(2 * program.shape(first)[0], _MOST_SOURCES):
+                return None  # many coefficients made from a few parameters
         parts.append(part)
-    return Plan(rows, parts, moving) if 0 < sums <= _MOST_SUMS and nodes <= _MOST_NODES else None
+    few = nodes <= _MOST_NODES and sum(single.values()) <= _MOST_SOURCES
+    return Plan(rows, parts, moving) if few and 0 < sums <= _MOST_SUMS else None

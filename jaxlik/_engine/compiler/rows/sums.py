@@ -15,7 +15,7 @@ from jaxlik._engine.compiler import target
 from jaxlik._engine.compiler.program import Slot
 from jaxlik._engine.compiler.rows.graph import Factor, Node, swept
 
-_WRITTEN_OUT = 12  # columns of a design, beyond which its sums are matrix products
+_WRITTEN_OUT = 13  # columns of all designs together, beyond which their sums are matrix products
 # XLA's loop for many sums at once is vectorised only if LLVM first unrolls it, as it does for so
 # many sums of so many terms.
 _TOGETHER, _FOLD = 8, 8
@@ -64,11 +64,12 @@ def predictor(design: Array, coefficients: Array) -> Array:
 class _Table:
     """Sums over the rows, each with the cells of a symmetric matrix that it is added to."""
 
-    def __init__(self, rows: int) -> None:
-        self.rows = rows
+    def __init__(self, rows: int, *, wide: bool) -> None:
+        self.rows, self.wide = rows, wide
         self.terms: list[Array] = []
         self.products: list[Array] = []
-        self.cells: dict[bool, list[list[tuple[int, int]]]] = {False: [], True: []}
+        self.term_cells: list[list[tuple[int, int]]] = []
+        self.product_cells: list[list[tuple[int, int]]] = []
 
     def add(
         self, weight: Factor, left: tuple[Array | None, Tree], right: tuple[Array | None, Tree]
@@ -76,32 +77,32 @@ class _Table:
         """A'WB, for two designs and the positions of their columns. The same twice is symmetric."""
         (a, down), (b, across), same = left, right, left is right
         weight = jnp.broadcast_to(jnp.asarray(weight, float), self.rows)
-        if max(len(down), len(across)) > _WRITTEN_OUT:
+
+        def cells(i: int, j: int) -> list[tuple[int, int]]:
+            both = [(down[i], across[j]), (across[j], down[i])]
+            return both if not same or i < j else both[: i == j]
+
+        if self.wide and (a is not None or b is not None):
             if a is None or b is None:
                 product = weight @ next(x for x in (a, b) if x is not None)
             else:
                 product = lax.dot_general(a, b * weight[:, None], (((0,), (0,)), ((), ())))
             self.products.append(product.ravel())
             for i, j in np.ndindex(len(down), len(across)):
-                self._place(
-                    True, down[i], across[j], 0 if same and j < i else 2 - (same and i == j)
-                )
+                self.product_cells.append(cells(i, j))
             return
         for i, x in enumerate([None] if a is None else _columns(a)):
             weighted = weight if x is None else weight * x
             for j, y in list(enumerate([None] if b is None else _columns(b)))[i * same :]:
                 self.terms.append(weighted if y is None else weighted * y)
-                self._place(False, down[i], across[j], 2 - (same and i == j))
-
-    def _place(self, product: bool, i: int, j: int, copies: int) -> None:
-        self.cells[product].append([(i, j), (j, i)][:copies])
+                self.term_cells.append(cells(i, j))
 
     def matrix(self, size: int) -> jax.Array:
         totals = [jnp.stack(_totals(self.terms))] if self.terms else []
         numbers = jnp.concatenate([*totals, *self.products, np.zeros(1)])
         layers: list[np.ndarray] = []
         depth = np.zeros((size, size), int)
-        for index, cells in enumerate(self.cells[False] + self.cells[True]):
+        for index, cells in enumerate(self.term_cells + self.product_cells):
             for cell in cells:
                 if depth[cell] == len(layers):
                     layers.append(np.full((size, size), len(numbers) - 1, np.int32))
@@ -141,7 +142,8 @@ def summed(node: Node, rows: int, arrays: Mapping[Slot, Array]) -> Array:
         for leaf, source in sources.items()
     }
     # The gradient is the last column of one table with the Hessian.
-    table, size = _Table(rows), ends[-1]
+    columns = sum(len(x.elements) for x in sources.values() if x.design is not None)
+    table, size = _Table(rows, wide=columns > _WRITTEN_OUT), ends[-1]
     for leaf, weight in weights.first.items():
         table.add(weight, sides[leaf], (None, [size]))
     for (a, b), weight in weights.second.items():
