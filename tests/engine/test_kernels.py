@@ -1,3 +1,4 @@
+import itertools
 import re
 
 import jax
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax import lax
 
 import jaxlik as jl
 from jaxlik._engine.compiler import jacobi
@@ -48,6 +50,31 @@ def test_the_replicate_last_replay_equals_vmap(function):
     expected = jax.jit(jax.vmap(derivatives, ((-1, None), -1), -1))((own, shared), z)
     for ours, theirs in zip(jax.jit(replayed)(z, own), expected, strict=True):
         close(ours, theirs, atol=1e-12, rtol=1e-12)
+
+
+def every_solve(a, b):
+    options = itertools.product([False, True], repeat=4)
+    names = ("left_side", "lower", "transpose_a", "unit_diagonal")
+    return [lax.linalg.triangular_solve(a, b, **dict(zip(names, x, strict=True))) for x in options]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        every_solve,
+        lambda a, b: lax.linalg.lu(jnp.stack([a, b * (np.arange(4) != 1)])),
+        lambda a, b: [jnp.linalg.cholesky(x) for x in (a @ a.T, a + a.T + 3 * np.eye(4))],
+        lambda a, b: [jnp.linalg.solve(a, b), jnp.linalg.inv(a), jnp.linalg.solve(a.T, b[0])],
+    ],
+)
+def test_small_matrices_are_factorised_in_lanes_as_lapack_would(function):
+    a, b = np.random.default_rng(1).normal(size=(2, 4, 4, 6))
+    ours = jax.jit(lambda a, b: lanewise(lambda _, *x: function(*x), (), (), 6, a, b)(a, b))
+    assert "lapack" not in ours.lower(a, b).as_text()
+    found, alone = ours(a, b), jax.jit(function)
+    for lane in range(6):
+        for mine, theirs in zip(found, alone(a[..., lane], b[..., lane]), strict=True):
+            np.testing.assert_allclose(mine[..., lane], theirs, rtol=1e-10, atol=1e-13)
 
 
 def collatz(start):

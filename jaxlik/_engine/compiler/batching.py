@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxlik._engine.arrays import TRACED, UNROLLED, Array, Tree
-from jaxlik._engine.compiler import jacobi
+from jaxlik._engine.compiler import factoring, jacobi
 from jaxlik._engine.compiler.program import ELEMENTWISE, Operation, Program
 from jaxlik._engine.compiler.rows.axis import REDUCTIONS
 
@@ -72,6 +72,9 @@ def apply(
     ):
         join = getattr(lax, REDUCTIONS[op.name])
         return [TRACED.fold(join, jnp.asarray(values[0]), op.params["axes"])]
+    if op.name in factoring.ROUTINES and factoring.suits(program.types[op.inputs[0]]):
+        operands = [widen(i, program.shape(slot)) for i, slot in enumerate(op.inputs)]
+        return factoring.ROUTINES[op.name](op.params, *operands)
     if op.name == "eigh" and jacobi.suits(values[0]) and op.params["subset_by_index"] is None:
         given = np.tri(shape[0], dtype=bool)[..., None] == op.params["lower"]
         return jacobi.eigh(jnp.where(given, values[0], jnp.swapaxes(values[0], 0, 1)))

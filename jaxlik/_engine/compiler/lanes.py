@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlik._engine.arrays import Array, Tree
-from jaxlik._engine.compiler import batching
+from jaxlik._engine.compiler import batching, lapack
 from jaxlik._engine.compiler.elementary import quickened
 from jaxlik._engine.compiler.fusion import economical
 from jaxlik._engine.compiler.program import Operation, Program, Slot, Slots
@@ -92,7 +92,12 @@ class _Block(NamedTuple):
             return None
         if op.name == "while":
             return None if op.bodies[0].shape(op.bodies[0].outputs[0]) else self._while
-        return {"cond": self._cond, "scan": self._scan}.get(op.name)
+        flows = {"cond": self._cond, "custom_linear_solve": self._solve, "scan": self._scan}
+        return flows.get(op.name)
+
+    def _solve(self, op: Operation, operands: list[_Value]) -> list[_Value]:
+        solve, positions = lapack.solving(op)
+        return self.call(solve, [operands[i] for i in positions])
 
     def _settled(
         self, body: Program, fixed: list[_Value], state: list[_Value], *rows: _Value

@@ -48,13 +48,18 @@ def _in_turn(bind: Bind, stack: tuple[int, ...]) -> Bind:
     return each
 
 
+def solving(op: Operation) -> tuple[Program, list[int]]:
+    """All of a `custom_linear_solve` that matters after derivatives, and its operands' places."""
+    sizes = op.params["const_lengths"]
+    first = sizes.matvec + sizes.vecmat
+    positions = [*range(first, first + sizes.solve), *range(sum(sizes), len(op.inputs))]
+    return op.bodies[2 if len(op.bodies) == 4 else 1], positions
+
+
 def _unstacked(op: Operation, program: Program) -> Operation:
     if op.name == "custom_linear_solve":
-        # Of its four programs only the solve still matters, now that derivatives are taken.
-        sizes = op.params["const_lengths"]
-        first = sizes.matvec + sizes.vecmat
-        inputs = op.inputs[first : first + sizes.solve] + op.inputs[sum(sizes) :]
-        solve = op.bodies[2 if len(op.bodies) == 4 else 1]
+        solve, positions = solving(op)
+        inputs = [op.inputs[i] for i in positions]
         return rebuilt(op._replace(name="call", params={}, inputs=inputs), [solve])
     if op.name in _ROUTINES:
         stack = program.shape(op.inputs[0])[: -_ROUTINES[op.name]]
