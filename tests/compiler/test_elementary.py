@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+import scipy.special
 from jax.scipy import special
 
 import jaxlik as jl
@@ -51,7 +52,7 @@ def test_polygamma(order):
 def test_special_values_are_those_of_the_functions_replaced():
     pairs = [(elementary.log, np.log), (elementary.log1p, np.log1p)]
     pairs += [(elementary.log_gamma, special.gammaln)]
-    pairs += [(functools.partial(elementary.polygamma, 0), special.digamma)]
+    pairs += [(functools.partial(elementary.polygamma, 0), scipy.special.digamma)]
     for ours, theirs in pairs:
         np.testing.assert_allclose(jax.jit(ours)(ODD), theirs(ODD), rtol=1e-14, atol=1e-14)
     x, y = np.meshgrid(ODD, np.r_[ODD, 1023.5, -1022])

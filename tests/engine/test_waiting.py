@@ -37,7 +37,10 @@ def test_a_bar_counts_every_replicate_once_and_shows_unasked_only_on_a_terminal(
 
 
 @pytest.mark.parametrize("study", [False, True])
-def test_ctrl_c_stops_every_thread_at_its_next_call(study, monkeypatch):
+def test_ctrl_c_stops_every_thread_at_its_next_call(study, monkeypatch, request):
+    # A process started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     calls, handled, call = [], threading.Event(), passes.Pass._call
     many = {"x": jl.Shared(DATA["x"][0]), "y": RNG.random((100_000, 30)) < 0.5}
     scenario = jl.Scenario(lambda rng, size: {**many, "y": many["y"][:size]}, {"beta": 0.0})

@@ -164,6 +164,7 @@ def polygamma(order: int, x: jax.Array) -> jax.Array:
     pole = _polynomial(slope.coef.real.tolist(), cotangent)
     reflected = pole + factorial(order) * (1 / size) ** (order + 1) - value
     reflected = jnp.where(turn == 0, np.inf if order % 2 else np.nan, reflected)
+    reflected = reflected if order else jnp.where(x == 0, jnp.copysign(np.inf, -x), reflected)
     return jnp.where(x > 0, value if order % 2 else -value, reflected)
 
 

@@ -27,7 +27,8 @@ def _column(matrix: jax.Array, j: int) -> jax.Array:
 
 
 def _cholesky(_: Params, matrix: jax.Array) -> list[Array]:
-    index, columns, definite = np.arange(matrix.shape[-2])[:, None, None], [], np.array(True)
+    index, columns = np.arange(matrix.shape[-2])[:, None, None], list[jax.Array]()
+    definite: Array = np.array(True)
     for j in range(len(index)):
         column = _column(matrix, j)
         for earlier in columns:

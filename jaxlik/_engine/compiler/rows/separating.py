@@ -5,6 +5,7 @@ what is left, which has no rows.
 """
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -123,7 +124,7 @@ class _Replay:
             return [self._looked_up(op) if op.name == "gather" else self._predicted(op)]
         grids = list(map(self.grid, op.inputs))
         if part == Part.MOVE:
-            return _moved(op, grids, self.rows)
+            return [np.asarray(grid, object) for grid in _moved(op, grids, self.rows)]
         moves = op.outputs[0] in self.moving
         if part == Part.POINTWISE:
             return [self._pointwise(op, grids, moves)]
@@ -244,4 +245,13 @@ def separated(
     if plan is None:
         return function
     program = plan.rows.program
-    return lambda point: _Replay(plan, {program.inputs[0]: point}, {}).array(program.outputs[0])
+
+    def replayed(point: Coordinates) -> Array:
+        try:
+            return _Replay(plan, {program.inputs[0]: point}, {}).array(program.outputs[0])
+        except Exception as error:  # a form that the plan did not foresee need not cost the fit
+            text = f"This Hessian is taken the slow way, with the same results: {error!r}"
+            warnings.warn(text, RuntimeWarning, stacklevel=1)
+            return function(point)
+
+    return replayed
