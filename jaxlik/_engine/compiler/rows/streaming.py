@@ -17,6 +17,7 @@ from jaxlik._engine.compiler.program import Bind, Operation, Program, Slot
 from jaxlik._engine.compiler.rows.axis import Rows
 
 _ALIGNED = 64  # rows: a part of this many folds evenly twice
+_WIDE = 16  # numbers in a row of some array, beyond which fewer rows stay in cache
 _PLAIN_SUM = 32  # parts, beyond which the rounding error of their sum is carried along
 
 
@@ -153,6 +154,12 @@ def streamed(
     separate = all(rows.is_local(op) or rows.gathering(op) for op in touching)
     if length < 2 * wanted or not separate or any(map(rows.axis_in, program.outputs)):
         return program
+    widest = max(
+        (math.prod(rows.within(s)) for op in touching for s in op.inputs if rows.axis_in(s)),
+        default=0,
+    )
+    if widest > _WIDE and target.on_cpu():
+        wanted = max(wanted // 4, _ALIGNED)
     stages: dict[Slot, int] = {}
     small: dict[int, list[Operation]] = {}
     reductions: dict[int, list[Operation]] = {}
