@@ -10,7 +10,9 @@ Type regression(int kind, int p, vector<Type> row, vector<Type> x) {
     for (int j = 0; j < p; j++) eta += x(j) * row.segment(j * n, n);
     Type last = x(x.size() - 1), shape = exp(last), total = 0;
     for (int i = 0; i < n; i++) {
-        if (kind == 3) {  // logistic
+        if (kind == 3 && n < 100) {  // logistic and often separated: overflow would hang nlminb
+            total += y(i) * eta(i) - logspace_add(Type(0), eta(i));
+        } else if (kind == 3) {
             total += y(i) * eta(i) - log(1 + exp(eta(i)));
         } else if (kind == 4) {  // negative binomial
             Type mean = exp(eta(i));

@@ -24,6 +24,7 @@ import jaxlik as jl
 from experiments.benchmarks.timing import best_time, peak_megabytes
 
 HERE = Path(__file__).parent
+_LONGEST_IN_R = 180  # seconds, several times what any run needs
 # The workloads in the order of their `kind` in likelihoods.cpp, by how their names begin.
 TMB_KINDS = (
     "failure-ratio moments-3 shared-logistic logistic negative-bin weibull mixture beta gamma"
@@ -225,12 +226,8 @@ def in_r(package, script, load, folder, kind=None):
     for name in ("likelihoods.cpp", "common.R"):
         shutil.copy2(HERE / name, folder)
     kind = kind or [load.name.startswith(name) for name in TMB_KINDS.split()].index(True)
-    subprocess.run(
-        ["Rscript", HERE / script, str(kind), str(load.columns)],
-        cwd=folder,
-        check=True,
-        capture_output=True,
-    )
+    command = ["Rscript", HERE / script, str(kind), str(load.columns)]
+    subprocess.run(command, cwd=folder, check=True, capture_output=True, timeout=_LONGEST_IN_R)
     (seconds, compiling), *results = np.loadtxt(folder / "results.txt")
     return len(load.rows) / seconds, compiling, *np.array(results).T
 
