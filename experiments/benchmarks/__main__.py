@@ -84,7 +84,7 @@ def compare(workload, folder):
     for (name, cores), result in results.items():
         size = len(result["se"])
         estimate, se = (results["jaxlik", CORES][key][:size] for key in ("estimate", "se"))
-        agrees = np.abs(result["estimate"] - estimate) < 0.01 * se
+        agrees = np.abs(result["estimate"] - np.where(se > 0, estimate, np.nan)) < 0.01 * se
         agrees &= (np.abs(result["se"] / se - 1) < 0.01) | (name in OTHER_SE)
         ratio = results["jaxlik", cores]["rate"] / result["rate"]
         numbers = (result["rate"], ratio, result["compiling"], result["memory"])

@@ -54,9 +54,20 @@ def _as_float(exponent: jax.Array) -> jax.Array:
     return exponent.astype(np.int32).astype(float)  # older processors convert 64 bits one by one
 
 
+def _apart(x: jax.Array) -> jax.Array:
+    """Stored as integers, so that no result can overwrite it.
+
+    XLA's older code generator does not vectorise a loop that overwrites its operand.
+    """
+    if not (_LOGS_ARE_SLOW and target.current() == target.Target("cpu", target.Effort.USUAL)):
+        return x
+    return lax.bitcast_convert_type(lax.optimization_barrier(_bits(x)), np.float64)
+
+
 def _log_near_one(f: jax.Array) -> jax.Array:
     """log(1 + f) = 2 atanh(s), for s = f/(2 + f)."""
-    s = f / (2 + f)
+    f = _apart(f)
+    s = _apart(f / (2 + f))
     return f - s * (f - s * s * _polynomial([2 / (2 * j + 3) for j in range(9)], s * s))
 
 
@@ -68,17 +79,19 @@ def _joined(x: jax.Array, exponent: jax.Array, f: jax.Array) -> jax.Array:
 
 
 def log(x: jax.Array) -> jax.Array:
+    x = _apart(x)
     return _joined(x, *_parts(x))
 
 
 def log1p(x: jax.Array) -> jax.Array:
+    x = _apart(x)
     exponent, rounded = _parts(1 + x)
     scale = _two_to(-exponent)
     return _joined(1 + x, exponent, jnp.where(exponent > 64, rounded, x * scale + (scale - 1)))
 
 
 def _own_log() -> bool:
-    """It beats the C library's only where every loop is vectorised."""
+    """It gains on the C library's too little to compile it for short arrays."""
     return _LOGS_ARE_SLOW and target.current() == target.Target("cpu", target.Effort.ROWS)
 
 
