@@ -90,13 +90,8 @@ def log1p(x: jax.Array) -> jax.Array:
     return _joined(1 + x, exponent, jnp.where(exponent > 64, rounded, x * scale + (scale - 1)))
 
 
-def _own_log() -> bool:
-    """It gains on the C library's too little to compile it for short arrays."""
-    return _LOGS_ARE_SLOW and target.current() == target.Target("cpu", target.Effort.ROWS)
-
-
 def _log(x: jax.Array) -> jax.Array:
-    return lax.optimization_barrier(log(x)) if _own_log() else jnp.log(x)
+    return lax.optimization_barrier(log(x)) if _LOGS_ARE_SLOW and target.on_cpu() else jnp.log(x)
 
 
 def power(x: jax.Array, y: jax.Array) -> jax.Array:
@@ -209,8 +204,7 @@ def quickened(program: Program) -> Program:
     forms: dict[str, Callable[..., jax.Array]] = {}
     if target.on_cpu() and target.current().effort != target.Effort.QUICK:
         forms = {"pow": power, "lgamma": log_gamma, "digamma": functools.partial(polygamma, 0)}
-        forms |= {"log1p": log1p} if _LOGS_ARE_SLOW else {}
-        forms |= {"log": log} if _own_log() else {}
+        forms |= {"log": log, "log1p": log1p} if _LOGS_ARE_SLOW else {}
     sources = program.sources()
 
     def change(op: Operation) -> Operation:

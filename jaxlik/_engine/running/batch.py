@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler import jacobi, kernels
-from jaxlik._engine.compiler.calculus import Mode
 from jaxlik._engine.compiler.evaluator import Task
 from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.compiler.kernels import Device
@@ -29,6 +28,7 @@ class _Limits(NamedTuple):
 
 
 _CPU_BLOCK = _Limits(64, 1 << 20)  # its largest array stays in cache
+_CPU_TINY = _Limits(128, 1 << 16)  # with so few cells, starting a loop costs as much as running it
 _CPU_ROWS = 6000  # in all the replicates of a block, where rows are the inner loop
 _MANY_ROWS = 1500  # in a block, from which better code for them repays a longer compilation
 _ACCELERATOR_BLOCK = _Limits(1 << 16, 1 << 28)
@@ -44,7 +44,10 @@ def block_size(problem: Problem, platform: str, replicates: int) -> int:
     """As many replicates as keep the Hessian's intermediate arrays in cache, or in memory."""
     if platform == "cpu" and problem.rows >= LONG:
         return min(_CPU_BLOCK.replicates, power_of_two(_CPU_ROWS / problem.rows))
-    limits = _CPU_BLOCK if platform == "cpu" else _ACCELERATOR_BLOCK
+    if platform == "cpu" and problem.footprint * _CPU_TINY.replicates <= _CPU_TINY.bytes:
+        limits = _CPU_TINY
+    else:
+        limits = _CPU_BLOCK if platform == "cpu" else _ACCELERATOR_BLOCK
     width = min(limits.replicates, power_of_two(limits.bytes / problem.footprint))
     while platform != "cpu" and width >= _ACCELERATOR_STEP * replicates:
         width //= _ACCELERATOR_STEP
@@ -56,14 +59,15 @@ def block_size(problem: Problem, platform: str, replicates: int) -> int:
 def branching_size(problem: Problem, platform: str, width: int) -> int:
     """The block for code that branches, where each lane waits for the slowest.
 
-    On a CPU that pays only if the arrays are so small that starting each loop is most of its cost.
+    On a CPU that repays its longer compilation only for tables and for regressions on few rows,
+    where starting each loop is most of its cost.
     """
     if platform != "cpu":
         return width if problem.table else min(width, _ACCELERATOR_BRANCHING)
-    small = problem.layout.width <= jacobi.LARGEST and problem.work <= _SLIGHT
-    small = small and problem.calculus.mode == Mode.MIXED  # else the model's own loops are long
-    fits = problem.table or (small and not problem.constraint_count and problem.rows < LONG)
-    return _CPU_BRANCHING if fits and width >= _CPU_BRANCHING else 1
+    small = problem.layout.width <= jacobi.LARGEST and not problem.constraint_count
+    few_rows = 0 < problem.rows < LONG and problem.work <= _SLIGHT
+    suits = problem.table or (small and few_rows)
+    return _CPU_BRANCHING if suits and width >= _CPU_BRANCHING else 1
 
 
 class InBlocks(Runner):
