@@ -1,6 +1,5 @@
 /* Logistic regression by Newton's method, derived by hand, with no bounds and no verdict. */
 #include <math.h>
-#include <stdlib.h>
 
 static double dot(int n, const double *a, const double *b) {
     double total = 0;
@@ -10,8 +9,8 @@ static double dot(int n, const double *a, const double *b) {
 
 /* Each replicate is p columns of n rows and then its responses. It gets beta[0] and its SE. */
 double fit(long count, int n, int p, const double *data, double *results) {
-    double *room = malloc(4 * n * sizeof *room), unused = 0;
-    double *eta = room, *residual = room + n, *weight = room + 2 * n, *scaled = room + 3 * n;
+    _Alignas(64) double eta[n], residual[n], weight[n], scaled[n];
+    double unused = 0;
     for (long r = 0; r < count; r++, data += n * (p + 1)) {
         /* The columns are taken last first, so that the last pivot gives the SE wanted. */
         const double *y = data + n * p, *column[p];
@@ -45,6 +44,5 @@ double fit(long count, int n, int p, const double *data, double *results) {
         results[2 * r] = beta[p - 1];
         results[2 * r + 1] = 1 / root[p - 1][p - 1];
     }
-    free(room);
     return unused;
 }

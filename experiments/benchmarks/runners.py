@@ -188,7 +188,7 @@ def in_c(name, folder, *options):
     if not shutil.which("cc"):
         raise Absent("no C compiler")
     began, library, source = time.perf_counter(), folder / f"{name}.so", HERE / f"{name}.c"
-    flags = ["-O3", "-march=native", "-fPIC", *options]
+    flags = ["-O3", "-march=native", "-fPIC", "-fno-plt", *options]
     subprocess.run(["cc", *flags, "-c", source, "-o", folder / "code.o"], check=True)
     subprocess.run(["cc", "-shared", folder / "code.o", "-o", library, "-lm"], check=True)
     return ctypes.CDLL(str(library)).fit, time.perf_counter() - began
