@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlik._engine.arrays import Tree
 from jaxlik._engine.compiler.problem import prepare
+from jaxlik._engine.model.cases import by_replicate, parameters_only
 from jaxlik._engine.model.data import Shared
 from jaxlik._engine.model.model import Model
 from jaxlik._engine.model.ragged import Group, groups
@@ -23,14 +24,10 @@ def _taken(model: Model, values: Any, rows: np.ndarray, size: int) -> Any:
     """Of `start` or `fixed`: the values for some replicates, where they have one for each."""
     if not isinstance(values, Mapping):
         return values
-    if getattr(values, "_is_estimate", False):
-        values = {name: values[name] for name in model.params if name in values}
-
-    def own(name: str, value: Any) -> Any:
-        ndim = model.params[name].start.ndim if name in model.params else 0
-        return np.asarray(value)[rows] if np.ndim(value) > ndim and len(value) == size else value
-
-    return {name: own(name, value) for name, value in values.items()}
+    return {
+        name: np.asarray(x)[rows] if by_replicate(model, name, x) and len(x) == size else x
+        for name, x in parameters_only(model, values).items()
+    }
 
 
 def _is_empty(group: Group) -> bool:
@@ -58,13 +55,17 @@ class Unequal:
         self.batches, self.clusters = list[Batch](), dict[int, Any]()
         for group in found:
             try:
-                adapted = model._for(jax.tree.map(lambda x: getattr(x, "value", x), group.datasets))
+                adapted = model
+                if start is not None or fixed is not None:
+                    bare = jax.tree.map(lambda x: getattr(x, "value", x), group.datasets)
+                    adapted = model._for(bare)
                 starts, held = (_taken(adapted, x, group.rows, self.size) for x in (start, fixed))
                 given = {"start": starts, "fixed": held, "weights": group.weights}
                 batch = Batch(group.rows, *prepare(model, group.datasets, many=True, **given))
                 if clusters is not None:
                     codes = [covariances.cluster_codes(batch.problem, x) for x in group.clusters]
-                    self.clusters.update(zip(group.rows.tolist(), codes, strict=True))
+                    shaped = [x.reshape(1, *batch.problem.term_shape) for x in codes]
+                    self.clusters.update(zip(group.rows.tolist(), shaped, strict=True))
             except Exception as error:
                 if _is_empty(group) and not all(map(_is_empty, found)):
                     continue
@@ -95,8 +96,7 @@ class Unequal:
     def _codes(self, batch: Batch) -> covariances.Codes | None:
         if not self.clusters:
             return None
-        exact = {int(row): b.problem.term_shape for b in self.batches for row in b.rows}
-        own = [self.clusters[row].reshape(1, *exact[row]) for row in batch.rows.tolist()]
+        own = [self.clusters[row] for row in batch.rows.tolist()]
         whole = stacked(own, [1] * len(own), batch.problem.term_shape)
         return covariances.Codes(whole.reshape(len(own), -1))
 
@@ -106,7 +106,6 @@ class Unequal:
         for batch, exact in self._joined(covariance):
             fits = fitted(batch.problem, batch.case, few=exact, clusters=self._codes(batch))
             outcome = outcome or _unfitted(fits._outcome, self.size)
-            for target, values in zip(outcome, fits._outcome, strict=True):
-                target[batch.rows] = values
+            outcome.write(batch.rows, fits._outcome)
         assert outcome is not None
         return RaggedFit(self.batches, outcome, fits._covariance_kind)

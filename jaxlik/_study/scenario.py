@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlik._checks import whole_number
 from jaxlik._engine.compiler.capture import Function, types_of
-from jaxlik._engine.compiler.snapshot import Signature, simulator, widened
+from jaxlik._engine.compiler.snapshot import Signature, key_for, simulator, widened
 from jaxlik._engine.model.data import Shared, as_arrays, has_devices, replicate_count
 from jaxlik._engine.model.model import Model
 from jaxlik._engine.running.simulation import Simulator, simulated
@@ -23,6 +23,11 @@ _SEEDS = 2**62
 
 def _stream(seed: int, block: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(block,)))
+
+
+def _checked(replicates: int, seed: int, first: int) -> tuple[int, int, int]:
+    count = whole_number(replicates, "replicates")
+    return count, whole_number(seed, "seed", 0), whole_number(first, "first", 0)
 
 
 class Scenario:
@@ -110,8 +115,8 @@ class Scenario:
 
     def draw(self, replicates: int, *, seed: int, first: int = 0) -> Any:
         """Replicates `first`, `first + 1`, … as a batch for `fit_many`."""
-        replicates, first = whole_number(replicates, "replicates"), whole_number(first, "first", 0)
-        seed, simulate = whole_number(seed, "seed", 0), self._current()
+        replicates, seed, first = _checked(replicates, seed, first)
+        simulate = self._current()
 
         def block(number: int) -> tuple[Any, list[bool]]:
             data, owned = as_arrays(
@@ -191,7 +196,7 @@ def _keyed(
     seed: Any,
     index: Any,
 ) -> Any:
-    drawn = simulate(jax.random.fold_in(jax.random.key(seed), index))
+    drawn = simulate(key_for(seed, index))
     common += [i for i, own in enumerate(as_arrays(drawn, "simulate(key)")[1]) if not own]
     return widened(drawn)
 
@@ -212,8 +217,8 @@ class _FromJax(_Traced):
         return Simulator(function, common=common)
 
     def draw(self, replicates: int, *, seed: int, first: int = 0) -> Any:
-        replicates, first = whole_number(replicates, "replicates"), whole_number(first, "first", 0)
-        return self._for_fitting(replicates, seed=whole_number(seed, "seed", 0), first=first)
+        replicates, seed, first = _checked(replicates, seed, first)
+        return self._for_fitting(replicates, seed=seed, first=first)
 
 
 class _FromModel(_Traced):

@@ -99,8 +99,12 @@ class Frame(NamedTuple):
         return widened(self.at(expected, p, data))
 
     def simulated(self, simulate: Hook, p: Arrays, data: Arrays, seed: Array, index: Array) -> Tree:
-        key = jax.random.fold_in(jax.random.key(seed), index)
-        return widened(simulate(key, self.named(p), self.tree.unflatten(data)))
+        return widened(simulate(key_for(seed, index), self.named(p), self.tree.unflatten(data)))
+
+
+def key_for(seed: Array, index: Array) -> jax.Array:
+    """One replicate's randomness."""
+    return jax.random.fold_in(jax.random.key(seed), index)
 
 
 def widened(data: Tree) -> Tree:

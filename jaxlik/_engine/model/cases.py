@@ -138,12 +138,12 @@ def checked(
         weights = _checked_weights(weights, many and weights_owned[0])
     model = model._for(data)
 
-    starts = _by_element(model, _parameters_only(model, start), "start", count)
+    starts = _by_element(model, parameters_only(model, start), "start", count)
     given = _by_element(model, fixed or {}, "fixed", count)
     whole = {name: value for name, value in given.items() if name in (fixed or {})}
     layout = Layout(model, tuple(whole))
     xp: Namespace = jnp if traced else np
-    varies = any(v.ndim > model.params[k].start.ndim for k, v in [*starts.items(), *given.items()])
+    varies = any(by_replicate(model, *item) for item in [*starts.items(), *given.items()])
     lead = (count,) if varies else ()
     columns, held = [xp.zeros((*lead, layout.width - layout.size))], np.ones(layout.width, bool)
     for name, kind in layout.kinds.items():
@@ -162,16 +162,21 @@ def checked(
     leaves, tree = jax.tree.flatten(data)
     shape = (count or 1, layout.width)
     rows = xp.broadcast_to(coordinates, shape), np.broadcast_to(held, shape)
-    by_replicate = frozenset(n for n in whole if whole[n].ndim > model.params[n].start.ndim)
-    varying = Varying(tuple(owned), any(weights_owned), by_replicate) if many else Varying()
+    own = frozenset(name for name in whole if by_replicate(model, name, whole[name]))
+    varying = Varying(tuple(owned), any(weights_owned), own) if many else Varying()
     return Checked(model, tree, Case(tuple(leaves), weights, whole, *rows), varying)
 
 
-def _parameters_only(model: Model, start: Any) -> Any:
+def parameters_only(model: Model, start: Any) -> Any:
     """Let the estimates of an earlier fit serve as a start, derived quantities and all."""
     if getattr(start, "_is_estimate", False):
         return {name: start[name] for name in model.params if name in start}
     return {} if start is None else start
+
+
+def by_replicate(model: Model, name: str, value: Any) -> bool:
+    """Whether a start or a fixed value has a replicate axis."""
+    return np.ndim(value) > (model.params[name].start.ndim if name in model.params else 0)
 
 
 def _count(
@@ -193,7 +198,7 @@ def _count(
         count = len(weights)
     if count is None:
         for name, value in (item for given in values for item in dict(given or {}).items()):
-            if np.ndim(value) > (model.params[name].start.ndim if name in model.params else 0):
+            if by_replicate(model, name, value):
                 count = len(value)
     if not count:
         raise ValueError("the batch has no replicates: give some array a leading replicate axis")

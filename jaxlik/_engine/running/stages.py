@@ -166,6 +166,20 @@ def _constrained(runner: Runner, budget: int) -> Outcome:
     return outcome
 
 
+class _Tally:
+    """Advances a bar by the replicates that each part of a pass has settled."""
+
+    def __init__(self, advance: Advance) -> None:
+        self.advance, self.counts = advance, list[int]()
+
+    def __call__(self, found: Tree) -> None:
+        outcome = found[0] if type(found) is tuple else found  # Newton's comes with its progress
+        if isinstance(outcome, Outcome) and self.advance is not unwatched:
+            settled = (outcome.status < Status.NOT_CONVERGED) & (outcome.reason != Reason.PAUSED)
+            self.counts.append(count := int(np.count_nonzero(settled)))
+            self.advance(count)
+
+
 def fit_batch(
     runner: Runner, solver: Any = "newton", budget: int = BUDGET, advance: Advance = unwatched
 ) -> Outcome:
@@ -174,30 +188,20 @@ def fit_batch(
     Blocks are first run without guards, which cost time. The replicates that a derivative may have
     stopped are then fitted again with them.
     """
-    problem, case, counted = runner.problem, runner.case, [0]
-
-    def watch(found: Tree) -> None:
-        outcome = jax.tree.leaves(found, lambda node: isinstance(node, Outcome))[0]
-        if isinstance(outcome, Outcome):
-            settled = (outcome.status < Status.NOT_CONVERGED) & (outcome.reason != Reason.PAUSED)
-            counted.append(int(np.count_nonzero(settled)))
-            advance(counted[-1])
+    problem, case, tally = runner.problem, runner.case, _Tally(advance)
 
     def in_turn(runner: Runner) -> Outcome:
-        if advance is not unwatched:
-            runner.watch = watch
+        runner.watch = tally
         return _in_turn(runner, solver, budget)
 
     if isinstance(runner, InBlocks) and problem.calculus.guarded and solver == "newton":
         outcome = in_turn(InBlocks(problem.unguarded(), case, runner.asked))
         stopped = (outcome.reason == Reason.WALL) | (outcome.status >= Status.NON_FINITE)
         if (rows := np.flatnonzero(stopped)).size:
-            again = in_turn(InBlocks(problem, problem.take(case, rows), runner.asked))
-            for target, values in zip(outcome, again, strict=True):
-                target[rows] = values
+            outcome.write(rows, in_turn(InBlocks(problem, problem.take(case, rows), runner.asked)))
     else:
         outcome = in_turn(runner)
-    advance(runner.size - sum(counted))
+    advance(runner.size - sum(tally.counts))
     return outcome
 
 

@@ -33,6 +33,11 @@ class Outcome(NamedTuple):
     residual: Array  # the largest violation of one
     rank: Array  # how many are independent
 
+    def write(self, rows: np.ndarray, found: "Outcome") -> None:
+        """Replace some replicates of a batch that is held in NumPy."""
+        for target, values in zip(self, found, strict=True):
+            target[rows] = values
+
 
 def typed(xp: Namespace, **fields: Scalar | Count) -> Outcome:
     """An outcome with the same dtypes whichever solver made it."""
