@@ -5,7 +5,7 @@
 3. `careful`, for whatever is left, and from the start under equality constraints.
 4. `augmented`, for those that an edge stopped under such constraints.
 
-A table of counts has a solver of its own in place of all of them.
+A table of counts has two solvers of its own in place of all of them.
 """
 
 import functools
@@ -34,7 +34,7 @@ from jaxlik._engine.solvers.feasible import FeasibleSet
 from jaxlik._engine.solvers.jaxopt_bridge import first_order, solver_name
 from jaxlik._engine.solvers.newton import Progress, newton_fit
 from jaxlik._engine.solvers.outcome import Outcome
-from jaxlik._engine.solvers.table.fitting import table_fit
+from jaxlik._engine.solvers.table.fitting import table_fit, table_refit, unsolved
 from jaxlik._progress import Advance, unwatched
 
 BUDGET = 5000
@@ -115,10 +115,18 @@ def _careful_passes(
     return found
 
 
+def _table(runner: Runner, budget: int) -> Outcome:
+    outcome = runner.each("the table solver", table_fit, common=(budget,))
+    if (rows := np.flatnonzero(unsolved(outcome, budget))).size:
+        task = "the solver for sparse tables"
+        runner.each(task, table_refit, outcome, common=(budget,), rows=rows, into=outcome)
+    return outcome
+
+
 def _in_turn(runner: Runner, solver: Any, budget: int) -> Outcome:
     problem = runner.problem
     if problem.table:
-        return runner.each("the table solver", table_fit, common=(budget,))
+        return _table(runner, budget)
     if problem.constraint_count:
         return _constrained(runner, budget)
     budgets, rows, outcome = np.broadcast_to(budget, runner.size), None, None
@@ -208,7 +216,11 @@ def fit_batch(
 def _all_stages(problem: Problem, case: Case, budget: Array) -> Outcome:
     evaluator = TracedEvaluator(problem, case)
     if problem.table:
-        return table_fit(evaluator, budget)
+        first = table_fit(evaluator, budget)
+        wanted = unsolved(first, budget)
+        return lax.cond(
+            wanted, lambda: table_refit(evaluator, first, budget * wanted), lambda: first
+        )
     if problem.constraint_count:
         first = careful_fit(evaluator, case.start, 0, budget)
         if not problem.has_edges:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Count, flatten, namespace
+from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, choose, flatten, namespace
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.model.status import Flag, Reason, Status
 from jaxlik._engine.model.table import CELLS
 from jaxlik._engine.solvers.outcome import Outcome, standard_errors, typed
+from jaxlik._engine.solvers.table.logarithmic import LogNewton
 from jaxlik._engine.solvers.table.newton import Iterate, State, TableNewton
 from jaxlik._engine.solvers.table.system import System
 
@@ -19,7 +20,9 @@ _MET, _FAR = 1e-6, 1e-2  # violations of the constraints
 class Table:
     """One replicate's counts, with the solver that goes with them."""
 
-    def __init__(self, evaluator: Evaluator, budget: Count = 0) -> None:
+    def __init__(
+        self, evaluator: Evaluator, budget: Count = 0, kind: type[TableNewton] = TableNewton
+    ) -> None:
         problem, slices = evaluator.problem, evaluator.layout.slices
         assert problem.table is not None
         self.evaluator, self.model = evaluator, problem.table
@@ -28,7 +31,7 @@ class Table:
         self.kept = np.flatnonzero([name in slices for name in self.names])
         free = [~evaluator.held[slices[n]] if n in slices else np.zeros(1) for n in self.names]
         counts, partial = self.model.observed(problem.data(evaluator.case))
-        self.solver = TableNewton(self.model.structure, counts, partial, flatten(free) > 0, budget)
+        self.solver = kind(self.model.structure, counts, partial, flatten(free) > 0, budget)
         self.xp = self.solver.xp
 
     def _coefficients(self, z: Coordinates) -> Array:
@@ -97,9 +100,9 @@ class Table:
             Flag.REGULAR,
         )
 
-        counted = xp.all(solver.counts >= 0) & xp.all(solver.partial >= 0)
+        counted = xp.all(xp.concatenate([solver.counts, solver.partial], axis=1) >= 0)
         valid = counted & xp.all(solver.sizes() > 0) & xp.isfinite(xp.sum(solver.sizes()))
-        maximum = solver.system(point, state.dual, True).is_maximum()
+        maximum = solver.system_at(point, state, xp.array(True)).is_maximum()
         saddle = state.converged & ~xp.any(vague) & ~maximum
         feasible = structure.admits_uniform & solver.free.all()
         blocked = (closest > _FAR) & (state.failures > 0) & ~feasible
@@ -133,3 +136,16 @@ class Table:
 
 def table_fit(evaluator: Evaluator, budget: Count) -> Outcome:
     return Table(evaluator, namespace(budget).minimum(budget, _STEPS)).fit()
+
+
+def unsolved(outcome: Outcome, budget: Count) -> Mask:
+    failed = (outcome.status == Status.NOT_CONVERGED) | (outcome.status == Status.INFEASIBLE)
+    return failed & (outcome.iterations < budget)
+
+
+def table_refit(evaluator: Evaluator, first: Outcome, budget: Count) -> Outcome:
+    """A second search from the start. Unless it finds a supremum, the first verdict stands."""
+    xp, left = namespace(first.z), budget - first.iterations
+    second = Table(evaluator, xp.minimum(left, _STEPS), LogNewton).fit()
+    chosen = choose(second.status < Status.NOT_CONVERGED, second, first)
+    return chosen._replace(iterations=first.iterations + second.iterations)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Count, Mask, namespace
+from jaxlik._engine.arrays import Array, Count, Mask, choose, namespace
 from jaxlik._engine.model.table import Structure
 from jaxlik._engine.solvers.skeleton import ROUNDING, SUFFICIENT, Solver
 from jaxlik._engine.solvers.table.system import Step, System
@@ -102,6 +102,23 @@ class TableNewton(Solver[Iterate, State]):
         w = (self.partial - exact * bend) / (point.cells @ structure.margins.T) ** 2
         return System(structure, point.cells, dual / point.cells, w, self.free)
 
+    def system_at(self, point: Iterate, state: State, exact: Mask) -> System:
+        """The equations for the step from this point."""
+        return self.system(point, state.dual, exact)
+
+    def _along(self, point: Iterate, step: Step, length: Array) -> Iterate:
+        return Iterate(*(x + length * change for x, change in zip(point, step, strict=True)))
+
+    def _longest(self, cells: Array, change: Array) -> Array:
+        return self._inside(cells, change)
+
+    def _curved(self) -> Array:
+        """The margins whose logarithms bend along a step."""
+        return np.ones(len(self.structure.margins), bool)
+
+    def _trusts_curvature(self, length: Array, longest: Array) -> Mask:
+        return length > _USEFUL * longest
+
     def _search(
         self,
         point: Iterate,
@@ -114,7 +131,7 @@ class TableNewton(Solver[Iterate, State]):
         xp, before = self.xp, merit(point.cells, point.beta)
 
         def rejected(length: Array) -> Mask:
-            after = merit(point.cells + length * step.cells, point.beta + length * step.beta)
+            after = merit(*self._along(point, step, length)[:2])
             enough = after <= before + SUFFICIENT * length * slope + ROUNDING * xp.abs(before)
             return ~enough & (length > _SHORTEST * longest)
 
@@ -128,7 +145,7 @@ class TableNewton(Solver[Iterate, State]):
     def step(self, point: Iterate, state: State) -> tuple[Iterate, State]:
         xp, structure, cells, pseudo = self.xp, self.structure, point.cells, state.pseudo
         counts, sums = xp.where(self.counts > 0, self.counts, pseudo), cells @ structure.margins.T
-        system = self.system(point, state.dual, state.exact)
+        system = self.system_at(point, state, state.exact)
         gradient = -counts / cells - (self.partial / sums) @ structure.margins
         force = xp.einsum("gq,gqr->gr", point.multipliers, system.slopes) @ structure.margins
         residual = structure.residual(cells, point.beta)
@@ -146,10 +163,10 @@ class TableNewton(Solver[Iterate, State]):
             loglik = xp.sum(counts * xp.log(x)) + partly
             return xp.sum(penalties * xp.abs(structure.residual(x, beta))) - loglik
 
-        longest = self._inside(cells, step.cells)
+        longest = self._longest(cells, step.cells)
         slope = xp.sum(gradient * step.cells) - xp.sum(penalties * xp.abs(residual))
         # Close to the solution the constraints' curvature would make the merit refuse a good step.
-        stretch = xp.max(xp.abs(moved / sums))
+        stretch = xp.max(xp.abs(moved / sums) * self._curved())
         close = (size < _CLOSE_SIZE) & (stretch < _CLOSE_STRETCH)
         # The last step is mostly rounding error, and its curvature says nothing.
         still = (size < _LAST_SIZE * pseudo) & (stretch < _LAST_STRETCH)
@@ -162,11 +179,9 @@ class TableNewton(Solver[Iterate, State]):
         length = xp.where(sound, length, 0.0)
         taken = length > 0
 
-        def advance(value: Array, change: Array, fraction: Array = length) -> Array:
-            return xp.where(taken, value + fraction * change, value)
-
-        new = Iterate(*map(advance, point, step))
-        dual = advance(state.dual, dual_step, self._inside(state.dual, dual_step))
+        new = choose(taken, self._along(point, step, length), point)
+        reach = self._inside(state.dual, dual_step)
+        dual = xp.where(taken, state.dual + reach * dual_step, state.dual)
         central = counts / new.cells
 
         worst, last = xp.max(xp.abs(residual)), pseudo <= self.last_pseudo
@@ -182,7 +197,7 @@ class TableNewton(Solver[Iterate, State]):
             penalties=xp.where(taken, penalties, state.penalties),
             pseudo=xp.where(centred, smaller, pseudo),
             earlier=xp.where(remembered, new.beta, state.earlier),
-            exact=length > _USEFUL * longest,
+            exact=self._trusts_curvature(length, longest),
             failures=failures,
             iterations=state.iterations + 1,
             converged=converged,
