@@ -25,6 +25,7 @@ POSTERIOR_CELLS = [
     (1.2, 0.01, "none", "19.9, 0.00"),
     (1.2, 0.05, "none", "19.8, 0.22"),
 ]
+KUNZ = {"shape": 2.5, "rate": 224.7}  # the control rates, in deaths per person-month
 
 
 def posterior_cell(ratio, variance, reporting, replicates=400):
@@ -33,7 +34,7 @@ def posterior_cell(ratio, variance, reporting, replicates=400):
     )
     with ThreadPoolExecutor(2) as pool:
         rows = pd.DataFrame(
-            pool.map(lambda i: meta.posterior(data[i]).loc["rate_ratio"], range(replicates))
+            pool.map(lambda i: meta.posterior(data[i], **KUNZ).loc["rate_ratio"], range(replicates))
         )
     return 100 * (rows["estimate"].mean() - 1), ((rows["lower"] < 1) & (rows["upper"] > 1)).mean()
 
@@ -42,7 +43,7 @@ def main():
     rows = []
     for (policy, prior), text in PRINTED.items():
         ours = meta.posterior(
-            meta.read("crt_devices", control="CRT", follow_up=policy), sd_prior=prior
+            meta.read("crt_devices", control="CRT", follow_up=policy), sd_prior=prior, **KUNZ
         )
         rows.append((policy, prior, text, *ours.loc["rate_ratio", ["estimate", "lower", "upper"]]))
     show("Posterior rate ratio", rows, ["follow-up", "prior", "printed", "mean", "lower", "upper"])

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from jaxlik._inference.hypotheses import lr_test, score_test, wald_test
     from jaxlik._inference.intervals import confint, profile
     from jaxlik._inference.resampling import bootstrap, multistart
-    from jaxlik._io.reader import File, read_table
+    from jaxlik._io.file import File
+    from jaxlik._io.reader import read_table
     from jaxlik._study.runner import load_study, study
     from jaxlik._study.scenario import Scenario
 
@@ -44,7 +45,8 @@ _HOMES = {
     "_inference.hypotheses": ["lr_test", "score_test", "wald_test"],
     "_inference.intervals": ["confint", "profile"],
     "_inference.resampling": ["bootstrap", "multistart"],
-    "_io.reader": ["File", "read_table"],
+    "_io.file": ["File"],
+    "_io.reader": ["read_table"],
     "_study.runner": ["load_study", "study"],
     "_study.scenario": ["Scenario"],
 }

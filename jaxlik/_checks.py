@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxlik._voice import arg
+
 
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     """`value` as an int."""
@@ -14,7 +16,7 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
         isinstance(value, float) and value.is_integer()
     )
     if isinstance(value, bool) or not integral or value < least:
-        raise ValueError(f"{name} must be a whole number, {least} or more: got {value}")
+        raise ValueError(f"{arg(name)} must be a whole number, {least} or more: got {value}")
     return int(value)
 
 
@@ -22,7 +24,7 @@ def between(value: float, name: str, lower: float = 0.0, upper: float = 1.0) -> 
     """`value`, which must lie strictly between the two ends."""
     if not lower < value < upper:
         allowed = f"between {lower:g} and {upper:g}" if upper < math.inf else f"above {lower:g}"
-        raise ValueError(f"{name} must be {allowed}: got {value}")
+        raise ValueError(f"{arg(name)} must be {allowed}: got {value}")
     return float(value)
 
 
@@ -32,7 +34,9 @@ def positive(value: float, name: str) -> float:
 
 def one_of(value: Any, name: str, allowed: Sequence[Any]) -> Any:
     if value not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(map(str, allowed))}: got {value!r}")
+        raise ValueError(
+            f"{arg(name)} must be one of {', '.join(map(str, allowed))}: got {value!r}"
+        )
     return value
 
 
@@ -50,7 +54,7 @@ def least_that(enough: Any, least: int, most: int, name: str) -> int:
     low, high = least - 1, least
     while not enough(high):
         if high >= most:
-            raise ValueError(f"the target power is not reached with {name} up to {most:,}")
+            raise ValueError(f"the target power is not reached with {arg(name)} up to {most:,}")
         low, high = high, min(2 * high, most)
     while high - low > 1:
         middle = (low + high) // 2

@@ -1,6 +1,7 @@
 """Results as data frames, terminal text and notebook HTML. Labels stay text in each."""
 
 import html
+import math
 from statistics import NormalDist
 from typing import Any
 
@@ -8,26 +9,40 @@ import numpy as np
 import pandas as pd
 
 from jaxlik._text import printable
+from jaxlik._voice import arg
 
 
 def critical_value(level: float) -> float:
     """The normal quantile of a two-sided interval."""
     if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95: got {level}")
+        raise ValueError(f"{arg('level')} must be between 0 and 1, such as 0.95: got {level}")
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def wald_frame(estimate: Any, se: Any, labels: Any, level: float = 0.95) -> pd.DataFrame:
-    """Estimates with their Wald intervals, one row per label."""
+def two_sided(estimate: Any, se: Any) -> np.ndarray:
+    """The Wald p-value against 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.vectorize(math.erfc, [float])(np.abs(np.divide(estimate, se)) / math.sqrt(2))
+
+
+def wald_frame(
+    estimate: Any, se: Any, labels: Any, level: float = 0.95, ends: Any = (-np.inf, np.inf)
+) -> pd.DataFrame:
+    """Estimates with their Wald intervals, one row per label, cut at the `ends` of their range."""
     estimate, se = np.asarray(estimate, float), np.asarray(se, float)
     margin = critical_value(level) * se
     columns = {
         "estimate": estimate,
         "se": se,
-        "lower": estimate - margin,
-        "upper": estimate + margin,
+        "lower": np.maximum(estimate - margin, np.where(estimate >= ends[0], ends[0], -np.inf)),
+        "upper": np.minimum(estimate + margin, np.where(estimate <= ends[1], ends[1], np.inf)),
     }
     return pd.DataFrame(columns, index=pd.Index(labels, name="name"))
+
+
+def decimals(se: float) -> int:
+    """The decimal places that show three digits of an SE."""
+    return max(2 - math.floor(math.log10(float(f"{se:.3g}"))), 0)
 
 
 def frame_text(frame: pd.DataFrame, *, index: bool = True, rows: int | None = 60) -> str:

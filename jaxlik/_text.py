@@ -13,3 +13,12 @@ def listed(items: Sequence[str], most: int = 8) -> str:
     if len(items) > most:
         return f"{', '.join(items[:most])} and {len(items) - most} more"
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def counted(count: float, noun: str, plural: str = "") -> str:
+    """`1 row` or `1,200 rows`."""
+    return f"{count:,.10g} {noun if count == 1 else plural or noun + 's'}"
+
+
+def quoted(items: Sequence[object], most: int = 10) -> str:
+    return listed([repr(item) for item in items], most)

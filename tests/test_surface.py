@@ -26,6 +26,7 @@ RESULTS = {
     "models.causal._effects": ["Effects"],
     "models.fecundability._comparators": ["Ratio"],
     "models.interim._statistics": ["Statistics"],
+    "models.meta._heterogeneity": ["Heterogeneity"],
     "models.meta._studies": ["Bias"],
     "designs.sequential._continuous": ["Lines"],
     "designs.sequential._discrete": ["GroupSequential"],

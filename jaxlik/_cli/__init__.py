@@ -8,6 +8,7 @@ import jaxlik
 from jaxlik._cli import (
     causal,
     fecundability,
+    interim,
     marginal,
     meta,
     process,
@@ -16,7 +17,7 @@ from jaxlik._cli import (
     study,
     williams,
 )
-from jaxlik._cli.shell import command, group
+from jaxlik._cli.shell import EVENT, PERIODS, command, group
 from jaxlik._threads import with_room
 
 app = group("Maximum likelihood for binary-outcome trials. Each command's --help has an example.")
@@ -37,14 +38,14 @@ def _options(
     """Holds the options that come before a command."""
 
 
-command(app, "fecundability", fecundability.run)
-command(app, "marginal", marginal.run)
-command(app, "interim", sequential.interim)
+command(app, "fecundability", fecundability.run, EVENT)
+command(app, "marginal", marginal.run, EVENT | PERIODS)
+command(app, "interim", interim.run, EVENT)
 command(app, "sequential", sequential.boundaries)
-command(app, "williams", williams.run)
-command(app, "stepped-wedge", stepped_wedge.run)
+command(app, "williams", williams.run, EVENT | PERIODS)
+command(app, "stepped-wedge", stepped_wedge.run, EVENT | PERIODS)
 command(app, "meta", meta.run)
-command(app, "causal", causal.run)
+command(app, "causal", causal.run, EVENT)
 app.add_typer(study.app, name="study")
 
 

@@ -96,20 +96,33 @@ def run(
         "refits": effects.refits,
         "notes": effects.notes,
     }
+    arms = {name: rows.droplevel(0) for name, rows in effects.arms.groupby("measure", sort=False)}
+    details["arms"] = {name: report.by_name(rows) for name, rows in arms.items()}
     report.draw(plot, "balance", effects)
-    shown = [
-        "Balance (standardised differences)",
-        effects.balance,
-        "Overlap of the propensities",
-        effects.overlap,
-    ]
-    report.show(
-        result | tables | details,
-        json,
-        *effects._parts()[:2],
-        *shown,
-        "Largest weights",
-        effects.largest_weights,
+    mean = "Risk" if "risk_ratio" in arms else "Mean"
+    titles = {"control": f"{mean} under {effects._labels[0]!r}", "risk_ratio": "Risk ratio"}
+    titles |= {"treated": f"{mean} under {effects._labels[1]!r}", "odds_ratio": "Odds ratio"}
+    shown = [effects._parts()[0], effects.estimates]
+    shown += [part for name, rows in arms.items() for part in (titles[name], rows)]
+    shown += ["Balance (standardised differences)", effects.balance]
+    shown += ["Overlap of the propensities", effects.overlap]
+    shown += ["Largest weights", effects.largest_weights]
+    matching = f"the nearest {matches} with replacement"
+    errors = (
+        f"{bootstrap:,} bootstrap resamples (seed {seed})" if bootstrap else "the stacked sandwich"
     )
+    method = [
+        f"The average effect of {treatment} on {outcome} "
+        f"{'among the treated' if estimand == 'att' else 'in the whole cohort'}, as a difference "
+        f"in {mean.lower()}s, by {len(effects.estimates)} estimators.",
+        f"The propensity's terms are {propensity}, and the outcome's are "
+        f"{outcome_model or f'{treatment} and the same'}.",
+        f"Matching takes {matching if caliper is None else f'pairs within {caliper:g} SD'}, and "
+        f"stratification {strata} strata.",
+        f"SEs are from {errors}, but take the propensity as known for matching"
+        f"{'' if bootstrap else ' and stratification'}.",
+        report.intervals_are(level),
+    ]
+    report.show(result | tables | details, json, method, *shown)
     failed = any(not model.get("check", {"ok": True})["ok"] for model in models.values())
     return int(failed or effects.estimates["estimate"].isna().all())

@@ -19,6 +19,23 @@ ModelName = Literal[
     "mixture",
 ]
 Rule = Literal["failure-ratio", "cohlen", "free", "even-cycle"]
+_METHODS = {
+    "homogeneous": "One probability of success per cycle, p, for everyone on a treatment",
+    "moments": "The probability of success per cycle has any distribution, known by its moments",
+    "beta-geometric": "The probability of success per cycle has a beta distribution of mean p",
+    "pooled": "The success rates are pooled over cycles",
+    "mantel-haenszel": "The success rates are compared within cycles, after Mantel and Haenszel",
+    "logit-normal": "The logit of the probability of success per cycle is normal among subjects",
+    "beta-ratio": "The probability of success per cycle is beta, with a logit link for its mean",
+    "mixture": "The probability of success per cycle has a few classes, with a log link",
+}
+
+
+def _compared(data: Any, name: str = "theta") -> str | None:
+    what = "mean success rates" if name == "theta" else "a subject's odds of success"
+    return f"{name} is the ratio of {what}, {data.arms[-1]!r} against {data.arms[0]!r}." * (
+        len(data.arms) > 1
+    )
 
 
 def run(
@@ -59,7 +76,8 @@ def run(
     """Time to first success when subjects differ in fertility.
 
     FILE has columns cycle, at_risk and successes, and for two arms treatment and sequence; or a
-    row per subject and cycle, with columns subject, cycle, treatment and success.
+    row per subject and cycle, with columns subject, cycle, treatment and success; or a row per
+    subject, with the cycles tried and success in the last.
 
     \b
     Example:
@@ -109,42 +127,70 @@ def run(
             chosen = fecundability.mixture(2 if classes is None else classes, sterile=sterile)
         fit, result, table = _likelihood(chosen, data, level, intervals, check)
         result |= report.checks(fit, False, nodes=model == "logit-normal")
+        slopes = table.index.str.startswith("beta[")
+        kind = "risk_ratio" if model == "mixture" else "odds_ratio"
+        if slopes.any():
+            table = report.with_ratios(table, slopes, kind)
+            result["estimates"] = report.by_name(table)
         if isinstance(data, fecundability.CycleCounts):
             result["fitted"] = rates = fecundability.fitted_rates(fit)
-            report.draw_fit(plot, profile, fit, "fecundability", fit)
+            report.draw_fit(plot, profile, fit, level, "fecundability", fit)
         else:
-            report.draw_fit(
-                plot,
-                profile,
-                fit,
-                "forest",
-                table.filter(regex=r"^(log_|beta)", axis=0) if len(data.arms) > 1 else table,
-            )
-    report.show(result, json, report.headline(result), table, rates)
+            report.draw_scales(plot, profile, fit, level, _scales(table, kind))
+    settings = {"order": order, "form": form, "classes": classes, "covariates": covariates}
+    settings["rule"] = rule or (
+        "failure-ratio" if model == "beta-geometric" and len(data.arms) > 1 else None
+    )
+    chosen_as = [f"{name}: {value}" for name, value in settings.items() if value is not None]
+    chosen_as += (
+        ["canonical"] * canonical
+        + ["odd cycles only"] * odd_cycles
+        + ["some are sterile"] * sterile
+    )
+    method = [
+        f"Time to first success{'' if comparator else ', by maximum likelihood'}.",
+        _METHODS[model] + f" ({'; '.join(chosen_as)})" * bool(chosen_as) + ".",
+        _compared(data, "odds_ratio" if model == "logit-normal" else "theta"),
+        report.intervals_are(level, intervals),
+    ]
+    report.show(result, json, method, report.headline(result), table, rates)
     return report.exit_code(result)
+
+
+def _scales(table: Any, kind: str) -> dict[str, Any]:
+    """The effects if there are any, and else each parameter on an axis of its own."""
+    effect = table.filter(regex=r"^log_", axis=0).rename(
+        index=lambda name: name.removeprefix("log_")
+    )
+    slopes = table.filter(regex=r"^beta\[", axis=0).rename(index=lambda name: name[5:-1])
+    if len(effect) or len(slopes):
+        return {"ratio of the treatments": effect, kind.replace("_", " "): slopes}
+    return {name: table.loc[[name]] for name in table.index}
 
 
 def _read(file: Any, control: Any, design: Any, covariates: Any, subject_level: bool) -> Any:
     """Subjects if the file has them and the model takes them; otherwise a cycle table."""
+    from jaxlik._io import formulas
     from jaxlik._io.reader import open_table
     from jaxlik.models import fecundability
+    from jaxlik.models.fecundability._reading import COLUMNS, check_design, has_subjects
 
-    table = open_table(
-        file, ("subject", "sequence", "cycle", "treatment", "at_risk", "success", "successes")
+    table = open_table(file, (*COLUMNS, *formulas.mentioned(covariates)))
+    shell.only_with(
+        has_subjects(table), "rows of subjects", covariates=covariates, event=file.event
     )
-    if "at_risk" in table or not ("subject" in table or "success" in table):
-        shell.only_with(False, "a row per subject and cycle", covariates=covariates)
+    if not (subject_level and has_subjects(table)):
         return fecundability.read(table, control=control, design=design)
-    shell.only_with(False, "a table of counts", design=design)
     subjects = fecundability.read_subjects(table, control=control, covariates=covariates)
-    return subjects if subject_level else subjects.to_counts()
+    check_design(subjects, design)
+    return subjects
 
 
 def _comparator(data: Any, name: str, odd_cycles: bool, level: float) -> tuple[Any, Any]:
     import numpy as np
 
     from jaxlik._cli import report
-    from jaxlik._display import wald_frame
+    from jaxlik._display import two_sided, wald_frame
     from jaxlik.models import fecundability
 
     method = fecundability.pooled if name == "pooled" else fecundability.mantel_haenszel
@@ -152,6 +198,7 @@ def _comparator(data: Any, name: str, odd_cycles: bool, level: float) -> tuple[A
     table = wald_frame([ratio.log_theta], [ratio.se], ["log_theta"], level)
     table.loc["theta"] = np.exp(table.loc["log_theta"])
     table.loc["theta", "se"] = ratio.theta * ratio.se
+    table["p"] = float(two_sided(ratio.log_theta, ratio.se))
     status = "converged" if np.isfinite(ratio.log_theta) else "diverged"
     status = "unidentified" if np.isnan(ratio.log_theta) else status
     blank = dict.fromkeys(("message", "loglik", "deviance", "pearson", "df", "p"))
@@ -185,7 +232,7 @@ def _side_by_side(
     import pandas as pd
 
     import jaxlik as jl
-    from jaxlik._cli import report
+    from jaxlik._cli import report, tables
     from jaxlik._threads import side_by_side
     from jaxlik.models import fecundability
 
@@ -221,12 +268,26 @@ def _side_by_side(
     for name, result in results.items():
         found = result["estimates"]
         main = found.get("theta") or found.get("p") or found["moments[1]"]
-        se = {"se_log_theta": found["log_theta"]["se"]} if two_arms else {"se": main["se"]}
+        se = (
+            {"se_log_theta": found["log_theta"]["se"], "p": main["p"]}
+            if two_arms
+            else {"se": main["se"]}
+        )
         limits = {key: main[key] for key in ("lower", "upper")}
         row = {"theta" if two_arms else "mean_p": main["estimate"], **limits, **se}
         rows[name] = {**row, **{key: result[key] for key in ("deviance", "df", "status")}}
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("method")
-    title = f"{data.arms[-1]} against {data.arms[0]}" if two_arms else "Mean success probability"
+    method = [
+        f"Time to first success, by {len(rows)} methods side by side.",
+        _compared(data) or "mean_p is the mean probability of success per cycle.",
+        "The pooled, Mantel-Haenszel and homogeneous rows take subjects as equally fertile; the "
+        "others let them differ."
+        if two_arms
+        else None,
+        report.intervals_are(level, intervals),
+    ]
+    errors = table.assign(se=table["theta"] * table["se_log_theta"]) if two_arms else table
+    table = table.astype({"deviance": float, "df": float})
     invalid = [name for name, result in results.items() if result.get("valid_moments") is False]
     footnote = (
         f"No distribution has the fitted moments of {', '.join(invalid)}." if invalid else None
@@ -237,6 +298,6 @@ def _side_by_side(
         fits.get("failure-ratio") or fits.get("beta-geometric") or fits["homogeneous"],
     )
     report.show(
-        {"methods": results}, json, f"{title}, with {100 * level:g}% limits", table, footnote
+        {"methods": results}, json, method, report.Ready(tables.as_text(table, errors)), footnote
     )
     return report.exit_code(*results.values())

@@ -1,5 +1,6 @@
 """`jaxlik meta` and `jaxlik study meta`."""
 
+import dataclasses
 from typing import Annotated, Any, Literal
 
 import typer
@@ -11,6 +12,10 @@ Gamma = Annotated[
     tuple[float, float] | None,
     typer.Option(metavar="SHAPE RATE", help="Hold the control rates' distribution."),
 ]
+_METHODS = {
+    "poisson-gamma": "events are Poisson, with a log link and gamma-distributed control rates",
+    "binomial-normal": "each study's events split binomially between its arms, given their total",
+}
 
 
 def _model(name: str, gamma: tuple[float, float] | None, nodes: int = 15) -> Any:
@@ -55,20 +60,18 @@ def run(
     """Meta-analysis of rate ratios.
 
     FILE has a row per arm: study, treatment, events, and either exposure or patients with
-    follow_up_arm and follow_up_study.
+    follow_up_arm and follow_up_study. Or it has a row per study: x1i and t1i for the treated
+    group's events and person-time, and x2i and t2i for the control's.
 
     \b
     Example:
       jaxlik meta crt_devices --control CRT --posterior --sensitivity 0.8,1,1.2
     """
-    import pandas as pd
-
     import jaxlik as jl
     from jaxlik._cli import report
     from jaxlik.models import meta
 
     shell.only_with(posterior, "--posterior", mean_prior=mean_prior, sd_prior=sd_prior)
-    shell.only_with(model == "poisson-gamma", "--model poisson-gamma", posterior=posterior)
     chosen, data = (
         _model(model, gamma, 15 if nodes is None else nodes),
         meta.read(file, control=control, follow_up=follow_up),
@@ -81,9 +84,28 @@ def run(
     table = report.estimates(fit, level, intervals)
     result = report.fit_result(fit, table) | report.checks(fit, check, nodes=True)
     result["studies"] = studies.reset_index()
-    shown = [report.headline(result), table, "Log rate ratios by study", studies]
+    spread = meta.heterogeneity(fit, level=level)
+    result["heterogeneity"] = dataclasses.asdict(spread)
+    shown = [report.headline(result), table, *_spread(spread, level)]
+    shown += ["Rate ratios by study", _by_study(fit, studies)]
+    method = [
+        f"Random-effects meta-analysis of rate ratios by maximum likelihood: {_METHODS[model]}"
+        f"{f' (held at shape {gamma[0]:g} and rate {gamma[1]:g})' if gamma else ''}, and the log "
+        "rate ratios are normal with SD sd.",
+        report.intervals_are(level, intervals),
+    ]
+    if empty := int((data.events == 0).any(axis=1).sum()):
+        method.append(
+            f"In {empty} of the studies an arm has no event: the fit needs no correction for "
+            "that, while Q and I2 add 0.5 to both arms, or leave out a study with no event at all."
+        )
     if posterior:
         given: dict[str, Any] = {"mean_prior": mean_prior, "sd_prior": sd_prior}
+        given["conditional"] = model == "binomial-normal"
+        method.append(
+            f"The priors are {mean_prior or 'normal:1e6'} for the mean and "
+            f"{sd_prior or 'half-normal:0.26'} for sd; the posterior's estimate is its mean."
+        )
         given |= dict(zip(("shape", "rate"), gamma or (), strict=False))
         summaries = meta.posterior(
             data, level=level, **{k: v for k, v in given.items() if v is not None}
@@ -93,12 +115,49 @@ def run(
     if ratios:
         result["sensitivity"] = meta.sensitivity(chosen, data, ratios, level=level)
         shown += ["Log rate ratio by the unreported follow-up ratio", result["sensitivity"]]
-    overall = table.loc[["log_rate_ratio"]].set_axis(["All studies"])
-    report.draw_fit(
-        plot, profile, fit, "forest", pd.concat([studies, overall]), label="log rate ratio"
-    )
-    report.show(result, json, *shown)
+    limits = tuple(table.loc["log_rate_ratio", ["lower", "upper"]])
+    report.draw_fit(plot, profile, fit, level, "meta", fit, level=level, limits=limits)
+    report.show(result, json, method, *shown)
     return report.exit_code(result)
+
+
+def _spread(found: Any, level: float) -> list[str]:
+    import numpy as np
+
+    from jaxlik._cli.tables import number, p_equals
+
+    parts = [f"Q = {found.q:.2f} on {found.df} df, {p_equals(found.p)}"] * bool(found.df)
+    if np.isfinite(found.deviance):
+        parts.append(f"conditional deviance {found.deviance:.2f}, {p_equals(found.p_deviance)}")
+    parts += [f"I2 = {100 * found.i2:.1f}%"] * bool(np.isfinite(found.i2))
+    lines = [
+        f"Heterogeneity: {'; '.join(parts) or 'no test, with under two studies that have events'}."
+    ]
+    if np.isfinite(found.lower):
+        with np.errstate(over="ignore"):
+            ends = " to ".join(number(float(np.exp(x))) for x in (found.lower, found.upper))
+        lines.append(
+            f"{100 * level:g}% prediction interval for a new study's rate ratio: {ends} (t on "
+            f"{found.df - 1} df)."
+        )
+    return lines
+
+
+def _by_study(fit: Any, studies: Any) -> Any:
+    import pandas as pd
+
+    from jaxlik._cli import report, tables
+    from jaxlik.models.meta._heterogeneity import weights
+
+    counts: dict[str, Any] = {}
+    for arm, name in ((1, "treated"), (0, "control")):
+        counts |= {
+            f"events_{name}": fit.data.events[:, arm],
+            f"time_{name}": fit.data.exposure[:, arm],
+        }
+    ratios = report.with_ratios(studies, [True] * len(studies), "rate_ratio").iloc[:, -3:]
+    table = pd.DataFrame(counts, studies.index).assign(**dict(ratios.items()))
+    return report.Ready(tables.as_text(table.assign(weight=weights(fit)), studies))
 
 
 def study(
@@ -141,4 +200,10 @@ def study(
         studies=studies,
     )
     del scenario.truth["rate_ratio"]
-    return report.run_study(scenario, {model: _model(model, gamma)}, options)
+    method = (
+        f"Simulated meta-analyses of {studies} studies, with a rate ratio of {rate_ratio:g} "
+        f"(treated against control) and log ratios of SD {sd:g}. Follow-up on treatment is "
+        f"{follow_up_ratio:g} times that on control, and its reporting by arm is {reporting}. In "
+        f"the fit, {_METHODS[model]}."
+    )
+    return report.run_study(scenario, {model: _model(model, gamma)}, options, method)

@@ -10,42 +10,87 @@ import numpy as np
 import pandas as pd
 
 import jaxlik as jl
+from jaxlik._cli import tables
 from jaxlik._cli.shell import note
-from jaxlik._display import frame_text
+from jaxlik._display import two_sided
 from jaxlik._io.export import json_text
 from jaxlik._text import printable
+from jaxlik._voice import said
+
+# What is tested against no effect, by how its label begins. A ratio takes its logarithm's test.
+_EFFECTS = ("log_", "beta[", "risk_difference", "effect", "period[")
 
 
-def show(result: Mapping[str, Any], as_json: bool, *text: str | pd.DataFrame | None) -> None:
-    """Print `result` as JSON, or else the given lines and tables."""
+class Ready(str):
+    """A table that is text already."""
+
+
+def show(
+    result: Mapping[str, Any],
+    as_json: bool,
+    method: Sequence[str | None],
+    *text: str | pd.DataFrame | None,
+) -> None:
+    """Print `result` as JSON, or else the given lines and tables.
+
+    Both carry the description: what was done, which is `method`, and then what was read.
+    """
+    description = [" ".join(filter(None, method)), " ".join(said())]
     if as_json:
-        print(json_text(result))
+        print(json_text({**result, "description": " ".join(filter(None, description))}))
         return
-    blocks = [
-        printable(part)
-        if isinstance(part, str)
-        else frame_text(part, index=part.index.name is not None, rows=None)
-        for part in text
-        if part is not None and len(part)
-    ]
+    blocks = ["\n".join(map(printable, filter(None, description)))]
+    for part in (part for part in text if part is not None and len(part)):
+        plain = (
+            part if isinstance(part, Ready) else printable(part) if isinstance(part, str) else ""
+        )
+        blocks.append(plain or tables.as_text(part))
     encoding = sys.stdout.encoding or "utf-8"
     print("\n\n".join(blocks).encode(encoding, "backslashreplace").decode(encoding))
 
 
+def intervals_are(level: float, intervals: str = "wald") -> str:
+    kind = "Wald" if intervals == "wald" else "profile-likelihood"
+    return f"Limits are {100 * level:g}% {kind} limits, and p-values are two-sided Wald tests."
+
+
 def estimates(
-    fit: jl.Fit, level: float, intervals: str, labels: Sequence[str] = ()
+    fit: jl.Fit,
+    level: float,
+    intervals: str,
+    labels: Sequence[str] = (),
+    tested: tuple[str, ...] = _EFFECTS,
 ) -> pd.DataFrame:
-    """A ratio whose logarithm is reported too takes its limits from the log scale."""
+    """A ratio whose logarithm is reported too takes its limits and p-value from the log scale."""
     frame = fit.to_frame(level).loc[list(labels or fit.labels)]
-    ratios = [label for label in frame.index if f"log_{label}" in frame.index]
+    frame["p"] = np.where(
+        [label.startswith(tested) for label in frame.index],
+        two_sided(frame["estimate"], frame["se"]),
+        np.nan,
+    )
+    # A marginal model's labels are the user's own.
+    ratios = [x for x in frame.index if f"log_{x}" in frame.index and tested is _EFFECTS]
     for label in frame.index.difference(ratios) if intervals == "profile" else ():
         frame.loc[label, ["lower", "upper"]] = jl.confint(fit, label, level=level)
     for label in ratios:
+        logs = frame.loc[f"log_{label}"]
         with np.errstate(over="ignore"):
-            frame.loc[label, ["lower", "upper"]] = np.exp(
-                frame.loc[f"log_{label}", ["lower", "upper"]]
-            )
+            frame.loc[label, ["lower", "upper", "p"]] = [
+                *np.exp(logs[["lower", "upper"]]),
+                logs["p"],
+            ]
     return frame
+
+
+def with_ratios(frame: pd.DataFrame, rows: Any, kind: str = "odds_ratio") -> pd.DataFrame:
+    """Beside the estimates in `rows`, which are logarithms, the ratios and their limits."""
+    short = "".join(word[0] for word in kind.split("_"))
+    with np.errstate(over="ignore"):
+        ratios = np.exp(frame[["estimate", "lower", "upper"]]).mul(
+            np.where(rows, 1, np.nan), axis=0
+        )
+    names = [kind, f"{short}_lower", f"{short}_upper"]
+    return pd.concat([frame, ratios.set_axis(names, axis=1)], axis=1)
 
 
 def by_name(frame: pd.DataFrame) -> dict[str, Any]:
@@ -61,12 +106,15 @@ def fit_result(fit: jl.Fit, table: pd.DataFrame, goodness: Any = None) -> dict[s
 
 
 def headline(result: Mapping[str, Any]) -> str:
-    numbers = [
-        f"{name} {result[name]:.6g}"
-        for name in ("loglik", "deviance", "pearson", "df")
-        if result.get(name) is not None
+    names = {"loglik": "log-likelihood", "deviance": "deviance", "pearson": "Pearson X2"}
+    known = {key: x for key, x in result.items() if isinstance(x, int | float) and np.isfinite(x)}
+    parts = [
+        f"{text} {round(known[key], 3) + 0.0:.3f}" for key, text in names.items() if key in known
     ]
-    return "   ".join([result["status"].upper(), *numbers])
+    if "deviance" in known:
+        parts.append(f"df {known['df']:g}")
+        parts += [f"the deviance's {tables.p_equals(known['p'])}"] if "p" in known else []
+    return "   ".join([result["status"].upper(), *parts])
 
 
 def checks(
@@ -98,17 +146,43 @@ def exit_code(*results: Mapping[str, Any]) -> int:
 def draw(target: Any, kind: str, *args: Any, **options: Any) -> None:
     """Save the plot `kind` of `jaxlik.plots`, if one was asked for."""
     if target:
-        getattr(jl.plots, kind)(*args, **options).savefig(target, dpi=150)
+        from jaxlik.plots._forest import forests
+
+        function = forests if kind == "forests" else getattr(jl.plots, kind)
+        function(*args, **options).savefig(target, dpi=200)
 
 
 def draw_fit(
-    target: Any, profile: str | None, fit: jl.Fit, kind: str, *args: Any, **options: Any
+    target: Any,
+    profile: str | None,
+    fit: jl.Fit,
+    level: float,
+    kind: str,
+    /,
+    *args: Any,
+    **options: Any,
 ) -> None:
     """The profile curve that was asked for, or else the plot `kind`."""
     if profile:
-        draw(target, "profile", fit, profile)
+        draw(target, "profile", fit, profile, level=level)
     else:
         draw(target, kind, *args, **options)
+
+
+def draw_scales(
+    target: Any, profile: str | None, fit: jl.Fit, level: float, scales: Mapping[str, pd.DataFrame]
+) -> None:
+    """A forest plot with a panel for each scale. A ratio's table holds its logarithms."""
+    if target:
+        from jaxlik.plots._forest import Panel, as_ratios
+
+        panels = [
+            as_ratios(table, name)
+            if "ratio" in name
+            else Panel(table, name, 0.0 if "difference" in name else None)
+            for name, table in scales.items()
+        ]
+        draw_fit(target, profile, fit, level, "forests", panels, level)
 
 
 def _client(scheduler: str | None) -> Any:
@@ -124,7 +198,7 @@ def _client(scheduler: str | None) -> Any:
 
 
 def run_study(
-    scenario: jl.Scenario, models: Mapping[str, jl.Model], options: Mapping[str, Any]
+    scenario: jl.Scenario, models: Mapping[str, jl.Model], options: Mapping[str, Any], method: str
 ) -> int:
     """Run and print a study with the options that every `jaxlik study` command has."""
     keys = ("replicates", "seed", "level", "intervals", "out", "block_size")
@@ -134,5 +208,8 @@ def run_study(
     summary = study.summary()
     draw(options["plot"], "study", study)
     result = {"replicates": study.replicates, "seed": study.seed, "summary": summary}
-    show(result, options["json"], *(() if options["json"] else study._parts()))
+    title, shown, remark = study._parts()
+    use = "Estimates are summarised over the fits that are used, and every status is counted."
+    table = Ready(tables.as_text(shown, summary))
+    show(result, options["json"], [method, f"There are {title}.", use], table, remark)
     return int(not summary["used"].any())

@@ -1,180 +1,29 @@
-"""`jaxlik interim`, `jaxlik sequential` and `jaxlik study sequential`."""
+"""`jaxlik sequential` and `jaxlik study sequential`."""
 
-import dataclasses
 from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxlik._cli import shell
+from jaxlik._cli import monitoring, shell
+from jaxlik._cli.monitoring import (
+    RATES,
+    Design,
+    Effect,
+    Final,
+    FinalOnly,
+    Looks,
+    LowerIsBetter,
+    MaxInformation,
+    OneSided,
+    Power,
+    Rates,
+    Scale,
+    Spending,
+    Test,
+)
 
-Name = Literal["triangular", "obrien-fleming", "pocock"]
-Design = Annotated[Name, typer.Option(help="The boundaries. With --looks, for that many looks.")]
-Test = Annotated[Literal["score", "wald"], typer.Option(help="The test.")]
-Scale = Annotated[Literal["log-odds", "difference"], typer.Option(help="The scale of the effect.")]
-_RATES = typer.Option(metavar="CONTROL EXPERIMENTAL", help="The success rates to have power at.")
-Rates = Annotated[tuple[float, float] | None, _RATES]
-Effect = Annotated[float | None, typer.Option(help="The reference effect, in place of --rates.")]
-Power = Annotated[float, typer.Option(help="The power at the reference effect.")]
-Looks = Annotated[
-    str | None, shell.numbers("How many looks, or their fractions of the information.")
-]
-Spending = Annotated[
-    bool, typer.Option("--spending", help="With --looks: spend alpha (Lan-DeMets).")
-]
-OneSided = Annotated[
-    bool, typer.Option("--one-sided", help="With --looks: efficacy only; alpha is one-sided.")
-]
-FinalOnly = Annotated[bool, typer.Option("--final-only", help="Ignore the intermediate readings.")]
-
-
-def _design(options: dict[str, Any]) -> Any:
-    """The design that a command's options describe."""
-    from jaxlik.designs import sequential
-    from jaxlik.models import interim
-
-    name, rates, effect = options["design"], options["rates"], options.get("effect")
-    if (rates is None) == (effect is None):
-        raise ValueError("a design needs either --rates or --effect")
-    effect = interim.effect(rates[0], rates[1], options["scale"]) if effect is None else effect
-    errors = {"alpha": options["alpha"], "power": options["power"]}
-    looks, spending, one_sided = (
-        shell.values(options["looks"], "--looks"),
-        options["spending"],
-        options["one_sided"],
-    )
-    shell.only_with(looks is not None, "--looks", spending=spending, one_sided=one_sided)
-    shell.only_with(name != "triangular", "--design obrien-fleming or pocock", looks=looks)
-    if looks is not None:
-        planned: Any = looks[0] if len(looks) == 1 else looks
-        return sequential.group_sequential(
-            effect, looks=planned, shape=name, spending=spending, sides=2 - one_sided, **errors
-        )
-    if name == "pocock":
-        raise ValueError("--design pocock needs --looks")
-    return (sequential.triangular if name == "triangular" else sequential.obrien_fleming)(
-        effect, **errors
-    )
-
-
-def _report(monitoring: Any, table: Any, plot: Any, json: bool) -> None:
-    from jaxlik._cli import report
-
-    report.draw(plot, "sequential", monitoring)
-    stopped = monitoring.stopped_at and int(table["look"][monitoring.stopped_at - 1])
-    final = monitoring.final and dataclasses.asdict(monitoring.final)
-    result = {
-        "looks": table,
-        "stopped_at": stopped,
-        "final": final,
-        "design": dataclasses.asdict(monitoring.design),
-    }
-    title, _, note = dataclasses.replace(monitoring, stopped_at=stopped)._parts()
-    report.show(result, json, table.fillna({"boundary": ""}), title, note)
-
-
-def interim(
-    file: shell.Source,
-    control: shell.Control = None,
-    test: Test = "score",
-    scale: Scale = "log-odds",
-    final_only: FinalOnly = False,
-    design: Annotated[Name | None, typer.Option(help="Monitor against these boundaries.")] = None,
-    rates: Rates = None,
-    effect: Effect = None,
-    alpha: shell.Alpha = 0.05,
-    power: Power = 0.9,
-    looks: Looks = None,
-    spending: Spending = False,
-    one_sided: OneSided = False,
-    overrun: Annotated[
-        str | None, typer.Option(metavar="FILE", help="The completed data after the stop.")
-    ] = None,
-    level: shell.Level = 0.95,
-    check: shell.Check = False,
-    plot: shell.Plot = None,
-    json: shell.Json = False,
-) -> int:
-    """Interim analyses that also use an earlier reading of each patient.
-
-    FILE has columns treatment, intermediate and final (blank if not yet read), and optionally
-    look, stratum and count.
-
-    \b
-    Example:
-      jaxlik interim stroke --control placebo --design triangular \\
-        --rates 0.30 0.41 --overrun stroke_overrun
-    """
-    options = dict(locals())
-    import pandas as pd
-
-    from jaxlik._cli import report
-    from jaxlik.designs import sequential
-    from jaxlik.models import interim as family
-
-    given = {
-        key: options[key]
-        for key in ("rates", "effect", "looks", "spending", "one_sided", "overrun", "plot")
-    }
-    shell.only_with(design is not None, "--design", **given)
-    boundaries = design and _design(options)
-    readings = family.read(file, control=control)
-    method: dict[str, Any] = {"test": test, "scale": scale, "intermediate": not final_only}
-    found = family.statistics(readings, **method)
-    table = pd.DataFrame({"look": readings.looks, "z": found.z, "v": found.v})
-    for look, reason in zip(readings.looks, found.reason, strict=True):
-        if reason:
-            shell.note(f"look {look} is not computable: {reason}")
-    if boundaries:
-        monitoring = sequential.monitor(boundaries, found.z, found.v, level=level)
-        if overrun and monitoring.stopped_at:
-            source = dataclasses.replace(file, source=overrun, sheet=None)  # type: ignore[type-var]
-            late = _overrun(
-                family.read(source, control=control), readings, monitoring.stopped_at - 1, method
-            )
-            monitoring = sequential.monitor(boundaries, found.z, found.v, overrun=late, level=level)
-        elif overrun:
-            shell.note("the trial has not stopped, so --overrun was not used")
-        _report(
-            monitoring,
-            monitoring.looks.assign(look=readings.looks, reason=found.reason),
-            plot,
-            json,
-        )
-    else:
-        table = table.assign(reason=found.reason)
-        report.show({"looks": table, "stopped_at": None, "final": None}, json, table)
-    sound = True
-    if check:
-        import jaxlik as jl
-
-        latest = readings[-1]
-        pooled = {
-            arm: getattr(latest, arm).reshape(-1, 6).sum(0) for arm in ("control", "experimental")
-        }
-        sound = (result := jl.check_derivatives(family.model(scale), family.Readings(**pooled))).ok
-        shell.note(result.message, "Derivatives")
-    return int(not (found.computable.any() and sound))
-
-
-def _overrun(
-    completed: Any, readings: Any, stop: int, method: dict[str, Any]
-) -> tuple[float, float]:
-    from jaxlik.models import interim as family
-    from jaxlik.models.interim._readings import require_growth
-
-    look = readings.looks[stop]
-    if look not in completed.looks and completed.looks != (1,):
-        raise ValueError(
-            f"the trial stopped at look {look}, but the overrun file has looks {completed.looks}"
-        )
-    late = completed[completed.looks.index(look) if look in completed.looks else 0]
-    require_growth(readings[stop], late, f"look {look}", "the overrun")
-    if late.control[..., 4:].any() or late.experimental[..., 4:].any():
-        shell.note("the overrun data still have patients without a final result")
-    found = family.statistics(late, **method)
-    if not found.computable:
-        raise ValueError(f"the overrun statistics are not computable: {found.reason}")
-    return found.z, found.v
+_COLUMNS = ("look", "z", "v", "score", "standardised", "information", "fraction", "estimate", "se")
+_ORDINARY = 6  # no larger than this, a column z may well be standardised
 
 
 def boundaries(
@@ -188,6 +37,13 @@ def boundaries(
     looks: Looks = None,
     spending: Spending = False,
     one_sided: OneSided = False,
+    max_information: MaxInformation = None,
+    lower_is_better: LowerIsBetter = False,
+    final: Final = False,
+    z_scale: Annotated[
+        Literal["score", "standardised"] | None,
+        typer.Option(help="What FILE's z is: the score Z, or Z/sqrt(v) [default: score]."),
+    ] = None,
     overrun: Annotated[
         tuple[float, float] | None,
         typer.Option(metavar="Z V", help="The statistics after overrunning."),
@@ -198,42 +54,146 @@ def boundaries(
 ) -> None:
     """Sequential boundaries, and monitoring of any statistic.
 
-    FILE, if given, has columns look, z and v.
+    FILE, if given, has a row per look: look, the score z (or see --z-scale), and its information v
+    or fraction; or else estimate and se. Critical values need no --rates or --effect.
 
     \b
     Example:
       jaxlik sequential --design obrien-fleming --looks 3 --spending --rates 0.30 0.41
     """
-    chosen = _design(locals())
+    options = dict(locals())
+    of_looks = {"overrun": overrun, "final": final, "z_scale": z_scale}
+    shell.only_with(file is not None, "a FILE of looks", **of_looks)
+    (_plan if file is None else _monitor)(monitoring.design_of(options), options)
+
+
+def _plan(design: Any, options: dict[str, Any]) -> None:
     import numpy as np
     import pandas as pd
+    from scipy.special import ndtr
 
     from jaxlik._cli import report
-    from jaxlik._io.reader import open_table
-    from jaxlik.designs import sequential
+    from jaxlik.models import interim
 
-    shell.only_with(file is not None, "a FILE of looks", overrun=overrun, plot=plot)
-    if file is None:
-        fields = dataclasses.asdict(chosen)
-        by_look = pd.DataFrame({k: v for k, v in fields.items() if np.ndim(v)})
-        single = pd.DataFrame([{k: v for k, v in fields.items() if not np.ndim(v)}])
-        report.show({"design": fields}, json, single, by_look)
-        return
-    table = open_table(file, ("look", "z", "v"))
+    fields, method = monitoring.fields_of(design), [monitoring.described(design, options)]
+    if planned := hasattr(design, "fractions"):
+        v, critical = design.fractions * design.v_max, design.z * (-1) ** design.lower_is_better
+        columns = {"look": 1 + np.arange(len(v)), "fraction": design.fractions, "v": v}
+        columns |= {"standardised": critical, "score": critical * np.sqrt(v)}
+        columns |= {
+            "nominal_p": design.sides * ndtr(-design.z),
+            "cumulative_alpha": design.cumulative_alpha,
+        }
+        method.append(
+            f"The trial stops when Z/sqrt(v) reaches {'plus or minus ' * (design.sides == 2)}"
+            "standardised, which is when the score Z reaches score. It needs up to "
+            f"{design.inflation:.4f} times the information v of a single look."
+        )
+    else:
+        v, columns = (
+            np.array([design.v_max]),
+            {key: [x] for key, x in fields.items() if isinstance(x, float)},
+        )
+        method.append(
+            "Each boundary is intercept + slope * v for the score Z, up to the information v_max."
+        )
+        if not monitoring.is_sized(options):
+            method.append(
+                "These are for an effect of size 1: for size d, divide the intercepts by d and "
+                "v_max by d^2, and multiply the slopes by d."
+            )
+    result = {"design": fields}
+    if options["rates"]:
+        control, experimental = options["rates"]
+        each = np.ceil(interim.patients(v, control, experimental, options["scale"]) / 2 - 1e-9)
+        result["patients"] = columns["patients"] = 2 * each.astype(int)
+        method.append(
+            f"That is at most {2 * each[-1]:,.0f} patients with a final result, {each[-1]:,.0f} in "
+            "each arm, by the variance at the mean of the two rates."
+        )
+    report.draw(options["plot"], "sequential", design)
+    table = pd.DataFrame(columns)
+    report.show(
+        result,
+        options["json"],
+        method,
+        table.replace([-np.inf, np.inf], np.nan) if planned else table,
+    )
+
+
+def _statistics(table: Any, design: Any, scale: str | None) -> tuple[Any, Any, bool, bool]:
+    """Each row's z and v, whether z is standardised, and whether v is only a fraction."""
+    import numpy as np
+
+    from jaxlik._voice import say
+
+    name = next(filter(table.__contains__, ("z", "score", "standardised")), None)
+    if name is None and "estimate" in table:
+        shell.only_with(False, "a column z", z_scale=scale)
+        estimate, se = table.numbers("estimate", missing=True), table.numbers("se", missing=True)
+        table.require(~(se <= 0), "se is {:g}, but must be above 0", se)
+        say("The score is estimate/se^2, and its information 1/se^2.")
+        return estimate / se**2, se**-2, False, False
+    z, name = table.numbers(name or "z", missing=True), name or "z"
+    shell.only_with(name == "z" or scale == name, "a column z", z_scale=scale)
+    standardised = "standardised" in (scale, name)
+    say(f"The column {name} is read as {'Z/sqrt(v)' if standardised else 'the score Z'}.")
+    source = next(filter(table.__contains__, ("v", "information", "fraction")), None)
+    if source is None and not (standardised and hasattr(design, "fractions")):
+        table.column("v")
+    if source is None:
+        look = table.numbers("look").astype(int)
+        table.require(look <= len(design.z), "look {} is not planned: give each look's v", look)
+        shell.note("there is no column v or fraction, so the looks are taken to fall as planned")
+        return z, design.fractions[look - 1], True, True
+    v = table.numbers(source, missing=True)
+    if source == "fraction":
+        table.require(~(v > 2), "fraction is {:g}: write 0.5 for half of the information", v)
+        if not standardised:
+            raise ValueError(
+                "with fractions, z must be Z/sqrt(v): if it is, give --z-scale standardised"
+            )
+    elif (
+        name == "z"
+        and scale is None
+        and np.nanmax(np.abs(z), initial=0) < _ORDINARY < np.nanmax(v, initial=0)
+    ):
+        shell.note(
+            "z is read as the score Z, though it is small enough to be Z/sqrt(v), the scale of a "
+            "plan's critical values. Say which it is: --z-scale score or --z-scale standardised."
+        )
+    return z, v, standardised, source == "fraction"
+
+
+def _monitor(design: Any, options: dict[str, Any]) -> None:
+    import numpy as np
+
+    from jaxlik._io.reader import open_table
+
+    table, sized = open_table(options["file"], _COLUMNS), monitoring.is_sized(options)
     number = table.numbers("look", least=1, whole=True).astype(int)
     table.require_unique("look", number)
-    order = np.argsort(number)
-    z, v = (table.numbers(name, missing=True)[order] for name in ("z", "v"))
+    z, v, standardised, relative = _statistics(table, design, options["z_scale"])
+    if relative and not sized:
+        design = monitoring.design_of({**options, "max_information": 1.0})
+    elif not sized and not hasattr(design, "fractions"):
+        raise ValueError("this design needs --rates, --effect or --max-information")
+    overrun, unit = options["overrun"], design.v_max if relative else 1.0
+    number, z, v = (x[np.argsort(number)] for x in (number, z, v * unit))
     if np.isnan(z + v).all():
         raise ValueError(f"{table.name} has no look with both z and v")
-    for look in number[order][np.isnan(z + v)]:
+    for look in number[np.isnan(z + v)]:
         shell.note(f"look {look} lacks z or v, and is skipped")
-    monitoring = sequential.monitor(chosen, z, v, overrun=overrun, level=level)
-    _report(monitoring, monitoring.looks.assign(look=number[order]), plot, json)
+    given = {"level": options["level"], "final": options["final"], "standardised": standardised}
+    found = monitoring.monitored(
+        design, number, z, v, overrun=overrun and (overrun[0], overrun[1] * unit), **given
+    )
+    effect = monitoring.EFFECTS[options["scale"]] if options["rates"] else "effect"
+    monitoring.show(found, options, [], None if relative and not sized else effect)
 
 
 def study(
-    rates: Annotated[tuple[float, float], _RATES],
+    rates: Annotated[tuple[float, float], RATES],
     design: Design = "triangular",
     test: Test = "score",
     scale: Scale = "log-odds",
@@ -260,7 +220,8 @@ def study(
     Example:
       jaxlik study sequential --design triangular --rates 0.30 0.41 --agreement 0.9
     """
-    chosen = _design(locals())
+    options = dict(locals())
+    chosen = monitoring.design_of(options)
     import pandas as pd
 
     from jaxlik._cli import report
@@ -281,5 +242,19 @@ def study(
         rows.append({"hypothesis": name, **result.summary()})
         sizes.append(result.distribution().assign(hypothesis=name))
     summary, spread = pd.DataFrame(rows), pd.concat(sizes)
-    shown = summary.set_index("hypothesis").T.rename_axis("measure")
-    report.show({"summary": summary, "distribution": spread}, json, shown, spread)
+    method = [
+        f"{replicates:,} simulated trials under each hypothesis (seed {seed}).",
+        monitoring.described(chosen, options),
+        f"The {'Wald' if test == 'wald' else test} test uses "
+        f"{'final readings alone' if final_only else 'intermediate readings too'}.",
+        f"{recruitment:g} patients join per unit of time and are read after {delays[0]:g} and "
+        f"{delays[1]:g}; the readings agree with chance {agreement:g}, and looks are {interval:g} "
+        "apart.",
+        "rejection_rate counts the trials that show a benefit.",
+    ]
+    shown = summary.set_index("hypothesis")
+    halves = (
+        shown.filter(regex="rejection|^mean"),
+        shown.filter(regex="^(median|p95|skipped|unfinished)"),
+    )
+    report.show({"summary": summary, "distribution": spread}, json, method, *halves, spread)

@@ -4,23 +4,21 @@ import functools
 import inspect
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
 from jaxlik._text import printable
+from jaxlik._voice import at_the_command_line
 
+_FORMATS = "A text, Excel, Stata, SAS, SPSS or parquet file, - for stdin"
 Source = Annotated[
     str,
-    typer.Argument(
-        metavar="FILE", help="A CSV, TSV or xlsx file, - for stdin, or a bundled data set."
-    ),
+    typer.Argument(metavar="FILE", help=f"{_FORMATS}, or a bundled data set."),
 ]
-OptionalSource = Annotated[
-    str | None, typer.Argument(metavar="[FILE]", help="A CSV, TSV or xlsx file, or - for stdin.")
-]
+OptionalSource = Annotated[str | None, typer.Argument(metavar="[FILE]", help=f"{_FORMATS}.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Level = Annotated[float, typer.Option(help="Confidence level of intervals.")]
 Intervals = Annotated[Literal["wald", "profile"], typer.Option(help="The kind of interval.")]
@@ -57,7 +55,17 @@ _READING = {
     "sheet": (str, "NAME", "The sheet of a workbook."),
     "encoding": (str, "NAME", "The encoding of a text file, such as cp1250."),
     "decimal": (str, "MARK", "The decimal mark, . or , for numbers that read both ways."),
+    "na": (list[str], "CODE", "A further code for a missing value, such as -99. Repeatable."),
 }
+# For the commands whose files have such columns.
+EVENT = {"event": (list[str], "LABEL", "Of an outcome's two labels, the event. Repeatable.")}
+PERIODS = {
+    "period_order": (str, "A,B,...", "The periods from first to last, if their labels do not say."),
+    "dates": (Literal["dmy", "mdy", "ymd"], "dmy|mdy|ymd", "How to read dates like 01/02/2024."),
+}
+# The arguments of Python functions that a flag of another name sets.
+_ALIASES = {"v_max": "max_information", "period_effects": "trend", "replicates": "simulate"}
+_ALIASES |= {"shape": "gamma", "rate": "gamma"}
 
 
 def group(description: str) -> typer.Typer:
@@ -78,39 +86,47 @@ def note(text: Any, kind: str = "Warning") -> None:
 
 
 def _file(source: str, column: list[str] | None, **options: Any) -> Any:
-    from jaxlik._io.reader import File
+    from jaxlik._io.file import File
 
     pairs = [text.partition("=") for text in column or []]
     if bad := ["".join(pair) for pair in pairs if not all(pair)]:
         raise ValueError(f"--column takes NAME=HEADER, such as at_risk=patients: got {bad[0]!r}")
+    if options.get("period_order") is not None:
+        options["period_order"] = names(options["period_order"])
     return File(
         source, columns={name.strip(): header.strip() for name, _, header in pairs}, **options
     )
 
 
-def command(app: typer.Typer, name: str, function: Callable[..., int | None]) -> None:
+def command(
+    app: typer.Typer, name: str, function: Callable[..., int | None], more: Mapping[str, Any] = {}
+) -> None:
     """Register `function`, which returns its exit code.
 
-    If it has a `file` argument, the command gains the options for reading files and the function
-    receives a `File`.
+    If it has a `file` argument, the command gains the options for reading files, with `more` of
+    them, and the function receives a `File`.
     """
     signature = inspect.signature(function)
-    reads = "file" in signature.parameters
+    reads = {**_READING, **more} if "file" in signature.parameters else {}
+    flags = {key: flag(key) for key in (*signature.parameters, *reads)}
+    flags |= {key: flags[other] for key, other in _ALIASES.items() if other in flags}
 
     @functools.wraps(function)
     def run(**options: Any) -> None:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), at_the_command_line(flags):
             warnings.showwarning = lambda message, *args, **kwargs: note(message)
             warnings.simplefilter("default", UserWarning)
             try:
-                reading = {key: options.pop(key) for key in _READING} if reads else {}
+                reading = {key: options.pop(key) for key in reads}
+                if "file" in options and options["file"] is None:
+                    only_with(False, "a FILE", **{key: reading[key] for key in ("na", *more)})
                 if options.get("file") is not None:
                     options["file"] = _file(options["file"], **reading)
                 only_with(options.get("plot") is not None, "--plot", profile=options.get("profile"))
                 if options.get("plot") is not None:
-                    from jaxlik import plots
+                    from jaxlik.plots._canvas import check_target
 
-                    plots._check_target(options["plot"])
+                    check_target(options["plot"])
                 code = function(**options)
             except BrokenPipeError:
                 raise
@@ -126,8 +142,7 @@ def command(app: typer.Typer, name: str, function: Callable[..., int | None]) ->
             default=None,
             annotation=Annotated[kind | None, typer.Option(metavar=metavar, help=text)],
         )
-        for key, (kind, metavar, text) in _READING.items()
-        if reads
+        for key, (kind, metavar, text) in reads.items()
     ]
     parameters = [*signature.parameters.values(), *extra]
     run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]

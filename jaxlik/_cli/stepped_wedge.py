@@ -17,6 +17,7 @@ _NUMBERS = (
     "power",
     "alpha",
 )
+_EFFECTS = {"identity": "risk difference", "log": "log risk ratio", "logit": "log odds ratio"}
 
 
 def run(
@@ -24,6 +25,10 @@ def run(
     clusters: Annotated[str | None, shell.numbers("The number of clusters.")] = None,
     periods: Annotated[str | None, shell.numbers("The number of periods.")] = None,
     per_period: Annotated[str | None, shell.numbers("People in each cluster and period.")] = None,
+    sizes: Annotated[
+        str | None, shell.numbers("People a period in each cluster, in order of switching.")
+    ] = None,
+    control: shell.Control = None,
     baseline: Annotated[str | None, shell.numbers("The untreated risk in period 1.")] = None,
     effect: Annotated[str | None, shell.numbers("The effect on the scale of the link.")] = None,
     icc: Annotated[str | None, shell.numbers("The intracluster correlation.")] = None,
@@ -58,8 +63,8 @@ def run(
     """Power of a stepped wedge trial with a binary outcome, or the fit to its data.
 
     Solves for whichever of --clusters, --per-period and --power is left out. With --baseline, a
-    FILE is the layout (cluster, period, treated). Without, it is a trial to fit, and also has
-    successes and size.
+    FILE is the layout (cluster, period, treated, and any size). Without, it is a trial to fit, and
+    also has successes and size.
 
     \b
     Example:
@@ -67,57 +72,128 @@ def run(
         --baseline 0.2 --effect 0.05 --icc 0.01
     """
     texts = dict(locals())
+    shell.only_with(file is not None, "a FILE", control=control)
+    if file is not None and baseline is None:
+        planning = (*_NUMBERS, "sizes", "trend", "two_tailed")
+        shell.only_with(False, "--baseline", **{key: texts[key] for key in planning})
+        return _fit(texts)
+    fitting = {
+        "check": check,
+        "profile": profile,
+        "nodes": nodes,
+        "intervals": intervals == "profile",
+    }
+    shell.only_with(False, "a FILE to fit", **fitting)
+    _plan(texts)
+    return 0
+
+
+def _model_is(link: str, period_effects: bool) -> str:
+    return (
+        f"The link is {link}, with a normal effect for each cluster (of SD tau) and "
+        f"{'an effect for each period' if period_effects else 'no period effects'}; effect is the "
+        f"{_EFFECTS[link]} of treatment against control, and baseline the untreated risk"
+        f"{' in the first period' * period_effects}."
+    )
+
+
+def _adjusted(data: Any, options: dict[str, Any]) -> tuple[Any, str]:
+    """The effect with period effects, to set beside the one without."""
+    import warnings
+
+    import jaxlik as jl
+    from jaxlik._cli import report, tables
+    from jaxlik.designs import stepped_wedge
+
+    model = stepped_wedge.model(link=options["link"], period_effects=True, nodes=options["nodes"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jl.FitWarning)  # its status is given
+        fit = jl.fit(model, data)
+    row, level = report.estimates(fit, options["level"], "wald").loc["effect"], options["level"]
+    text = "Time is not adjusted for, so a trend passes for an effect. With --period-effects "
+    if row["se"] > 0:
+        text += f"the effect is {tables.with_limits(row[['estimate', 'lower', 'upper']], level)}"
+        text += f", {tables.p_equals(row['p'])}."
+    else:
+        text += f"the fit is {fit.status.name}, with no SE for the effect."
+    return {"status": fit.status.name.lower(), **row}, text
+
+
+def _fit(options: dict[str, Any]) -> int:
     import jaxlik as jl
     from jaxlik._cli import report
     from jaxlik.designs import stepped_wedge
 
-    if file is not None and baseline is None:
-        shell.only_with(
-            False, "--baseline", **{k: texts[k] for k in (*_NUMBERS, "trend", "two_tailed")}
-        )
-        fit = jl.fit(
-            stepped_wedge.model(link=link, period_effects=period_effects, nodes=nodes),
-            stepped_wedge.read(file),
-        )
-        table = report.estimates(fit, level, intervals)
-        result = report.fit_result(fit, table) | report.checks(fit, check, nodes=True)
-        report.draw_fit(plot, profile, fit, "forest", table)
-        report.show(result, json, report.headline(result), table)
-        return report.exit_code(result)
-
-    shell.only_with(
-        False,
-        "a FILE to fit",
-        check=check,
-        profile=profile,
-        nodes=nodes,
-        intervals=intervals == "profile",
+    link, level, period_effects = options["link"], options["level"], options["period_effects"]
+    data = stepped_wedge.read(options["file"], control=options["control"])
+    model = stepped_wedge.model(link=link, period_effects=period_effects, nodes=options["nodes"])
+    fit = jl.fit(model, data)
+    table, scale = (
+        report.estimates(fit, level, options["intervals"]),
+        _EFFECTS[link].removeprefix("log "),
     )
-    given: dict[str, Any] = shell.lists(texts, _NUMBERS)
-    shell.need(given, "baseline", "effect")
-    rows = stepped_wedge.plan(
-        **given,
-        layout=None if file is None else stepped_wedge.read_layout(file),
-        link=link,
-        period_effects=shell.values(trend, "--trend") or period_effects,
-        two_tailed=two_tailed,
-        method=method,
-        draws=draws,
-        seed=seed,
-    )
-    report.draw(
-        plot, "power", rows, "clusters" if rows["per_period"].nunique() == 1 else "per_period"
-    )
-    shown = [
-        *_NUMBERS[:3],
-        *(k for k in ("baseline", "effect", "icc", "alpha") if rows[k].nunique() > 1),
+    effects = table.index.str.startswith(("effect", "period"))
+    if link != "identity":
+        table = report.with_ratios(table, effects, scale.replace(" ", "_"))
+    result = report.fit_result(fit, table) | report.checks(fit, options["check"], nodes=True)
+    caution = None
+    if not period_effects and data["size"].shape[1] > 1:
+        result["with_period_effects"], caution = _adjusted(data, options)
+        shell.note(caution)
+    report.draw_scales(options["plot"], options["profile"], fit, level, {scale: table[effects]})
+    method = [
+        "Stepped wedge trial, by maximum likelihood.",
+        _model_is(link, period_effects),
+        "period[k] compares the kth period with the first." * period_effects,
+        report.intervals_are(level, options["intervals"]),
     ]
-    shown += ["variance", "power", *["power_mcse"] * bool(rows["power_mcse"].any())]
+    report.show(result, options["json"], method, report.headline(result), table, caution)
+    return report.exit_code(result)
+
+
+def _layout(options: dict[str, Any]) -> tuple[Any, Any]:
+    """And the sizes, if the clusters differ."""
+    from jaxlik._io.reader import open_table
+    from jaxlik._voice import say
+    from jaxlik.designs.stepped_wedge._reading import COLUMNS, read_plan
+
+    sizes = shell.values(options["sizes"], "--sizes")
+    if options["file"] is None:
+        return None, sizes
+    shell.only_with(False, "no FILE, whose column size gives them", sizes=sizes)
+    table = open_table(options["file"], COLUMNS)
+    sized = "size" in table and options["per_period"] is None and options["power"] is None
+    if "size" in table and not sized:
+        say("The column size is not read: leave out --per-period and --power to plan with it.")
+    return read_plan(table, options["control"], sized=sized)
+
+
+def _plan(options: dict[str, Any]) -> None:
+    from jaxlik._cli import report
+    from jaxlik.designs import stepped_wedge
+
+    given: dict[str, Any] = shell.lists(options, _NUMBERS)
+    shell.need(given, "baseline", "effect")
+    given |= {key: options[key] for key in ("link", "two_tailed", "method", "draws", "seed")}
+    trend = shell.values(options["trend"], "--trend") or options["period_effects"]
+    layout, sizes = _layout(options)
+    rows = stepped_wedge.plan(**given, layout=layout, sizes=sizes, period_effects=trend)
+    by_size = rows["per_period"].nunique() > 1 and "per_period" in given and "clusters" in given
+    report.draw(options["plot"], "power", rows, "per_period" if by_size else "clusters")
+    inputs = ("baseline", "effect", "icc", "alpha")
+    varied = [name for name in inputs if rows[name].nunique() > 1]
+    shown = [*_NUMBERS[:3], *varied, "variance", "power"]
+    shown += ["power_mcse"] * bool(rows["power_mcse"].any())
     shown += ["hh_power_no_period", "hh_power_period", "parallel_power"]
-    report.show(
-        {"rows": rows},
-        json,
-        rows[shown],
-        "hh: the Hussey-Hughes approximations. parallel: a parallel cluster trial.",
-    )
-    return 0
+    fixed = ", ".join(f"{name} {rows[name][0]:.4g}" for name in inputs if name not in varied)
+    method = [
+        "Power of a two-sided Wald test in a stepped wedge trial with new people in each period, "
+        f"from the {' or '.join(rows['method'].unique())} expected "
+        f"information{f' at {fixed}' * bool(fixed)}.",
+        _model_is(options["link"], bool(trend)),
+        "The clusters differ in size, and per_period is their mean." * (sizes is not None),
+        "An analysis that adjusts for time (--period-effects) has less power: compare "
+        "hh_power_period." * (not trend),
+    ]
+    legend = "hh: the Hussey-Hughes approximations. parallel: a parallel cluster trial."
+    report.show({"rows": rows}, options["json"], method, rows[shown], legend)

@@ -59,7 +59,14 @@ def fecundability(
 
     subjects = Population.ten_level() if population == "ten-level" else Population.norman_daya()
     trial = Trial(subjects, shell.names(sequences), per_sequence=per_sequence, dropout=dropout)
-    return report.run_study(trial, {name: _model(name) for name in shell.names(models)}, options)
+    method = (
+        f"Simulated fecundability trials with {per_sequence:,} subjects in each of the sequences "
+        f"{', '.join(shell.names(sequences))} (C is control, E experimental), from the "
+        f"{population} population, with dropout {dropout:g} after a failed cycle. log_theta is the "
+        "log of the ratio of success rates, E against C."
+    )
+    chosen = {name: _model(name) for name in shell.names(models)}
+    return report.run_study(trial, chosen, options, method)
 
 
 shell.command(app, "fecundability", fecundability)

@@ -1,6 +1,6 @@
 """`jaxlik williams`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -45,7 +45,7 @@ def run(
       jaxlik williams --treatments 3 --margin 0.3 --difference 0.2 --sd 0.75 --power 0.8
     """
     texts = dict(locals())
-    from jaxlik._cli import report
+    from jaxlik._cli import report, tables
     from jaxlik.designs import williams
 
     keys = (
@@ -92,7 +92,15 @@ def run(
             if rows[k].nunique() > 1
         ]
         report.draw(plot, "power", rows, "n")
-        result, shown = {"rows": rows}, [rows.filter(wanted), rows["sentence"][0]]
+        result: dict[str, Any]
+        shown: list[Any]
+        result, shown = {"rows": rows}, [report.Ready(tables.as_text(rows.filter(wanted), rows))]
+        method = [
+            rows["sentence"][0],
+            "The other rows vary those inputs." * (len(rows) > 1),
+            "The power is Chow's conservative bound." * conservative,
+            "The SD is the largest among the pairs of the pilot study." * (file is not None),
+        ]
     elif file is not None:
         shell.need(given, "margin")
         shell.only_with(False, "--n or --power", treatments=treatments)
@@ -101,10 +109,22 @@ def run(
         single = {key: values[0] for key, values in given.items()}
         pairs = williams.equivalence(file, **single, bonferroni=bonferroni, responses=columns)
         named = pairs.set_index(pairs["first"] + " − " + pairs["second"])
-        report.draw(
-            plot, "forest", named.assign(estimate=named["difference"]), label="difference in rates"
-        )
+        size = single["alpha"] / (len(pairs) if bonferroni else 1)
+        margins = (single.get("lower_margin", -single["margin"]), single["margin"])
+        if plot:
+            from jaxlik.plots._forest import Panel
+
+            table = named.assign(estimate=named["difference"])
+            panel = Panel(table, "difference in rates (shaded: the margins)", margins=margins)
+            report.draw(plot, "forests", [panel], round(1 - 2 * size, 4))
         result, shown = {"pairs": pairs}, [pairs]
+        method = [
+            "Equivalence of response rates in a cross-over, by two one-sided z tests at the "
+            f"{size:.4g} level{' (Bonferroni)' * bonferroni} within margins of {margins[0]:g} and "
+            f"{margins[1]:g}, with no period or carry-over effects.",
+            f"difference is first minus second, with {100 * (1 - 2 * size):.4g}% limits, and p is "
+            "the larger of the two tests'.",
+        ]
     else:
         shell.need(given, "treatments")
         shell.only_with(
@@ -112,4 +132,7 @@ def run(
         )
         found = [s for count in given["treatments"] for s in williams.sequences(count)]
         result, shown = {"sequences": found}, ["  ".join("-".join(s) for s in found)]
-    report.show(result, json, *shown)
+        method = [
+            "The sequences of a Williams design: each treatment follows each other equally often."
+        ]
+    report.show(result, json, method, *shown)

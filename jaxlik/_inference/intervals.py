@@ -16,6 +16,7 @@ from jaxlik._engine.results.fit import Fit
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._inference.nodes import refined
 from jaxlik._inference.restricted import Quantity, refit
+from jaxlik._voice import advice
 
 _ROUNDS = 200
 _HIGHER = 1e-5
@@ -186,7 +187,7 @@ def _warn_higher(fit: Fit, found: Outcome, count: int) -> None:
     )
     warnings.warn(
         f"Profiling found a higher maximum than the fit's ({text}), so the fit is only a local "
-        "one. Refit from there or use jaxlik.multistart.",
+        f"one.{advice(' Refit from there or use jaxlik.multistart.', '')}",
         FitWarning,
         stacklevel=4,
     )
@@ -227,7 +228,7 @@ def _profile_limits(fit: Fit, name: str, critical: float) -> tuple[Any, Any]:
         if count := int(where.any(axis=0).sum()):
             warnings.warn(
                 f"The profile of {name} could not be traced to its end in {count} of "
-                f"{ends.shape[1]} fits, since {fault}. Those limits are NaN.",
+                f"{ends.shape[1]} fits, since {fault}. Those limits are {advice('NaN', 'blank')}.",
                 FitWarning,
                 stacklevel=3,
             )
@@ -295,7 +296,10 @@ def _default_grid(fit: Fit, quantity: Quantity) -> np.ndarray:
     centre = fit._rows.estimate[:, quantity.index]
     known = np.stack([lower, centre, upper])
     if np.isnan(known).any() or np.isinf(known).all(axis=0).any():
-        raise ValueError(f"the profile of {quantity.name} has no natural range: pass values=")
+        raise ValueError(
+            f"the profile of {quantity.name} has no natural "
+            f"range{advice(': pass values=', ' to plot')}"
+        )
     finite = np.where(np.isfinite(known), known, np.nan)
     least, most = np.nanmin(finite, axis=0), np.nanmax(finite, axis=0)
     span = 5 * np.where(most > least, most - least, np.maximum(np.abs(most), 1.0))

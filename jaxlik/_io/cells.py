@@ -1,4 +1,4 @@
-"""From a file's bytes to rows of text cells, each with its line number."""
+"""From the bytes of a text file to rows of cells, each with its line number."""
 
 import codecs
 import collections
@@ -6,16 +6,11 @@ import csv
 import datetime
 import io
 import itertools
-import os
 import re
-import sys
 import warnings
-import zipfile
-from pathlib import Path
 from typing import Any, NamedTuple
 
-MAX_BYTES = 256 << 20
-MAX_CELLS = 30_000_000
+from jaxlik._io.limits import check_cells
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,42 +29,6 @@ class Grid(NamedTuple):
     delimiter: str
 
 
-def load(source: Any) -> tuple[bytes | str, str]:
-    """The content and name of a path, an open file, `-` (standard input) or a bundled table."""
-    if isinstance(source, str) and source == "-":
-        content, name = sys.stdin.buffer.read(MAX_BYTES + 1), "standard input"
-    elif hasattr(source, "read"):
-        content, name = source.read(MAX_BYTES + 1), str(getattr(source, "name", "the file"))
-    elif isinstance(source, str | os.PathLike):
-        from jaxlik import datasets
-
-        path, name = Path(source), os.fspath(source)
-        if not path.is_file() and name in datasets.names():
-            path = datasets.path(name)
-        if not path.exists() or path.is_dir():
-            bundled = ", ".join(datasets.names())
-            raise ValueError(f"{name} is neither a file nor a bundled data set ({bundled})")
-        _check_size(path.stat().st_size, name)
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    else:
-        raise TypeError(
-            f"expected a path, an open file or a data frame: got {type(source).__name__}"
-        )
-    _check_size(len(content), name)
-    return content, name
-
-
-def _check_size(size: int, name: str, limit: int = MAX_BYTES) -> None:
-    if size > limit:
-        raise ValueError(f"{name} is larger than the limit of {limit >> 20} MiB")
-
-
-def _check_cells(count: int, name: str) -> None:
-    if count > MAX_CELLS:
-        raise ValueError(f"{name} has more than the limit of {MAX_CELLS:,} cells")
-
-
 def _decode(content: bytes, name: str, encoding: str | None) -> str:
     encoding = encoding or next((e for mark, e in _MARKS if content.startswith(mark)), None)
     head = content[:400]
@@ -86,7 +45,7 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
         raise ValueError(f"{name} is not text: save it as CSV or xlsx")
     partly = content.decode("utf-8", "replace")
     if 2 * partly.count("\ufffd") < len(re.findall(r"[^\x00-\x7f\ufffd]", partly[:1_000_000])):
-        line = partly[: partly.index("\ufffd")].count("\n") + 1
+        line = len(re.findall(r"\r\n?|\n", partly[: partly.index("\ufffd")])) + 1
         raise ValueError(
             f"{name}, line {line}: a byte is not valid in this UTF-8 file; retype that line"
         )
@@ -137,7 +96,8 @@ def _text_grid(text: str, name: str) -> Grid:
     hint = re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text, re.IGNORECASE)
     text = text[hint.end() :] if hint else text
     delimiter = hint[1] if hint else _delimiter(text[:200_000])
-    _check_cells(text.count(delimiter) + text.count("\n"), name)
+    ends = text.count("\n") + text.count("\r") - text.count("\r\n")
+    check_cells(text.count(delimiter) + ends, name)
     # A quotation that is never closed swallows the blank lines added here.
     reader, grid, line = _split(text + "\n" * 22, delimiter), Grid([], [], delimiter), 1
     try:
@@ -166,57 +126,12 @@ def cell_text(value: Any) -> str:
     """A spreadsheet's or data frame's value as it would stand in a CSV file."""
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
     return "" if value is None else str(value)
 
 
-def _sheet_grids(content: bytes, name: str) -> dict[str, Grid]:
-    import openpyxl
-
-    def book(values: bool) -> Any:
-        return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
-
-    grids, cells = {}, 0
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        _check_size(sum(item.file_size for item in archive.infolist()), f"{name}, unpacked,")
-        formulas = any(
-            re.search(rb"</f>(<v ?/>|<v></v>)?</c>", archive.read(item))
-            for item in archive.namelist()
-            if item.startswith("xl/worksheets/")
-        )
-    for sheet in book(True).worksheets:
-        sheet.reset_dimensions()
-        grid = Grid([], [], "")
-        written = book(False)[sheet.title].iter_rows() if formulas else itertools.repeat(())
-        for line, (row, source) in enumerate(zip(sheet.iter_rows(), written, strict=False), 1):
-            cells += len(row)
-            _check_cells(cells, name)
-            for cell, raw in zip(row, source, strict=False):
-                if raw.data_type == "f" and cell.value is None and cell.data_type == "n":
-                    raise ValueError(
-                        f"{name}, cell {raw.coordinate}: its formula has no saved value. Open the "
-                        "file in a spreadsheet and save it again."
-                    )
-            texts = [cell_text(cell.value) for cell in row]
-            if any(text.strip() for text in texts):
-                grid.rows.append(texts)
-                grid.lines.append(line)
-        grids[sheet.title] = grid
-    return grids
-
-
-def grids(content: bytes | str, name: str, encoding: str | None) -> dict[str, Grid]:
-    """The sheets of a workbook by name, or the one grid of a text file."""
-    if isinstance(content, str):
-        return {"": _text_grid(content, name)}
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{name} is an old or protected Excel file: save it as xlsx or CSV")
-    if not content.startswith(b"PK\x03\x04"):
-        return {"": _text_grid(_decode(content, name, encoding), name)}
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles, never values
-            return _sheet_grids(content, name)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise ValueError(f"{name} is not a readable xlsx workbook ({error})") from error
+def grid(data: bytes | str, name: str, encoding: str | None) -> Grid:
+    return _text_grid(data if isinstance(data, str) else _decode(data, name, encoding), name)

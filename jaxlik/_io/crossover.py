@@ -7,8 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxlik._io import roles
+from jaxlik._io.periods import periods
 from jaxlik._io.reader import open_table
 from jaxlik._io.table import Table
+from jaxlik._text import counted, listed
+from jaxlik._voice import say
+
+_MOST_PERIODS = 1000
 
 
 def spelled_out(table: Table, row: int, label: str, periods: int) -> tuple[str, ...]:
@@ -31,29 +37,34 @@ def _wide(table: Table, responses: Sequence[str]) -> tuple[Any, ...]:
     for row, treatments in zip(first, given, strict=True):
         if sorted(set(treatments)) != names:
             table.fail(row, f"sequence {labels[row]!r} does not give every treatment once")
-    by_period = np.column_stack([table.binary(name, missing=True) for name in responses])
+    by_period = np.column_stack(roles.outcomes(table, *responses, missing=True))
+    say(f"The responses, in order of period, are {listed(responses, 26)}.")
     outcomes = np.take_along_axis(by_period, np.argsort(given, axis=1)[sequence], axis=1)
-    return names, outcomes, sequence, table.weights([sequence, *by_period.T])
+    return names, outcomes, sequence, roles.weights(table, [sequence, *by_period.T])
 
 
 def _long(table: Table) -> tuple[Any, ...]:
-    who, given = table.labels("subject"), table.labels("treatment")
+    given = table.labels("treatment")
     label = table.labels("sequence") if "sequence" in table else np.full(len(table), "")
     # Subjects may be numbered afresh within each sequence.
+    occasion = pd.factorize(pd.MultiIndex.from_arrays([label, given]))[0]
+    who = roles.identities(table, "subject", occasion, "subject and treatment")
     row = pd.factorize(pd.MultiIndex.from_arrays([label, who]))[0]
-    table.require_unique("subject and treatment", row, given)
     names, column = np.unique(given.astype(str), return_inverse=True)
     outcomes, order = np.full((2, row.max() + 1, len(names)), np.nan)
-    outcomes[row, column] = table.binary("response", missing=True)
+    outcomes[row, column] = roles.outcomes(table, "response", missing=True)[0]
     if "sequence" in table:
         order[row] = pd.factorize(label)[0][:, None]
     else:
-        order[row, column] = period = table.numbers("period")
+        order[row, column] = period = periods(table, "period", _MOST_PERIODS).places
         table.require_unique("subject and period", row, period)
         complete = ~np.isnan(order).any(axis=1)[row]
         table.require(complete, "subject {!r} lacks a treatment, so add a sequence column", who)
     sequence = np.unique(order, axis=0, return_inverse=True)[1].ravel()
-    return names.tolist(), outcomes, sequence, np.ones(len(outcomes))
+    counts, weights = roles.weights(table, [given]), np.zeros(len(outcomes))
+    weights[row] = counts
+    table.require(weights[row] == counts, "count changes within subject {!r}", who)
+    return names.tolist(), outcomes, sequence, weights
 
 
 def read_crossover(source: Any, responses: Sequence[str] | None) -> tuple[Any, ...]:
@@ -61,7 +72,16 @@ def read_crossover(source: Any, responses: Sequence[str] | None) -> tuple[Any, .
     expected = ("subject", "sequence", "period", "treatment", "response", "y1", "y2", "count")
     table = open_table(source, (*expected, *(responses or ())))
     numbered = list(itertools.takewhile(table.__contains__, (f"y{k}" for k in itertools.count(1))))
+    if not responses and numbered and ("y0" in table or f"y{len(numbered) + 2}" in table):
+        raise ValueError(
+            f"{table.name} has y columns that do not run 1, 2, …: name them (--responses)"
+        )
     found = _wide(table, responses or numbered) if responses or numbered else _long(table)
     if len(found[0]) < 2:
         raise ValueError(f"{table.name} needs at least two treatments")
+    names, _, sequence, weights = found
+    say(
+        f"The data hold {counted(weights.sum(), 'subject')} in "
+        f"{counted(len(set(sequence)), 'sequence')} of the treatments {listed(names, 26)}."
+    )
     return found

@@ -1,9 +1,11 @@
 """Numbers as people type them: decimal commas, grouped thousands, and what is left ambiguous."""
 
 import re
+import string
 from collections.abc import Iterable
 
 MISSING = frozenset({"", ".", "na", "n/a", "nan", "#n/a", "null", "<na>"})
+MISSING |= {f".{letter}" for letter in string.ascii_lowercase + "_"}  # as SAS and Stata export them
 YES, NO = (
     frozenset({"1", "yes", "y", "true", "t", "success"}),
     frozenset({"0", "no", "n", "false", "f", "failure"}),

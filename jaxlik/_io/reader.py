@@ -1,38 +1,23 @@
 """Find the table in a file: its sheet, its header, and the rows that are not data."""
 
 import collections
-import dataclasses
 import re
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxlik._io import cells, numbers
-from jaxlik._io.table import Table, key, tidy
+from jaxlik._io import cells, numbers, packages, sources, workbooks
+from jaxlik._io.columns import Column, key, of_series, tidy
+from jaxlik._io.file import File, check
+from jaxlik._io.limits import check_cells
+from jaxlik._io.table import Table
+from jaxlik._text import counted
+from jaxlik._voice import say
 
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?|gesamt|summe", re.IGNORECASE)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class File:
-    """A source with what its content cannot say. Use it wherever a path is accepted.
-
-    Args:
-        source: a path, an open file, `"-"`, a bundled data set's name, or a data frame.
-        columns: the file's header for each expected name, as `{"at_risk": "patients"}`.
-        sheet: the sheet of a workbook that has several.
-        encoding: the encoding of text that is neither UTF-8 nor marked.
-        decimal: `"."` or `","`, for a file whose numbers all read both ways, like 1,000.
-    """
-
-    source: Any
-    _: dataclasses.KW_ONLY
-    columns: Mapping[str, str] | None = None
-    sheet: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
 
 
 def _filled(row: list[str]) -> int:
@@ -58,7 +43,7 @@ def _header_row(grid: cells.Grid, expected: set[str]) -> int:
     return top + (_filled(head[top]) < max(map(_filled, head)) and worded[1:3] == [True, False])
 
 
-def _sheet(found: dict[str, cells.Grid], file: File, name: str, expected: set[str]) -> cells.Grid:
+def _sheet(found: dict[str, cells.Grid], file: File, name: str, expected: set[str]) -> str:
     if file.sheet is not None:
         if file.sheet not in found:
             known = (
@@ -78,7 +63,7 @@ def _sheet(found: dict[str, cells.Grid], file: File, name: str, expected: set[st
         raise ValueError(
             f"{name} has several sheets with data ({', '.join(best)}): choose one (--sheet)"
         )
-    return found[best[0]]
+    return best[0]
 
 
 def _refuse_totals(table: Table, body: np.ndarray) -> None:
@@ -122,7 +107,11 @@ def _from_grid(grid: cells.Grid, name: str, file: File, expected: set[str]) -> T
         if len({row[0] for row in rows}) < len(rows):
             raise ValueError(f"{name}: every row has one more value than the header has names")
         header = ["", *header]
-    width, table = len(header), Table(name, [], lines)
+    width, unit = len(header), "line" if grid.delimiter else "row"
+    if not grid.delimiter:  # a sheet may have notes beside the table
+        header += [""] * (max(map(len, rows)) - width)
+    width, table = len(header), Table(name, [], lines, file, unit=unit)
+    check_cells(width * len(rows), name)
     for i, row in enumerate(rows):
         if len(row) != width:
             short = len(row) < width and grid.delimiter and _filled(row) == 1 and width > 2
@@ -134,31 +123,37 @@ def _from_grid(grid: cells.Grid, name: str, file: File, expected: set[str]) -> T
             table.fail(i, "it repeats the header; remove it")
     body = np.array(rows, object)
     _refuse_totals(table, body)
-    named = [(h, body[:, j]) for j, h in enumerate(header) if h and not h.startswith("Unnamed: ")]
+    named = []
+    for j, title in enumerate(header):
+        if title and not title.startswith("Unnamed: "):
+            named.append(Column(title, body[:, j]))
+        elif j and any(cell.strip() for cell in body[:, j]):
+            warnings.warn(f"{name}: column {j + 1} has no header, and is not read.", stacklevel=4)
     mark = None if grid.delimiter == ";" else "."
-    return Table(
-        name,
-        named,
-        lines,
-        unit="line" if grid.delimiter else "row",
-        decimal=file.decimal,
-        default_mark=mark,
-    )
+    return Table(name, named, lines, file, unit=unit, default_mark=mark)
 
 
-def _from_frame(frame: pd.DataFrame, file: File) -> Table:
-    if frame.empty:
-        raise ValueError("the data frame has no rows")
-    columns = []
-    for header, column in frame.items():
-        if column.dtype.kind in "bf" or (
-            column.dtype.kind in "iu" and not (column.abs() > 2**53).any()
-        ):
-            values = column.to_numpy(float, na_value=np.nan)
-        else:
-            values = np.array(["" if pd.isna(v) else cells.cell_text(v) for v in column], object)
-        columns.append((str(header), values))
-    return Table("the data frame", columns, frame.index, unit="row", decimal=file.decimal)
+def _from_file(file: File, expected: set[str]) -> Table:
+    content = sources.load(file.source)
+    name = where = content.name
+    if content.format in ("text", "xlsx", "xls"):
+        found = (
+            {"": cells.grid(content.data, name, file.encoding)}
+            if content.format == "text"
+            else workbooks.grids(content)
+        )
+        sheet = _sheet(found, file, name, expected)
+        table = _from_grid(found[sheet], name, file, expected)
+        where += f", sheet {sheet!r}" * (len(found) > 1)
+        if above := len(found[sheet].rows) - len(table) - 1:
+            where += f", below the header in {table.unit} {found[sheet].lines[above]}"
+    elif file.sheet is not None:
+        raise ValueError(f"{name} has no sheet {file.sheet!r}: it is not a workbook")
+    else:
+        columns = packages.columns(content, file.encoding)
+        table = Table(name, columns, range(1, len(columns[0].values) + 1), file, unit="row")
+    say(f"Read {counted(len(table), 'row')} from {where}.")
+    return table
 
 
 def open_table(source: Any, expected: Iterable[str] = ()) -> Table:
@@ -166,23 +161,24 @@ def open_table(source: Any, expected: Iterable[str] = ()) -> Table:
     if isinstance(source, Table):
         return source
     file = source if isinstance(source, File) else File(source)
-    if file.decimal not in (None, ".", ","):
-        raise ValueError(f"the decimal mark must be '.' or ',': got {file.decimal!r}")
-    if isinstance(file.source, pd.DataFrame):
-        table = _from_frame(file.source, file)
+    check(file)
+    if not isinstance(frame := file.source, pd.DataFrame):
+        mapped = (part for header in (file.columns or {}).values() for part in header.split("+"))
+        table = _from_file(file, {key(name) for name in (*expected, *mapped)})
+    elif frame.empty:
+        raise ValueError("the data frame has no rows")
     else:
-        content, name = cells.load(file.source)
-        keys = {key(n) for n in (*expected, *(file.columns or {}).values())}
-        grid = _sheet(cells.grids(content, name, file.encoding), file, name, keys)
-        table = _from_grid(grid, name, file, keys)
+        columns = [of_series(str(header), series) for header, series in frame.items()]
+        table = Table("the data frame", columns, frame.index, file, unit="row")
     table.rename(file.columns or {})
     return table
 
 
 def read_table(source: Any) -> pd.DataFrame:
-    """Read a CSV, TSV or xlsx file, or a `File`, as people save them.
+    """Read a text, Excel, Stata, SAS, SPSS or parquet file, or a `File`, as people save them.
 
-    Numbers become floats, yes/no and TRUE/FALSE become 1 and 0, and the rest stays text.
+    Numbers become floats, yes/no and TRUE/FALSE become 1 and 0, codes with value labels become
+    categories, and the rest stays text.
     """
     table = open_table(source)
     return table.frame(table.headers, missing=True)

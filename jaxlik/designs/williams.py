@@ -19,6 +19,7 @@ from scipy.special import ndtr, ndtri
 
 from jaxlik._checks import between, combinations, least_that, positive, whole_number
 from jaxlik._io.crossover import read_crossover
+from jaxlik._voice import arg
 
 __all__ = ["equivalence", "pilot_sd", "plan", "sequences", "simulated_power"]
 
@@ -47,6 +48,15 @@ def _critical(alpha: float, treatments: int, bonferroni: bool) -> tuple[float, f
 def _margins(margin: float, lower_margin: float | None) -> tuple[float, float]:
     upper = between(margin, "margin")
     return (-upper if lower_margin is None else between(lower_margin, "lower_margin", -1, 0)), upper
+
+
+def _power(
+    se: Any, delta: float, margins: tuple[float, float], z: float, conservative: bool
+) -> Any:
+    lower, upper = margins
+    if conservative:
+        return np.maximum(0.0, 2 * ndtr((upper - abs(delta)) / se - z) - 1)
+    return np.maximum(0.0, ndtr((upper - delta) / se - z) - ndtr((lower - delta) / se + z))
 
 
 def _sentence(row: dict[str, Any], bonferroni: bool) -> str:
@@ -90,25 +100,25 @@ def _row(inputs: dict[str, Any], bonferroni: bool, conservative: bool) -> dict[s
     if conservative and lower != -upper:
         raise ValueError("the conservative formula needs symmetric margins")
     if not 0 <= dropout < 1:
-        raise ValueError(f"dropout must be at least 0 and below 1: got {dropout}")
+        raise ValueError(f"{arg('dropout')} must be at least 0 and below 1: got {dropout}")
     if sd > 1:
         warnings.warn(
-            f"sd is {sd:g}, but differences of binary responses cannot exceed 1", stacklevel=3
+            f"{arg('sd')} is {sd:g}, but differences of binary responses cannot exceed 1",
+            stacklevel=3,
         )
     if target is not None:
         between(target, "power")
 
     def power(n: int, delta: float) -> float:
-        se = sd / math.sqrt(count * n)
-        if conservative:
-            return max(0.0, 2 * ndtr((upper - abs(delta)) / se - z) - 1)
-        return max(0.0, ndtr((upper - delta) / se - z) - ndtr((lower - delta) / se + z))
+        return float(_power(sd / math.sqrt(count * n), delta, (lower, upper), z, conservative))
 
     row: dict[str, Any] = {}
     if difference is None:
         n, middle = whole_number(n, "n", 2), (lower + upper) / 2
         if target <= power(n, upper):
-            raise ValueError(f"power must exceed the test's level, {level:.4g}: got {target}")
+            raise ValueError(
+                f"{arg('power')} must exceed the test's level, {level:.4g}: got {target}"
+            )
         difference, attained = math.nan, power(n, middle)
         if attained >= target:
             difference = optimize.brentq(lambda d: power(n, d) - target, middle, upper, xtol=1e-13)
@@ -117,7 +127,8 @@ def _row(inputs: dict[str, Any], bonferroni: bool, conservative: bool) -> dict[s
     else:
         if not lower < difference < upper:
             raise ValueError(
-                f"difference {difference:g} must lie inside the margins {lower:g} and {upper:g}"
+                f"{arg('difference')} {difference:g} must lie inside the margins {lower:g} and "
+                f"{upper:g}"
             )
         if n is None:
             n = least_that(lambda size: power(size, difference) >= target, 2, 10**12, "n")
@@ -138,7 +149,7 @@ def _row(inputs: dict[str, Any], bonferroni: bool, conservative: bool) -> dict[s
         "adjusted_alpha": level,
     }
     row |= {"dropout": dropout, "enrolled": enrolled, "total_enrolled": count * enrolled}
-    row["total_dropouts"] = count * (enrolled - n)
+    row |= {"total_dropouts": count * (enrolled - n), "conservative": conservative}
     return {**row, "sentence": _sentence(row, bonferroni)}
 
 
@@ -165,7 +176,8 @@ def plan(
     """
     if (n is None and power is None) or not (n is None or power is None or difference is None):
         raise ValueError(
-            "give n for power, power for n, or both without difference for the difference"
+            f"give {arg('n')} for the power, {arg('power')} for the size, or both without "
+            f"{arg('difference')} for the difference"
         )
     if difference is None and (n is None or power is None):
         difference = 0.0
@@ -236,7 +248,11 @@ def equivalence(
         pairs["difference"],
     )
     above, below = (difference - lower) / se, (difference - upper) / se
-    limits = {"se": se, "lower": difference - z * se, "upper": difference + z * se}
+    limits = {
+        "se": se,
+        "lower": (difference - z * se).clip(-1),
+        "upper": (difference + z * se).clip(None, 1),
+    }
     tests = {"z_lower": above, "z_upper": below, "p": ndtr(np.maximum(-above, below))}
     return pairs.assign(**limits, **tests, equivalent=(above > z) & (below < -z))
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import jaxlik as jl
-from jaxlik._io import cells
+from jaxlik._io import limits
 from jaxlik.models import fecundability
 
 CLEAN = "arm,dose,cured\nNone,0.5,1\nthé vert,12.25,0\nNone,,1\n"
@@ -143,7 +143,7 @@ def test_what_is_ambiguous_or_broken_is_named(content, message):
 
 def test_size_limits_are_checked_before_reading(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(cells.MAX_BYTES + 1)
+        file.truncate(limits.MAX_BYTES + 1)
     with zipfile.ZipFile(
         tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1
     ) as archive:

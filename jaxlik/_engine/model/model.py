@@ -51,6 +51,7 @@ class Model:
     labels: Mapping[str, Sequence[str]] | None = None
     adapt: Callable[[Any], "Model | None"] | None = None
     _sealed: bool = dataclasses.field(default=False, init=False)
+    _ranges: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         if not callable(self.loglik):
@@ -125,11 +126,13 @@ class Model:
 M = TypeVar("M", bound=Model)
 
 
-def sealed(model: M) -> M:
+def sealed(model: M, ranges: Mapping[str, tuple[float, float]] = {}) -> M:
     """Mark a model of ours whose functions read nothing that can change.
 
     It is traced once for each shape of data, not at each call, and its constants are compiled
     in. A model made from it by `dataclasses.replace` or `reparameterise` is not sealed.
+    `ranges` holds the ends of those reported numbers whose declaration does not give them.
     """
     object.__setattr__(model, "_sealed", True)
+    object.__setattr__(model, "_ranges", ranges)
     return model

@@ -14,6 +14,7 @@ from jaxlik._engine.model.cases import Case
 from jaxlik._engine.running.stages import runner_for
 from jaxlik._engine.solvers.outcome import Outcome, delta_method, standard_errors
 from jaxlik._engine.solvers.table.fitting import Table
+from jaxlik._voice import advice
 
 _KINDS, _TABLE_KINDS = ("observed", "expected", "sandwich", "cluster"), ("expected", "observed")
 _NO_VARIANCE = 1e-13  # an eigenvalue of a correlation matrix, along a direction that is constrained
@@ -89,7 +90,11 @@ def check(problem: Problem, kind: str, clusters: Any) -> None:
     if (kind == "cluster") != (clusters is not None):
         raise ValueError("covariance='cluster' and clusters= go together")
     if kind == "expected" and problem.table and problem.table.incomplete:
-        raise ValueError("with missing responses only covariance='observed' is valid")
+        raise ValueError(
+            "with missing responses only {} is valid".format(
+                advice("covariance='observed'", "--covariance observed")
+            )
+        )
     if kind == "expected" and not (problem.table or model.expected or model.simulate):
         raise ValueError("covariance='expected' needs a model with expected= or simulate=")
     if kind in ("sandwich", "cluster") and math.prod(problem.term_shape) < 2:

@@ -4,15 +4,27 @@ import numpy as np
 import pandas as pd
 
 from jaxlik._display import tally, wald_frame
+from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.model.status import STATUS_NAMES, Status, counted
 from jaxlik._engine.solvers.outcome import Outcome
 
 Parts = tuple[str, pd.DataFrame, str]
 
 
-def as_frame(outcome: Outcome, labels: list[str], level: float = 0.95) -> pd.DataFrame:
+def _ends(problem: Problem) -> np.ndarray:
+    """The least and the greatest value of each reported number."""
+    ends, model = np.tile([[-np.inf], [np.inf]], len(problem.labels)), problem.model
+    for name, where in problem.slices.items():
+        own = model._ranges.get(name) or (name in model.params and model.params[name]._range())
+        for row, end in zip(ends, own or (), strict=False):
+            row[where] = np.broadcast_to(end, problem.shapes[name]).ravel()
+    return ends
+
+
+def as_frame(outcome: Outcome, problem: Problem, level: float = 0.95) -> pd.DataFrame:
+    labels = problem.labels
     if not np.ndim(outcome.status):
-        return wald_frame(outcome.estimate, outcome.se, labels, level)
+        return wald_frame(outcome.estimate, outcome.se, labels, level, _ends(problem))
     status = pd.Categorical.from_codes(np.asarray(outcome.status), STATUS_NAMES)
     verdict = {"status": status, "loglik": outcome.loglik, "iterations": outcome.iterations}
     estimates = pd.DataFrame(np.array(outcome.estimate), columns=labels)
@@ -20,13 +32,13 @@ def as_frame(outcome: Outcome, labels: list[str], level: float = 0.95) -> pd.Dat
     return pd.concat([pd.DataFrame(verdict), estimates, errors], axis=1).rename_axis("replicate")
 
 
-def one_fit(outcome: Outcome, labels: list[str], covariance: str, message: str) -> Parts:
+def one_fit(outcome: Outcome, problem: Problem, covariance: str, message: str) -> Parts:
     status = Status(int(outcome.status))
     title = (
         f"{status.name}  loglik {float(outcome.loglik):.8g}  iterations {outcome.iterations}  "
         f"{covariance} covariance, 95% Wald limits"
     )
-    return title, as_frame(outcome, labels), "" if status == Status.CONVERGED else message
+    return title, as_frame(outcome, problem), "" if status == Status.CONVERGED else message
 
 
 def many_fits(outcome: Outcome, labels: list[str]) -> Parts:

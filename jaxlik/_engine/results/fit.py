@@ -23,6 +23,7 @@ from jaxlik._engine.running.stages import runner_for
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._engine.solvers.skeleton import NEAR, ROUNDING
 from jaxlik._engine.solvers.table.fitting import Table
+from jaxlik._voice import advice
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -150,7 +151,7 @@ class Fit:
                 texts[i] = messages.explain(self._problem, self._outcome_of(i))
             return texts
         text = messages.explain(self._problem, self._outcome)
-        return f"{text} {self._cause.text}".rstrip()
+        return advice(f"{text} {self._cause.text}".rstrip(), text)
 
     @functools.cached_property
     def _cause(self) -> causes.Cause:
@@ -237,10 +238,13 @@ class Fit:
         return counted(self._outcome.status)
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """A row per quantity with its Wald interval, or for a batch a row per replicate."""
+        """A row per quantity with its Wald interval, or for a batch a row per replicate.
+
+        An interval stops at the end of its parameter's range.
+        """
         from jaxlik._engine.results import display
 
-        return display.as_frame(self._outcome, self.labels, level)
+        return display.as_frame(self._outcome, self._problem, level)
 
     def __len__(self) -> int:
         if not self._many:
@@ -281,7 +285,7 @@ class Fit:
 
         if self._many:
             return display.many_fits(self._outcome, self.labels)
-        return display.one_fit(self._outcome, self.labels, self._covariance_kind, self.message)
+        return display.one_fit(self._outcome, self._problem, self._covariance_kind, self.message)
 
     def _for_refits(self) -> "Fit":
         """The same fits with one `_problem` and `_kept_case` for all of them."""

@@ -6,6 +6,7 @@ from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.model.status import Flag, Reason, Status
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._text import listed
+from jaxlik._voice import advice
 
 _STOPS = {
     Reason.BUDGET: "It ran out of iterations. Try another start, or raise max_iterations.",
@@ -19,12 +20,13 @@ _STOPS = {
     ),
     Reason.SADDLE: "Higher points lie beside it. Try another start, or jaxlik.multistart.",
 }
+_AT_THE_COMMAND_LINE = "Try a simpler model; --check tests the derivatives."
 
 
 def explain(problem: Problem, outcome: Outcome) -> str:
     """The message for one replicate."""
     status, reason = Status(int(outcome.status)), int(outcome.reason)
-    parts = [status.message]
+    parts, profile = [status.message], advice("jaxlik.confint", "--intervals profile")
 
     def say(text: str, *flags: int, values: bool = False) -> None:
         found = np.flatnonzero(np.isin(outcome.flag[: problem.parameter_count], flags))
@@ -38,12 +40,15 @@ def explain(problem: Problem, outcome: Outcome) -> str:
         parts.clear()
         say("The search ended at a kink in {}, where the slope jumps.", Flag.KINKED, values=True)
         parts.append(
-            "No higher point was found nearby, but there is no Hessian, and so no SE. Smooth the "
-            "kink, or fix those parameters to get SEs for the others."
+            "No higher point was found nearby, but there is no Hessian, and so no SE. "
+            + advice(
+                "Smooth the kink, or fix those parameters to get SEs for the others.",
+                "Try another --model.",
+            )
         )
     elif status == Status.NOT_CONVERGED:
         say("Still moving: {}.", Flag.MOVING)
-        parts.append(_STOPS.get(reason, _STOPS[Reason.STALLED]))
+        parts.append(advice(_STOPS.get(reason, _STOPS[Reason.STALLED]), _AT_THE_COMMAND_LINE))
     elif status == Status.INFEASIBLE:
         parts.append(
             f"The largest violation stopped at {float(outcome.residual):.3g}. Check that the "
@@ -66,16 +71,16 @@ def explain(problem: Problem, outcome: Outcome) -> str:
         parts.append("The log-likelihood rises without limit: check it, or bound the parameter.")
     elif status == Status.DIVERGED:
         parts.append(
-            "Look for separation or an empty group. A profile interval (jaxlik.confint) gives "
+            f"Look for separation or an empty group. A profile interval ({profile}) gives "
             "the finite limit."
         )
     elif status == Status.BOUNDARY:
         parts.append(
-            "The remaining SEs take the boundary as known; prefer profile intervals "
-            "(jaxlik.confint)."
+            f"The remaining SEs take the boundary as known; prefer profile intervals ({profile})."
         )
     elif status == Status.UNIDENTIFIED and Flag.NOISY in outcome.flag:
         parts.append("Rewrite any difference of nearly equal numbers, or centre the covariates.")
     elif status == Status.UNIDENTIFIED:
-        parts.append("Fix or drop a parameter, add a constraint, or centre collinear covariates.")
+        python = "Fix or drop a parameter, add a constraint, or centre collinear covariates."
+        parts.append(advice(python, "Try a simpler model, or centre collinear covariates."))
     return " ".join(parts)

@@ -11,6 +11,7 @@ from jaxlik._engine.model.cases import Case
 from jaxlik._engine.model.status import FitWarning, Status
 from jaxlik._engine.running.stages import runner_for
 from jaxlik._engine.solvers.outcome import Outcome
+from jaxlik._voice import advice
 
 TOLERANCE = 0.01  # in the log-likelihood: an error that moves results by about this share of an SE
 
@@ -43,7 +44,8 @@ def warn_if_crude(
         among = f" in {count:,} of {len(errors):,} {what}" if len(errors) > 1 else ""
         warnings.warn(
             f"The quadrature has too few nodes{among}: twice as many change the log-likelihood by "
-            f"{'up to ' * (count > 1)}{errors.max():.2g}. Raise the number of nodes.",
+            f"{'up to ' * (count > 1)}{errors.max():.2g}. Raise "
+            f"{advice('the number of nodes', '--nodes')}.",
             FitWarning,
             stacklevel=4,
         )

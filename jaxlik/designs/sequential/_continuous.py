@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import optimize
 from scipy.special import log_ndtr
 
-from jaxlik._checks import between, positive
+from jaxlik._checks import between
 
 _OVERSHOOT = 0.583
 
@@ -17,7 +17,8 @@ _OVERSHOOT = 0.583
 class Limits(NamedTuple):
     """At each look: the limits for Z, and whether the trial must end there in any case.
 
-    At such a last look, `success` is the least Z that a simulation counts as superiority.
+    At such a last look, `success` is the least Z that a simulation counts as superiority. Where
+    lower is better, all are limits for −Z.
     """
 
     lower: np.ndarray
@@ -31,6 +32,12 @@ def error_rates(alpha: float, power: float) -> tuple[float, float]:
     return float(alpha), between(power, "power", alpha, 1)
 
 
+def size_of(effect: float) -> float:
+    if not 0 < abs(effect) < math.inf:
+        raise ValueError(f"the reference effect must be above or below 0: got {effect}")
+    return abs(float(effect))
+
+
 @dataclasses.dataclass(frozen=True)
 class Lines:
     """The lines `intercept + slope·V`, which end at `v_max`."""
@@ -40,9 +47,21 @@ class Lines:
     lower_intercept: float
     lower_slope: float
     v_max: float
+    lower_is_better: ClassVar[bool] = False
+
+    def _mirrored(self) -> "Lines":
+        a, b, c, d = (0.0 - x for x in dataclasses.astuple(self)[:4])
+        return (Lines if self.lower_is_better else FallingLines)(c, d, a, b, self.v_max)
+
+    def _final_limits(self, v: np.ndarray) -> Limits:
+        """For one trial whose last look is declared final. The p-value then decides."""
+        limits = self._limits(v)
+        return limits._replace(last=limits.last | (np.arange(len(v)) == len(v) - 1))
 
     def _limits(self, v: np.ndarray) -> Limits:
         """Looks are on the last axis; one that was skipped has V = NaN and no limits."""
+        if self.lower_is_better:
+            return self._mirrored()._limits(v)
         seen = np.where(np.isnan(v), 0, np.arange(1, v.shape[-1] + 1))
         padded = np.concatenate([np.zeros((*v.shape[:-1], 1)), v], axis=-1)
         latest = np.take_along_axis(padded, np.maximum.accumulate(seen, axis=-1), axis=-1)
@@ -55,6 +74,12 @@ class Lines:
         return Limits(
             np.minimum(lower, middle), np.maximum(upper, middle), v >= self.v_max, success
         )
+
+
+class FallingLines(Lines):
+    """For a trial that hopes for a low Z."""
+
+    lower_is_better = True
 
 
 def _passage(distances: np.ndarray, drift: float, time: float, logs: Any) -> np.ndarray:
@@ -88,15 +113,19 @@ def _triangle(alpha: float, power: float) -> tuple[float, float]:
 
 
 def triangular(effect: float, *, alpha: float = 0.05, power: float = 0.9) -> Lines:
-    """The triangular test with two-sided `alpha` and `power` at the reference `effect` > 0."""
-    effect = positive(effect, "the reference effect")
-    a, c = _triangle(*error_rates(alpha, power))
-    return Lines(a / effect, c * effect, -a / effect, 3 * c * effect, a / c / effect**2)
+    """The triangular test with two-sided `alpha` and `power` at the reference `effect`.
+
+    In every design, an effect below 0 means that lower is better.
+    """
+    size, (a, c) = size_of(effect), _triangle(*error_rates(alpha, power))
+    lines = Lines(a / size, c * size, -a / size, 3 * c * size, a / c / size**2)
+    return lines if effect > 0 else lines._mirrored()
 
 
 def obrien_fleming(effect: float, *, alpha: float = 0.05, power: float = 0.9) -> Lines:
     """The O'Brien-Fleming design: two horizontal lines, cut off at a maximum of information."""
-    effect, (alpha, power) = positive(effect, "the reference effect"), error_rates(alpha, power)
+    size, (alpha, power) = size_of(effect), error_rates(alpha, power)
     a = optimize.brentq(lambda a: _band_power(a, 1.0, 0.0) - alpha / 2, 0.3, 40, xtol=1e-13)
     drift = optimize.brentq(lambda d: _band_power(a, 1.0, d) - power, 0, 60, xtol=1e-13)
-    return Lines(a * drift / effect, 0.0, -a * drift / effect, 0.0, (drift / effect) ** 2)
+    lines = Lines(a * drift / size, 0.0, -a * drift / size, 0.0, (drift / size) ** 2)
+    return lines if effect > 0 else lines._mirrored()

@@ -9,7 +9,8 @@ from scipy import optimize
 from scipy.special import ndtr, ndtri
 
 from jaxlik._checks import one_of, positive, whole_number
-from jaxlik.designs.sequential._continuous import Limits, error_rates
+from jaxlik._voice import advice, arg
+from jaxlik.designs.sequential._continuous import Limits, error_rates, size_of
 from jaxlik.designs.sequential._paths import Survivors, node_count, upper_exits
 
 MAX_LOOKS = 50
@@ -52,6 +53,7 @@ class GroupSequential:
 
     `inflation` is `v_max` over the information that a single look would need. When monitoring, a
     spending design recomputes its limits from the V observed, and ends when V reaches `v_max`.
+    If `lower_is_better`, the critical values are for −Z/√V.
     """
 
     shape: str
@@ -63,8 +65,32 @@ class GroupSequential:
     cumulative_alpha: np.ndarray
     inflation: float
     v_max: float
+    lower_is_better: bool = False
+
+    def _final_limits(self, v: np.ndarray) -> Limits:
+        """For one trial whose last look is declared final, and spends the alpha that is left."""
+        limits = self._limits(v)
+        if limits.last.any():
+            return limits
+        # A look that adds no information, or that the last one does not exceed, spent nothing.
+        before = np.fmax.accumulate(np.append(0.0, v[:-1]))
+        used = (v > before * (1 + 1e-3)) & (v * (1 + 1e-3) < v[-1])
+
+        def excess(limit: float) -> float:
+            upper = np.append(limits.upper[used], limit)
+            lower = -upper if self.sides == 2 else np.full(len(upper), -np.inf)
+            exits = upper_exits(0.0, np.append(v[used], v[-1]), lower, upper)
+            return exits.sum() - self.alpha / self.sides
+
+        widest, upper = 40 * np.sqrt(v[-1]), limits.upper.copy()
+        upper[-1] = optimize.brentq(excess, 0, widest, xtol=1e-12) if excess(widest) < 0 else np.inf
+        last = np.arange(len(v)) == len(v) - 1
+        return Limits(-upper if self.sides == 2 else limits.lower, upper, last, upper)
 
     def _limits(self, v: np.ndarray) -> Limits:
+        if self.spending and np.isnan(self.v_max):
+            needed = advice("an effect or v_max", "--rates, --effect or --max-information")
+            raise ValueError(f"spending needs the planned information: give the design {needed}")
         if self.spending:
             flat = v.reshape(-1, v.shape[-1])
             parts = np.array_split(flat, -(-len(flat) // 250))
@@ -80,7 +106,7 @@ class GroupSequential:
 
 
 def group_sequential(
-    effect: float,
+    effect: float | None = None,
     *,
     looks: int | Sequence[float],
     shape: str = "obrien-fleming",
@@ -88,13 +114,18 @@ def group_sequential(
     alpha: float = 0.05,
     power: float = 0.9,
     sides: int = 2,
+    v_max: float | None = None,
 ) -> GroupSequential:
     """Boundaries of `shape` `"obrien-fleming"` or `"pocock"` for a few looks.
 
     `looks` is a number of equally spaced looks, or their fractions of the information, ending at
-    1. With `sides=1` the trial stops early only for efficacy, and `alpha` is one-sided.
+    1. With `sides=1` the trial stops early only for efficacy, and `alpha` is one-sided. The
+    critical values need no `effect`. It only sets `v_max`, the planned information, which may be
+    given instead.
     """
-    effect, (alpha, power) = positive(effect, "the reference effect"), error_rates(alpha, power)
+    if effect is not None and v_max is not None:
+        raise ValueError("give either effect or v_max")
+    size, (alpha, power) = np.nan if effect is None else size_of(effect), error_rates(alpha, power)
     one_of(shape, "shape", ("obrien-fleming", "pocock"))
     tail = alpha / one_of(sides, "sides", (1, 2))
     t = (
@@ -108,7 +139,8 @@ def group_sequential(
         or abs(t[-1] - 1) > 1e-9
     ):
         raise ValueError(
-            f"looks must be at most {MAX_LOOKS} rising fractions that end at 1: got {looks}"
+            f"{arg('looks')} must be at most {MAX_LOOKS} rising fractions that end at 1: got "
+            f"{looks}"
         )
 
     def exits(upper: np.ndarray, drift: float) -> np.ndarray:
@@ -122,4 +154,5 @@ def group_sequential(
     drift = optimize.brentq(lambda d: exits(upper, d).sum() - power, 0, 60, xtol=1e-12)
     inflation = float((drift / (ndtri(power) - ndtri(tail))) ** 2)
     design = (t, upper / np.sqrt(t), sides * np.cumsum(exits(upper, 0)), inflation)
-    return GroupSequential(shape, bool(spending), alpha, sides, *design, (drift / effect) ** 2)
+    most = (drift / size) ** 2 if v_max is None else positive(v_max, "v_max")
+    return GroupSequential(shape, bool(spending), alpha, sides, *design, most, (effect or 0) < 0)

@@ -14,6 +14,7 @@ from scipy import optimize
 from jaxlik._checks import whole_number
 from jaxlik._display import Displayed, critical_value
 from jaxlik._threads import side_by_side
+from jaxlik._voice import arg
 from jaxlik.designs.sequential._continuous import Limits, Lines
 from jaxlik.designs.sequential._discrete import GroupSequential
 from jaxlik.designs.sequential._paths import upper_exits
@@ -26,7 +27,10 @@ _BLOCK, _MOST_LOOKS = 2500, 500
 
 @dataclasses.dataclass(frozen=True)
 class Final:
-    """The median-unbiased estimate, its interval and p-values, by stagewise ordering."""
+    """The median-unbiased estimate, its interval and p-values, by stagewise ordering.
+
+    `p_one_sided` is in the direction of benefit.
+    """
 
     estimate: float
     lower: float
@@ -46,13 +50,14 @@ class Monitoring(Displayed):
 
     def _parts(self) -> tuple[str, pd.DataFrame, str]:
         table, final = self.looks.set_index("look"), self.final
+        scales = "z is the score Z, and standardised is Z/√V."
         if final is None:
-            return "Continue: no boundary has been reached.", table, ""
-        how = {"maximum": "with the maximum information"}.get(
+            return "Continue: no boundary has been reached.", table, scales
+        how = {"maximum": "the last, between the boundaries"}.get(
             boundary := table["boundary"].dropna().iloc[0]
         )
         result = f"Estimate {final.estimate:.4f} ({final.lower:.4f}, {final.upper:.4f})"
-        result += f", two-sided p {final.p:.4g}"
+        result += f", two-sided p {final.p:.4g}. {scales}"
         return (
             f"Stop at look {self.stopped_at}, {how or f'on the {boundary} boundary'}.",
             table,
@@ -98,11 +103,15 @@ def monitor(
     *,
     overrun: tuple[float, float] | None = None,
     level: float = 0.95,
+    final: bool = False,
+    standardised: bool = False,
 ) -> Monitoring:
     """Apply a design to the statistics of the looks so far. A look with NaN is skipped.
 
-    `overrun` is (Z, V) once everyone randomised by the stop has a result. It replaces the
-    stopping look's in the final analysis (the deletion method).
+    `z` is the score Z, which is about N(effect·V, V), or if `standardised` Z/√V. `final` ends the
+    trial at the last of these looks, which then spends all the alpha that is left. `overrun` is
+    (z, v) once everyone randomised by the stop has a result. It replaces the stopping look's in the
+    final analysis (the deletion method).
     """
     critical_value(level)
     z, v = (np.array(x, float, ndmin=1) for x in (z, v))
@@ -113,44 +122,40 @@ def monitor(
         raise ValueError(
             f"look {k + 1} has Z = {z[k]:g} and V = {v[k]:g}: V must be above 0 and both finite"
         )
+    if overrun is not None and not (overrun[1] > 0 and math.isfinite(sum(overrun))):
+        raise ValueError(f"{arg('overrun')} must be a finite Z and a V above 0: got {overrun}")
+    if final and skipped[-1]:
+        raise ValueError("the look that is declared final has no statistics")
     v[skipped] = np.nan
-    limits = design._limits(v)
-    stops = np.flatnonzero(_stops(z, limits))
+    if standardised:
+        z, overrun = z * np.sqrt(v), overrun and (overrun[0] * math.sqrt(overrun[1]), overrun[1])
+    # The designs are written for a trial that hopes for a high Z.
+    sign, sides = (-1, ("lower", "upper")) if design.lower_is_better else (1, ("upper", "lower"))
+    limits = design._final_limits(v) if final else design._limits(v)
+    stops = np.flatnonzero(_stops(sign * z, limits))
     decision, boundary = np.where(skipped, "skip", "continue").astype(object), np.full(len(z), None)
-    stopped_at = final = None
+    stopped_at = result = None
     if stops.size:
         k = int(stops[0])
         stopped_at, decision[k], decision[k + 1 :] = k + 1, "stop", "after stop"
-        crossed = (
-            "upper"
-            if z[k] >= limits.upper[k]
-            else "lower"
-            if z[k] <= limits.lower[k]
-            else "maximum"
-        )
-        boundary[k] = "maximum" if limits.last[k] and isinstance(design, Lines) else crossed
+        crossed = [sign * z[k] >= limits.upper[k], sign * z[k] <= limits.lower[k], True]
+        undecided = limits.last[k] and isinstance(design, Lines)
+        boundary[k] = "maximum" if undecided else [*sides, "maximum"][crossed.index(True)]
         last_z, last_v = (z[k], v[k]) if overrun is None else overrun
-        if not (last_v > 0 and math.isfinite(last_z + last_v)):
-            raise ValueError(f"overrun must be a finite Z and a V above 0: got {overrun}")
         earlier = np.flatnonzero(~skipped[:k])
-        columns = ((v, last_v), (limits.lower, last_z), (limits.upper, last_z))
+        columns = ((v, last_v), (limits.lower, sign * last_z), (limits.upper, sign * last_z))
         vs, lowers, uppers = (np.append(x[earlier], last) for x, last in columns)
-        final = _analyse(vs, lowers, uppers, level)
+        result = _analyse(vs, lowers, uppers, level)
+        if design.lower_is_better:
+            ends = {"lower": -result.upper, "upper": -result.lower}
+            result = dataclasses.replace(result, estimate=-result.estimate, **ends)
     elif overrun is not None:
-        raise ValueError("overrun was given, but the trial has not stopped")
-    table = {
-        "look": np.arange(1, len(z) + 1),
-        "z": z,
-        "v": v,
-        "lower": limits.lower,
-        "upper": limits.upper,
-    }
-    return Monitoring(
-        design,
-        pd.DataFrame({**table, "decision": decision, "boundary": boundary}),
-        stopped_at,
-        final,
-    )
+        raise ValueError(f"{arg('overrun')} was given, but the trial has not stopped")
+    lower, upper = (sign * x for x in (limits.lower, limits.upper)[::sign])
+    table = {"look": np.arange(1, len(z) + 1), "z": z, "v": v, "lower": lower, "upper": upper}
+    table |= {"decision": decision, "boundary": boundary, "standardised": z / np.sqrt(v)}
+    table |= {"lower_standardised": lower / np.sqrt(v), "upper_standardised": upper / np.sqrt(v)}
+    return Monitoring(design, pd.DataFrame(table), stopped_at, result)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -196,7 +201,7 @@ def _block(design: Design, looks: Iterator[tuple[Any, Any, Any]]) -> pd.DataFram
     for z, v, subjects in itertools.islice(looks, _MOST_LOOKS):
         for column, values in zip(numbers.values(), (subjects, z, v), strict=True):
             column[running] = np.broadcast_to(values, _BLOCK)[running]
-        z, v = numbers["z"][running], numbers["v"][running]
+        z, v = numbers["z"][running] * (-1) ** design.lower_is_better, numbers["v"][running]
         history = np.column_stack([history, np.where(np.isnan(z) | ~(v > 0), np.nan, v)])
         limits = Limits(*(x[:, -1] for x in design._limits(history)))
         look[running] += 1

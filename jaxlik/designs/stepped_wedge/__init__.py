@@ -7,8 +7,9 @@
 0.385
 """
 
-from jaxlik.designs.stepped_wedge._model import model, read, read_layout, standard_layout
+from jaxlik.designs.stepped_wedge._model import model, standard_layout
 from jaxlik.designs.stepped_wedge._planning import plan
+from jaxlik.designs.stepped_wedge._reading import read, read_layout
 from jaxlik.designs.stepped_wedge._trial import Trial
 
 __all__ = ["Trial", "model", "plan", "read", "read_layout", "standard_layout"]

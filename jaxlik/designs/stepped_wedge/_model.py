@@ -1,4 +1,4 @@
-"""The cluster likelihood, and the layouts and data that it takes."""
+"""The cluster likelihood, and the standard layout."""
 
 import functools
 import math
@@ -11,9 +11,8 @@ from jax.scipy.special import gammaln, ndtr
 
 import jaxlik as jl
 from jaxlik._checks import one_of, whole_number
-from jaxlik._io.reader import open_table
-from jaxlik._io.table import Table
 from jaxlik._toolkit import Values, namespace, sealed
+from jaxlik._voice import arg
 
 LINKS = ("identity", "log", "logit")
 MAX_PERIODS = 200
@@ -104,7 +103,8 @@ def build(link: str, periods: int, nodes: int) -> jl.Model:
     if periods > 1:
         params["period"] = jl.Real(np.zeros(periods - 1))
     labels = {"period": [str(j + 2) for j in range(periods - 1)]}
-    return sealed(jl.Model(loglik, params, start=start, labels=labels))
+    ranges = dict.fromkeys(("effect", "period"), (-1.0, 1.0)) if link == "identity" else {}
+    return sealed(jl.Model(loglik, params, start=start, labels=labels), ranges)
 
 
 def model(
@@ -114,6 +114,8 @@ def model(
 
     b is truncated so that every risk stays in (0, 1). The data are a dict of `successes`, `size`
     and `treated`, each by cluster and period. By default the nodes suit an ICC of up to 0.1.
+
+    Treatment comes later than control, so without `period_effects` any trend passes for an effect.
     """
     one_of(link, "link", LINKS)
 
@@ -133,54 +135,8 @@ def standard_layout(clusters: int, periods: int) -> np.ndarray:
     clusters, steps = whole_number(clusters, "clusters"), whole_number(periods, "periods", 2) - 1
     if clusters % steps or steps >= MAX_PERIODS or clusters > 100_000:
         raise ValueError(
-            f"clusters must be a multiple of periods − 1 = {steps}, with at most 100,000 clusters "
-            f"and {MAX_PERIODS} periods: got {clusters}. For unequal steps, give the layout itself."
+            f"{arg('clusters')} must be a multiple of {arg('periods')} − 1 = {steps}, with at most "
+            f"100,000 clusters and {MAX_PERIODS} periods: got {clusters}. For unequal steps, give "
+            "the layout itself."
         )
     return np.repeat(np.triu(np.ones((steps, steps + 1), int), 1), clusters // steps, axis=0)
-
-
-def _grid(table: Table, **columns: np.ndarray) -> dict[str, np.ndarray]:
-    """Columns summed by cluster and period, with `treated` and the number of `rows`."""
-    row = np.unique(table.labels("cluster").astype(str), return_inverse=True)[1]
-    periods, column = np.unique(table.numbers("period"), return_inverse=True)
-    if len(periods) > MAX_PERIODS:
-        raise ValueError(f"{table.name} has more than the limit of {MAX_PERIODS} periods")
-    treated = table.binary("treated")
-    grids = {
-        name: np.zeros((row.max() + 1, len(periods))) for name in (*columns, "rows", "treated")
-    }
-    for name, values in {**columns, "rows": np.ones(len(row))}.items():
-        np.add.at(grids[name], (row, column), values)
-    grids["treated"][row, column] = treated
-    table.require(
-        grids["treated"][row, column] == treated, "treated differs within a cluster and period"
-    )
-    return grids
-
-
-def read_layout(source: Any) -> np.ndarray:
-    """A treatment matrix from columns `cluster`, `period` and `treated`."""
-    table = open_table(source, ("cluster", "period", "treated"))
-    table.require_unique("cluster and period", table.labels("cluster"), table.numbers("period"))
-    grids = _grid(table)
-    return np.where(grids["rows"] > 0, grids["treated"], np.nan)
-
-
-def read(source: Any) -> dict[str, np.ndarray]:
-    """A trial from columns `cluster`, `period`, `treated`, and `successes` of `size`.
-
-    With a `response` column in place of the last two, a row is one person.
-    """
-    table = open_table(source, ("cluster", "period", "treated", "successes", "size", "response"))
-    if "response" in table and "successes" not in table:
-        response, size = table.binary("response"), table.weights([np.zeros(len(table))])
-        successes = response * size
-    else:
-        successes, size = (
-            table.numbers(name, least=0, whole=True) for name in ("successes", "size")
-        )
-        table.require(successes <= size, "{:g} successes exceed the size, {:g}", successes, size)
-        table.require_unique("cluster and period", table.labels("cluster"), table.numbers("period"))
-    grids = _grid(table, successes=successes, size=size)
-    del grids["rows"]
-    return grids

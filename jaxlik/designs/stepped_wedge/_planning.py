@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxlik._checks import between, combinations, least_that, whole_number
+from jaxlik._text import listed
+from jaxlik._voice import arg
 from jaxlik.designs.stepped_wedge._model import standard_layout
 from jaxlik.designs.stepped_wedge._trial import Trial
 
 
-def _power(effect: float, variance: float, alpha: float, two_tailed: bool) -> float:
+def power_at(effect: float, variance: float, alpha: float, two_tailed: bool) -> float:
     shift, z = abs(effect) / math.sqrt(variance), -NormalDist().inv_cdf(alpha / 2)
     above, below = (math.erfc(x / math.sqrt(2)) / 2 for x in (z - shift, z + shift))
     return above + two_tailed * below
@@ -21,16 +23,15 @@ def _power(effect: float, variance: float, alpha: float, two_tailed: bool) -> fl
 
 def _hussey_hughes(trial: Trial, period_effects: bool) -> float:
     """Generalised least squares on the cluster-period means, which is what their formulas are."""
-    seen, periods = np.isfinite(trial.layout), trial.layout.shape[1]
+    size, periods = trial._size, trial.layout.shape[1]
     fixed = np.eye(periods) if period_effects else np.ones((periods, 1))
     x = np.concatenate(
-        [np.nan_to_num(trial.layout)[..., None], np.tile(fixed, (len(seen), 1, 1))], -1
+        [np.nan_to_num(trial.layout)[..., None], np.tile(fixed, (len(size), 1, 1))], -1
     )
-    x *= seen[..., None]
-    spread = trial.risks[0, 0] * (1 - trial.risks[0, 0])
-    within, between_ = spread / trial.per_period, spread * trial.icc / (1 - trial.icc)
-    sums, shrink = x.sum(1), between_ / (within + seen.sum(1) * between_)
-    information = (np.einsum("ija,ijb->ab", x, x) - sums.T @ (shrink[:, None] * sums)) / within
+    ratio, sums = trial.icc / (1 - trial.icc), np.einsum("ij,ija->ia", size, x)
+    shrink = ratio / (1 + size.sum(1) * ratio)
+    information = np.einsum("ij,ija,ijb->ab", size, x, x) - sums.T @ (shrink[:, None] * sums)
+    information /= trial.risks[0, 0] * (1 - trial.risks[0, 0])
     if np.linalg.matrix_rank(information) < len(information):
         return math.nan
     return float(np.linalg.inv(information)[0, 0])
@@ -42,19 +43,28 @@ def _comparators(trial: Trial, alpha: float, two_tailed: bool) -> dict[str, floa
     difference = float(risks[1] - risks[0])
     for name, period_effects in (("no_period", False), ("period", True)):
         found[f"hh_variance_{name}"] = variance = _hussey_hughes(trial, period_effects)
-        found[f"hh_power_{name}"] = _power(difference, variance, alpha, two_tailed)
-    people = trial.per_period * np.isfinite(trial.layout).sum()
-    inflation = 1 + (people / len(trial.layout) - 1) * trial.icc
+        found[f"hh_power_{name}"] = power_at(difference, variance, alpha, two_tailed)
+    totals = trial._size.sum(1)
+    people = totals.sum()
+    # Unequal clusters act as if all had the size that the average person's has.
+    typical = totals @ totals / people if np.ndim(trial.per_period) else people / len(totals)
+    inflation = 1 + (typical - 1) * trial.icc
     variance = float(risks @ (1 - risks) * inflation / (people / 2))
     return {
         **found,
         "parallel_variance": variance,
-        "parallel_power": _power(difference, variance, alpha, True),
+        "parallel_power": power_at(difference, variance, alpha, True),
+        "risk_difference": difference,
     }
 
 
 def _row(
-    inputs: dict[str, Any], layout: Any, settings: dict[str, Any], two_tailed: bool, sampling: Any
+    inputs: dict[str, Any],
+    layout: Any,
+    sizes: Any,
+    settings: dict[str, Any],
+    two_tailed: bool,
+    sampling: Any,
 ) -> dict[str, Any]:
     clusters, periods, size, target = (
         inputs.pop(k) for k in ("clusters", "periods", "per_period", "power")
@@ -64,17 +74,20 @@ def _row(
         raise ValueError("no size gives power against an effect of 0")
     if layout is None:
         periods = whole_number(periods, "periods", 2)
-        layout = standard_layout(periods - 1 if clusters is None else clusters, periods)
-    elif clusters is None and not (target is not None and size is not None):
+        least = periods - 1 if sizes is None else len(sizes)
+        layout = standard_layout(least if clusters is None else clusters, periods)
+    elif clusters is None and (target is None or (size is None and sizes is None)):
         clusters = len(layout)
 
     @functools.cache
-    def at(per_period: int) -> Any:
-        return Trial(layout, per_period=per_period, **inputs, **settings).information(**sampling)
+    def at(per_period: int | None) -> Any:
+        people = sizes if per_period is None else per_period
+        return Trial(layout, per_period=people, **inputs, **settings).information(**sampling)
 
-    def enough(per_period: int, copies: int = 1) -> bool:
+    def enough(per_period: int | None, copies: int = 1) -> bool:
         return (
-            _power(inputs["effect"], at(per_period).variance / copies, alpha, two_tailed) >= target
+            power_at(inputs["effect"], at(per_period).variance / copies, alpha, two_tailed)
+            >= target
         )
 
     copies = 1
@@ -83,19 +96,17 @@ def _row(
         copies = least_that(
             functools.partial(enough, size), 1, 100_000 // len(layout), "sets of sequences"
         )
-    elif size is None:
+    elif size is None and sizes is None:
         size = least_that(enough, 1, 4096, "per_period")
-    trial, found = (
-        Trial(np.tile(layout, (copies, 1)), per_period=size, **inputs, **settings),
-        at(size),
-    )
+    found, people = at(size), size if sizes is None else np.concatenate([sizes] * copies)
+    trial = Trial(np.tile(layout, (copies, 1)), per_period=people, **inputs, **settings)
     variance, mcse = found.variance / copies, found.variance_mcse / copies
     power, low, high = (
-        _power(inputs["effect"], variance + k * mcse, alpha, two_tailed) for k in (0, 1, -1)
+        power_at(inputs["effect"], variance + k * mcse, alpha, two_tailed) for k in (0, 1, -1)
     )
     row = dict(zip(("clusters", "periods"), trial.layout.shape, strict=True))
     row |= {
-        "per_period": trial.per_period,
+        "per_period": trial.per_period if sizes is None else trial._size[trial._size > 0].mean(),
         **inputs,
         "icc": trial.icc if inputs["icc"] is None else inputs["icc"],
         "tau": trial.tau,
@@ -107,7 +118,8 @@ def _row(
         "variance_mcse": mcse,
         "power_mcse": (high - low) / 2,
     }
-    return {**row, "method": found.method, **_comparators(trial, alpha, two_tailed)}
+    row |= {"method": found.method, **_comparators(trial, alpha, two_tailed)}
+    return {**row, "two_tailed": two_tailed}
 
 
 def plan(
@@ -120,6 +132,7 @@ def plan(
     periods: Any = None,
     layout: Any = None,
     per_period: Any = None,
+    sizes: Any = None,
     power: Any = None,
     alpha: Any = 0.05,
     link: str = "identity",
@@ -135,14 +148,25 @@ def plan(
     and parallel designs beside it. A `layout` replaces `clusters` and `periods`; given `power` and
     `per_period`, it is repeated as often as needed. `alpha` is two-sided, and `two_tailed` adds
     the chance of rejecting in the wrong direction. The rest is as in `Trial` and its `information`.
+
+    For unequal clusters, `sizes` replaces `per_period`: the people a period in each cluster, in the
+    layout's order, or a matrix by cluster and period. Given `power`, the whole set is repeated.
     """
     if layout is not None and (clusters is not None or periods is not None):
-        raise ValueError("a layout already fixes clusters and periods")
+        raise ValueError(f"a layout already fixes {arg('clusters')} and {arg('periods')}")
     if layout is None and periods is None:
-        raise ValueError("give periods, or a layout")
+        raise ValueError(f"give {arg('periods')}, or a layout")
     unknown = (layout is None and clusters is None) + (per_period is None) + (power is None)
-    if unknown > 1 or (unknown == 0 and layout is None):
-        raise ValueError("leave out exactly one of clusters, per_period and power")
+    three = [arg(name) for name in ("clusters", "per_period", "power")]
+    if sizes is not None:
+        if not np.ndim(sizes) or per_period is not None or None not in (clusters, power):
+            raise ValueError(
+                f"{arg('sizes')} is a list that replaces {three[1]}, and with {three[2]} also "
+                f"{three[0]}"
+            )
+        clusters = len(sizes) if layout is None and power is None and clusters is None else clusters
+    elif unknown > 1 or (unknown == 0 and layout is None):
+        raise ValueError(f"leave out exactly one of {listed(three)}")
     inputs = {
         "baseline": baseline,
         "effect": effect,
@@ -155,5 +179,8 @@ def plan(
     settings = {"link": link, "period_effects": period_effects}
     sampling = {"method": method, "draws": draws, "seed": seed}
     return pd.DataFrame(
-        [_row(each, layout, settings, two_tailed, sampling) for each in combinations(**inputs)]
+        [
+            _row(each, layout, sizes, settings, two_tailed, sampling)
+            for each in combinations(**inputs)
+        ]
     )

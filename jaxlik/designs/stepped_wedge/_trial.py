@@ -12,6 +12,7 @@ import numpy as np
 import jaxlik as jl
 from jaxlik._checks import between, one_of, positive, whole_number
 from jaxlik._toolkit import compiled, namespace
+from jaxlik._voice import advice, arg
 from jaxlik.designs.stepped_wedge._model import (
     LINKS,
     build,
@@ -56,12 +57,27 @@ def _variance(matrix: np.ndarray) -> float:
     return float(np.linalg.inv(matrix / np.outer(scale, scale))[1, 1] / scale[1] ** 2)
 
 
+def sizes_of(layout: np.ndarray, sizes: Any) -> np.ndarray:
+    """The people in each cell, and 0 where a cluster is not observed."""
+    given, seen = np.asarray(sizes, float), np.isfinite(layout)
+    if given.shape not in ((), layout.shape[:1], layout.shape):
+        raise ValueError(
+            f"{arg('sizes')} must have a number for each of {len(layout)} clusters, or for each "
+            f"cluster and period: got shape {given.shape}"
+        )
+    cells = np.where(seen, given[:, None] if given.ndim == 1 else given, 0.0)
+    for size in cells[seen & ~((cells >= 1) & (cells % 1 == 0))][:1]:
+        whole_number(size, "sizes")
+    return cells
+
+
 class Trial(jl.Scenario):
     """A design with its true parameters. It is also a scenario for `jaxlik.study`.
 
     Args:
         layout: 0 or 1 by cluster and period, or NaN where a cluster is not observed.
-        per_period: new people in each cluster and period.
+        per_period: new people in each cluster and period: one number, one for each cluster, or a
+            matrix like `layout`.
         baseline: the untreated risk in period 1.
         effect: on the scale of `link`: a risk difference, log risk ratio or log odds ratio.
         icc: sets τ² = baseline·(1 − baseline)·icc/(1 − icc), carried to the link's scale by its
@@ -73,7 +89,7 @@ class Trial(jl.Scenario):
         self,
         layout: Any,
         *,
-        per_period: int,
+        per_period: Any,
         baseline: float,
         effect: float,
         icc: float | None = None,
@@ -85,11 +101,14 @@ class Trial(jl.Scenario):
         if layout.ndim != 2 or not np.all(np.isin(layout, (0, 1)) | np.isnan(layout)):
             raise ValueError("layout must be a matrix of 0 and 1, with a row per cluster")
         self.layout, self.link = layout, one_of(link, "link", LINKS)
-        self.per_period = whole_number(per_period, "per_period")
+        self.per_period = (
+            per_period if np.ndim(per_period) else whole_number(per_period, "per_period")
+        )
+        self._size = sizes_of(layout, self.per_period)
         spread = between(baseline, "baseline") * (1 - baseline)
         slope = {"identity": 1.0, "log": 1 / baseline, "logit": 1 / spread}[link]
         if (icc is None) == (tau is None):
-            raise ValueError("give either icc or tau")
+            raise ValueError(f"give either {arg('icc')} or {arg('tau')}")
         if icc is None:
             ratio = (positive(tau or 0, "tau") / slope) ** 2 / spread
         else:
@@ -108,13 +127,15 @@ class Trial(jl.Scenario):
             )
             if truth["period"].shape != (layout.shape[1] - 1,) or layout.shape[1] < 2:
                 raise ValueError(
-                    f"period_effects needs a value for each of periods 2 to {layout.shape[1]}"
+                    f"{arg('period_effects')} needs a value for each of periods 2 to "
+                    f"{layout.shape[1]}"
                 )
         self._eta = predictors(truth, link)
         self.risks = _risk(self._eta, link)
         if not np.all((self.risks > 0) & (self.risks < 1)):
             raise ValueError(
-                "baseline, effect and period effects must keep every risk between 0 and 1"
+                f"{arg('baseline')}, {arg('effect')} and any period effects must keep every risk "
+                "between 0 and 1"
             )
         mixed = (layout == 0).any(axis=0) & (layout == 1).any(axis=0)
         if not (
@@ -141,12 +162,12 @@ class Trial(jl.Scenario):
         return rng.binomial(size.astype(int), np.clip(_risk(eta, self.link), 0, 1)) * 1.0
 
     def _trials(self, rng: np.random.Generator, count: int) -> dict[str, Any]:
-        size, treated = self.per_period * np.isfinite(self.layout) * 1.0, np.nan_to_num(self.layout)
+        size, treated = self._size, np.nan_to_num(self.layout)
         successes = self._successes(rng, np.broadcast_to(size, (count, *size.shape)), treated)
         return {"successes": successes, "size": jl.Shared(size), "treated": jl.Shared(treated)}
 
     def _trial(self, key: jax.Array) -> dict[str, Any]:
-        size, treated = self.per_period * np.isfinite(self.layout) * 1.0, np.nan_to_num(self.layout)
+        size, treated = self._size, np.nan_to_num(self.layout)
         clusters, people = jax.random.split(key)
         lower, upper = map(float, support(self._eta, self.tau, self.link))
         b = self.tau * jax.random.truncated_normal(clusters, lower, upper, (len(size), 1))
@@ -156,14 +177,12 @@ class Trial(jl.Scenario):
 
     def _kinds(self) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
         """Each distinct kind of cluster: the sizes and treatments of its cells, and how many."""
-        size, treated = np.isfinite(self.layout) * 1.0, np.nan_to_num(self.layout)
+        size, treated = self._size, np.nan_to_num(self.layout)
         if "period" not in self.truth:
             # Only the totals on each treatment matter.
-            size = np.column_stack([(size - treated).sum(1), treated.sum(1)])
+            size = np.column_stack([(size * (1 - treated)).sum(1), (size * treated).sum(1)])
             treated = np.tile([0.0, 1.0], (len(size), 1))
-        kinds, counts = np.unique(
-            np.stack([size * self.per_period, treated], 1), axis=0, return_counts=True
-        )
+        kinds, counts = np.unique(np.stack([size, treated], 1), axis=0, return_counts=True)
         return zip(kinds[:, 0], kinds[:, 1], counts, strict=True)
 
     def information(
@@ -178,7 +197,8 @@ class Trial(jl.Scenario):
         outcomes = sum(math.prod(int(n) + 1 for n in size) for size, _, _ in self._kinds())
         if method == "exact" and outcomes > 100 * MOST_OUTCOMES:
             raise ValueError(
-                f"exact information would take {outcomes:.3g} outcomes: use 'simulated'"
+                f"exact information would take {outcomes:.3g} outcomes: use "
+                f"{advice('the simulated method', '--method simulated')}"
             )
         exact = method == "exact" or (method == "auto" and outcomes <= MOST_OUTCOMES)
         effects = [self.truth["effect"]] if self.truth["effect"] else [-1e-9, 1e-9]
@@ -189,7 +209,7 @@ class Trial(jl.Scenario):
         )
 
     def _information(self, effect: float, exact: bool, draws: int, seed: int) -> Information:
-        nodes = enough_nodes(self.per_period * self.layout.shape[1], self.icc / (1 - self.icc))
+        nodes = enough_nodes(self._size.max() * self.layout.shape[1], self.icc / (1 - self.icc))
         kernel, at = (
             _kernel(self.link, len(self._eta), nodes, exact),
             {**self.truth, "effect": effect},

@@ -12,11 +12,13 @@ import pandas as pd
 
 import jaxlik as jl
 from jaxlik._checks import one_of
-from jaxlik._io import formulas
-from jaxlik._io.numbers import NO, YES
+from jaxlik._io import formulas, roles
+from jaxlik._io.columns import key
 from jaxlik._io.reader import open_table
-from jaxlik._io.table import key
+from jaxlik._io.table import Table
+from jaxlik._text import listed
 from jaxlik._toolkit import sealed
+from jaxlik._voice import say
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -32,9 +34,11 @@ class Cohort:
     _regression: tuple[np.ndarray, tuple[str, ...]]
     _switching: np.ndarray  # which columns of the outcome model depend on the treatment
     _switched: np.ndarray  # those columns with everyone untreated, then with everyone treated
+    _arms: tuple[str, ...]  # the labels of the untreated and the treated
 
     def __repr__(self) -> str:
-        return f"Cohort({len(self.treated):,} rows, {int(self.treated.sum()):,} treated)"
+        treated = f"{int(self.treated.sum()):,} treated: {self._arms[1]!r}"
+        return f"Cohort({len(self.treated):,} rows, {treated})"
 
 
 @functools.cache
@@ -70,6 +74,34 @@ def _design(
     return matrix.reshape(-1, len(frame), len(kept)), tuple(kept)
 
 
+def _outcome(table: Table, name: str) -> np.ndarray:
+    """0 and 1 if it has two labels or an event is named, and else its numbers."""
+    if table.file.event is not None:
+        return roles.outcomes(table, name)[0]
+    if not table.is_numeric(name):
+        many = table.typed(name).dtype == object and len(table.levels(name)) > 2
+        return table.numbers(name) if many else roles.outcomes(table, name)[0]
+    y = table.numbers(name)
+    if len(values := np.unique(y)) == 2 and values.tolist() != [0, 1]:
+        warnings.warn(
+            f"{name} has only the values {values[0]:g} and {values[1]:g}, and is taken as a "
+            "number. If it is binary, say which is the event (--event).",
+            stacklevel=3,
+        )
+    return y
+
+
+def _complete(table: Table, names: list[str]) -> Table:
+    absent = table.frame(names, missing=True).isna()
+    if not (count := int(absent.any(axis=1).sum())):
+        return table
+    where = listed([f"{name} {n}" for name, n in absent.sum().items() if n])
+    text = f"{count} of {len(table)} rows have missing values and are left out ({where})."
+    warnings.warn(text, stacklevel=3)
+    say(text)
+    return table.subset(~absent.any(axis=1).to_numpy())
+
+
 def read(
     source: Any,
     *,
@@ -84,57 +116,54 @@ def read(
 
     Args:
         treatment: a 0/1 or yes/no column, or one with two labels of which `control` names one.
+        outcome: numbers, or a binary one; of two other labels, `jaxlik.File(event=)` names one.
         propensity, outcome_model: right-hand sides of formulas. In `outcome_model` the treatment
             is 0/1; by default it is the treatment plus the propensity's terms.
         missing: `"error"`, or `"drop"` to leave out incomplete rows with a warning.
     """
     lenient = one_of(missing, "missing", ("error", "drop")) == "drop"
-    outcome_model = outcome_model or f"`{treatment}` + {propensity}"
-    before, after = (
-        formulas.variables(propensity, "propensity"),
-        formulas.variables(outcome_model, "outcome"),
-    )
-    spellings = [name for name in after if key(name) == key(treatment)]
+    table = open_table(source, (treatment, outcome, *formulas.mentioned(propensity, outcome_model)))
+    before = formulas.variables(propensity, "propensity", table.__contains__)
+    outcome_model = outcome_model or f"`{treatment}` + {propensity.strip().removeprefix('~')}"
+    after = formulas.variables(outcome_model, "outcome", table.__contains__)
+    headers = {name: table.column(name).header for name in (treatment, outcome, *before, *after)}
+    spellings = [name for name in after if headers[name] == headers[treatment]]
     if not spellings:
         raise ValueError(f"the outcome model must contain the treatment, {treatment}")
-    if key(treatment) in map(key, before) or key(outcome) in map(key, [*before, *after]):
+    taken = [[headers[name] for name in names] for names in (before, [treatment, *before, *after])]
+    if headers[treatment] in taken[0] or headers[outcome] in taken[1]:
         raise ValueError(
             "the propensity formula cannot use the treatment, and neither formula the outcome"
         )
-    names = sorted({*before, *after} - {*spellings})
-    table = open_table(source, (treatment, outcome, *names))
-    complete = (
-        ~table.frame([treatment, outcome, *names], missing=lenient).isna().any(axis=1).to_numpy()
-        if lenient
-        else None
-    )
-    dropped = 0 if complete is None else int(np.sum(~complete))
-    if complete is not None and dropped:
-        warnings.warn(
-            f"{dropped} of {len(table)} rows have missing values and are left out.", stacklevel=2
-        )
-        table = table.subset(complete)
+    names, rows = sorted({*before, *after} - {*spellings}), len(table)
+    table = _complete(table, [treatment, outcome, *names]) if lenient else table
     try:
-        covariates, y = table.frame(names), table.typed(outcome)
-        coded = {str(label).casefold() for label in set(table.labels(treatment))} <= YES | NO
+        treated, arms = roles.treated(table, treatment, control)
+        y, covariates = _outcome(table, outcome), table.frame(names)
     except ValueError as error:
         hint = ". To leave such rows out, say so (--missing drop)" * (" is missing" in str(error))
         raise ValueError(f"{error}{hint}") from None
-    treated = (
-        table.binary(treatment)
-        if coded and control is None
-        else table.arms(treatment, control)[0] * 1.0
-    )
-    if y.dtype == object:
-        y = table.binary(outcome) if len(set(y)) <= 2 else table.numbers(outcome)
+    for name in [x for x in table.headers if key(x) == "count" and x not in headers.values()]:
+        warnings.warn(f"Each row is one person: the column {name} is not read.", stacklevel=2)
     if min(treated.sum(), len(treated) - treated.sum()) < 2 or not np.ptp(y):
         raise ValueError(
             f"{table.name} needs two rows on each treatment and an outcome that varies"
         )
+    say(
+        f"{treatment} {arms[1]!r} ({treated.sum():,.0f} people) is compared with {arms[0]!r} "
+        f"({len(treated) - treated.sum():,.0f})."
+    )
 
     x, x_names = _design(propensity, "propensity", covariates)
     worlds = (covariates.assign(**dict.fromkeys(spellings, t)) for t in (treated, 0.0, 1.0))
     q, q_names = _design(outcome_model, "outcome", *worlds)
     switching = np.any(q[1] != q[2], axis=0)
+    if not np.allclose(np.where(treated[:, None], q[2], q[1]), q[0], 1e-9, 1e-12):
+        raise ValueError(
+            f"a term of the outcome model depends on other people's {treatment}, as its mean "
+            "does: to centre it, write center()"
+        )
     models = (x[0], x_names), (q[0].copy(), q_names), switching, q[1:, :, switching]
-    return Cohort(treated, y, np.asarray(table.places), dropped, covariates, *models)
+    return Cohort(
+        treated, y, np.asarray(table.places), rows - len(table), covariates, *models, arms
+    )

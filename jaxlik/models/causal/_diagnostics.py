@@ -27,9 +27,10 @@ def balance(cohort: Cohort, weights: Mapping[str, np.ndarray]) -> pd.DataFrame:
                 for level in sorted(set(values))
             }
     terms, names = cohort._propensity
-    columns |= {
-        name: terms[:, j] for j, name in enumerate(names) if name not in ("Intercept", *columns)
-    }
+    listed = {x.tobytes() for x in columns.values()}
+    for term, x in zip(names, terms.T, strict=True):
+        if term not in ("Intercept", *columns) and x.tobytes() not in listed:
+            columns[term] = x
     arms, rows = (1 - cohort.treated, cohort.treated), {}
     for name, x in columns.items():
         binary = np.all((x == 0) | (x == 1))

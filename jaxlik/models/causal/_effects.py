@@ -11,43 +11,24 @@ from scipy.special import expit
 
 import jaxlik as jl
 from jaxlik._checks import one_of, positive, whole_number
-from jaxlik._display import Displayed, critical_value, tally, wald_frame
-from jaxlik._io.formulas import full_rank
-from jaxlik._progress import bar
-from jaxlik._resampling import portions, resampled_counts
+from jaxlik._display import Displayed, critical_value, tally, two_sided, wald_frame
 from jaxlik._text import listed
-from jaxlik._threads import side_by_side
-from jaxlik._toolkit import end_point
-from jaxlik.models.causal import _diagnostics, _matching
-from jaxlik.models.causal._cohort import Cohort, regression
-from jaxlik.models.causal._estimators import (
-    Settings,
-    arm_weights,
-    contributions,
-    estimating_equations,
-    fluctuation,
-    stratified,
-)
-
-ESTIMATORS = (
-    "matching",
-    "stratification",
-    "iptw",
-    "stabilised_iptw",
-    "regression",
-    "g_computation",
-    "aiptw",
-    "tmle",
-)
-_NEED_PROPENSITY = ("matching", "stratification", "iptw", "stabilised_iptw", "aiptw", "tmle")
+from jaxlik._voice import arg, say
+from jaxlik.models.causal import _arms, _diagnostics, _matching
+from jaxlik.models.causal._analysis import ESTIMATORS, Analysis, resampled
+from jaxlik.models.causal._arms import Means
+from jaxlik.models.causal._cohort import Cohort
+from jaxlik.models.causal._estimators import Settings, arm_weights, stratified
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Effects(Displayed):
     """`estimates` has a row per estimator. One that cannot be had is NaN, and `notes` says why.
 
-    `fits` holds the models' fits, and `refits` the status counts of their bootstrap refits.
-    `propensity` and `treated` are by person. `unmatched` counts those in no caliper pair.
+    `arms` has, by measure and estimator, the mean outcome under `control` and if `treated`, and for
+    a binary outcome the `risk_ratio` and `odds_ratio`. `fits` holds the models' fits, and `refits`
+    the status counts of their bootstrap refits. `propensity` and `treated` are by person.
+    `unmatched` counts those in no caliper pair.
     """
 
     estimand: str
@@ -61,178 +42,13 @@ class Effects(Displayed):
     fits: Mapping[str, jl.Fit]
     refits: Mapping[str, Mapping[str, int]]
     notes: tuple[str, ...]
+    arms: pd.DataFrame
+    _labels: tuple[str, ...]
 
     def _parts(self) -> tuple[str, pd.DataFrame, str]:
         whom = "on the treated" if self.estimand == "att" else "in the whole cohort"
-        return f"Average treatment effect {whom}", self.estimates, " ".join(self.notes)
-
-
-class _Analysis:
-    """The models of one cohort, fitted under any batch of frequency weights."""
-
-    def __init__(self, cohort: Cohort, settings: Settings) -> None:
-        self.cohort, self.settings, t = cohort, settings, cohort.treated
-        # The engine's tolerances are in units of log-likelihood, so least squares gets a unit SD.
-        self.unit = cohort.outcome.std()
-        q, names = cohort._regression
-        self.models = {"propensity": (*cohort._propensity, t, True)}
-        self.models["outcome"] = (
-            q,
-            names,
-            cohort.outcome / (1.0 if settings.logistic else self.unit),
-            settings.logistic,
-        )
-        if not settings.on_treated:
-            plain = [
-                name
-                for name, switches in zip(names, cohort._switching, strict=True)
-                if not switches
-            ]
-            x, kept, _ = full_rank(
-                np.column_stack([t, np.ones(len(t)), q[:, ~cohort._switching]]),
-                ["(treated)", "(1)", *plain],
-            )
-            self.models["regression"] = (x, tuple(kept), cohort.outcome / self.unit, False)
-
-    def fit(
-        self, weights: np.ndarray, first: Mapping[str, jl.Fit] | None = None
-    ) -> dict[str, jl.Fit]:
-        fits = {}
-        for name, (x, labels, y, logistic) in self.models.items():
-            start = first[name][0].estimate if first and first[name].usable[0] else None
-            fits[name] = jl.fit_many(
-                regression(labels, logistic),
-                jl.Shared({"x": x, "y": y}),
-                weights=weights,
-                start=start,
-            )
-        return fits
-
-    def coefficients(self, fits: Mapping[str, jl.Fit]) -> dict[str, np.ndarray]:
-        """Where each search ended, so that predictions have their limits under separation."""
-        found = {}
-        for name, fit in fits.items():
-            beta = end_point(fit)["beta"]
-            reached = (fit.status < jl.Status.NOT_CONVERGED)[:, None]
-            found[name] = np.where(reached, beta, np.nan) * (
-                1.0 if self.models[name][3] else self.unit
-            )
-        return found
-
-    def predictors(self, beta: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The propensity's logit, rounded so that equal rows tie, and the outcome's predictors."""
-        cohort, b = self.cohort, beta["outcome"]
-        common = np.where(cohort._switching, 0.0, b) @ cohort._regression[0].T
-        logit = np.round(beta["propensity"] @ cohort._propensity[0].T, 11)
-        return np.clip(logit, -200, 200), common + b[:, cohort._switching] @ cohort._switched.mT
-
-    def estimates(self, fits: Mapping[str, jl.Fit], weights: np.ndarray) -> dict[str, np.ndarray]:
-        t, y, settings, beta = (
-            self.cohort.treated,
-            self.cohort.outcome,
-            self.settings,
-            self.coefficients(fits),
-        )
-        logit, eta = self.predictors(beta)
-        with np.errstate(all="ignore"):
-            epsilon = fluctuation(t, y, logit, eta, weights, settings)
-        # Separation puts some propensities at 0 or 1; the effect on the treated can bear 0.
-        certain = (
-            np.where(weights > 0, logit if settings.on_treated else np.abs(logit), 0.0).max(1) > 15
-        )
-        separated = (fits["propensity"].status == jl.Status.DIVERGED) & certain | np.isnan(
-            logit[:, 0]
-        )
-
-        def one(r: int) -> dict[str, float]:
-            w = weights[r]
-            with np.errstate(all="ignore"):
-                parts = contributions(
-                    t, y, logit[r], eta[:, r], np.nan_to_num(epsilon[r]), settings
-                )
-                means = {
-                    name: np.sum(w * top) / np.sum(w * bottom)
-                    for name, (top, bottom) in parts.items()
-                }
-            means["tmle"] += 0 * epsilon[r]
-            means["stabilised_iptw"] = means["treated"] - means["untreated"]
-            means["stratification"], means["stratification_se"] = stratified(
-                t, y, logit[r], w, settings
-            )
-            return {**means, **dict.fromkeys(_NEED_PROPENSITY * bool(separated[r]), np.nan)}
-
-        rows = pd.DataFrame(side_by_side(one, range(len(weights))))
-        found = {str(name): np.array(column) for name, column in rows.items()}
-        if "regression" in beta:
-            identified = ~np.isnan(fits["regression"].se["beta"][:, 0])
-            found["regression"] = np.where(identified, beta["regression"][:, 0], np.nan)
-        return {**found, "epsilon": epsilon, "separated": separated}
-
-    def errors(
-        self, fits: Mapping[str, jl.Fit], found: Mapping[str, float]
-    ) -> tuple[dict[str, float], dict[str, float]]:
-        """SEs from the stacked sandwich, and those that take both models as known."""
-        cohort, settings, beta = self.cohort, self.settings, self.coefficients(fits)
-        t, y = cohort.treated, cohort.outcome
-        smooth = ("iptw", "stabilised_iptw", "g_computation", "aiptw", "tmle")
-        at = {name: np.nan_to_num(found[name]) for name in (*smooth, "untreated", "epsilon")}
-        # Without a usable propensity only G-computation remains, which does not depend on it.
-        alpha = np.nan_to_num(beta["propensity"][0]) * (not found["separated"])
-        rows = {
-            "t": t,
-            "y": y,
-            "x": cohort._propensity[0],
-            "q": cohort._regression[0],
-            "switched": cohort._switched.swapaxes(0, 1),
-        }
-        equations = estimating_equations(settings, tuple(np.flatnonzero(cohort._switching)))
-        covariance = jl.stacked_covariance(
-            equations, {**at, "alpha": alpha, "beta": np.nan_to_num(beta["outcome"][0])}, rows
-        )
-        stacked = {name: float(np.sqrt(covariance[name])) for name in smooth}
-        if "regression" in beta:
-            x, labels, scaled, _ = self.models["regression"]
-            robust = jl.fit_many(
-                regression(labels, False),
-                jl.Shared({"x": x, "y": scaled}),
-                weights=np.ones((1, len(t))),
-                covariance="sandwich",
-            )
-            stacked["regression"] = robust.se["beta"][0, 0] * self.unit
-
-        logit, eta = self.predictors(beta)
-        with np.errstate(all="ignore"):
-            parts = contributions(t, y, logit[0], eta[:, 0], at["epsilon"], settings)
-            influence = {
-                name: (top - found[name] * bottom) / bottom.mean()
-                for name, (top, bottom) in parts.items()
-            }
-        plugin = {
-            name: influence[name].std(ddof=1) / np.sqrt(len(t))
-            for name in ("iptw", "aiptw", "tmle")
-        }
-        plugin["stabilised_iptw"] = np.linalg.norm(
-            influence["treated"] - influence["untreated"]
-        ) / len(t)
-        return stacked, plugin
-
-
-def _bootstrap(
-    analysis: _Analysis, first: Mapping[str, jl.Fit], replicates: int, seed: int
-) -> tuple[pd.DataFrame, Any]:
-    people, parts = len(analysis.cohort.treated), []
-    counts = {name: pd.Series(0, list(fit.counts())) for name, fit in first.items()}
-    with bar("Resamples", replicates) as advance:
-        for indices in portions(replicates, 16 * people):
-            weights = resampled_counts(np.ones(people), seed, indices)
-            fits = analysis.fit(weights, first)
-            parts.append(pd.DataFrame(analysis.estimates(fits, weights)))
-            counts = {name: counts[name] + pd.Series(fit.counts()) for name, fit in fits.items()}
-            advance(len(indices))
-    draws = pd.concat(parts).filter(ESTIMATORS[1:])
-    return draws.where(np.isfinite(draws)), {
-        name: tally.to_dict() for name, tally in counts.items()
-    }
+        title = f"Average treatment effect {whom}: {self._labels[1]!r} minus {self._labels[0]!r}"
+        return title, self.estimates, " ".join(self.notes)
 
 
 def _notes(
@@ -264,7 +80,7 @@ def _notes(
                 f"{row['effective']:.0f}."
             )
     if np.isnan(found["stratification"]):
-        notes.append("A stratum has fewer than two people of one arm: use fewer strata.")
+        notes.append(f"A stratum has fewer than two people of one arm: use fewer {arg('strata')}.")
     if np.isnan(found["epsilon"]):
         notes.append("TMLE's update has no finite solution.")
     return notes
@@ -311,7 +127,7 @@ def estimate(
     if family == "logistic" and not np.all((y >= 0) & (y <= 1)):
         raise ValueError("a logistic outcome model needs an outcome between 0 and 1")
     if whole_number(matches, "matches") > 1 and caliper is not None:
-        raise ValueError("caliper matching is one to one, so matches must be 1")
+        raise ValueError(f"caliper matching is one to one, so {arg('matches')} must be 1")
     on_treated = one_of(estimand, "estimand", ("ate", "att")) == "att"
     settings = Settings(
         on_treated,
@@ -319,12 +135,13 @@ def estimate(
         update == "logistic",
         min(whole_number(strata, "strata"), len(t)),
     )
+    say(f"The propensity model is logistic, and the outcome model is {family}.")
     replicates, seed = (
         bootstrap and whole_number(bootstrap, "bootstrap", 2),
         whole_number(seed, "seed", 0),
     )
 
-    analysis, ones = _Analysis(cohort, settings), np.ones((1, len(t)))
+    analysis, ones = Analysis(cohort, settings), np.ones((1, len(t)))
     first = analysis.fit(ones)
     found = {name: values[0] for name, values in analysis.estimates(first, ones).items()}
     logit = np.nan_to_num(analysis.predictors(analysis.coefficients(first))[0][0])
@@ -332,10 +149,14 @@ def estimate(
         matched = _matching.with_replacement(logit, t, y, int(matches), on_treated)
     else:
         matched = _matching.within_caliper(logit, t, y, positive(caliper, "caliper"), on_treated)
-    found["matching"] = np.nan if found["separated"] else matched.estimate
-    se, plugin = analysis.errors(first, found)
-    formulas = {"matching": matched.se, "stratification": found["stratification_se"]}
-    se, plugin, refits = se | formulas, plugin | formulas, dict[str, Any]()
+    found["matching"] = np.nan if found["separated"] else matched.means.effect
+    found["matching_0"] = matched.means.values[0]
+    covariances, plugin = analysis.errors(first, found)
+    known = {
+        "matching": matched.means,
+        "stratification": stratified(t, y, logit, ones[0], settings),
+    }
+    plugin, refits = plugin | {name: x.se for name, x in known.items()}, dict[str, Any]()
 
     weights = np.where(t > 0, *arm_weights(logit, on_treated)[::-1])
     fits, overlap = (
@@ -350,21 +171,29 @@ def estimate(
         )
     names = [name for name in ESTIMATORS if name in found]
     if replicates:
-        draws, refits = _bootstrap(analysis, first, replicates, seed)
-        se, extra = se | draws.std().to_dict(), {"bootstrap_used": draws.count().reindex(names)}
+        draws, refits = resampled(analysis, first, replicates, seed)
+        extra = {"bootstrap_used": draws.count().reindex(names)}
+        covariances = {x: draws[[f"{x}_0", x]].dropna().cov().to_numpy() for x in names[1:]}
         notes += [
             f"Bootstrap refits of the {name} model: {tally(c)}."
             for name, c in refits.items()
             if c["converged"] < replicates
         ]
         if short := [
-            name for name in draws if draws[name].count() < replicates and np.isfinite(found[name])
+            name
+            for name in names[1:]
+            if draws[name].count() < replicates and np.isfinite(found[name])
         ]:
             notes.append(f"Some resamples gave no value for {listed(short)}; see bootstrap_used.")
-    values = np.array([found[name] for name in names])
-    table = wald_frame(values, [se[name] for name in names] + 0 * values, names, level)
+    values, binary = np.array([found[name] for name in names]), bool(np.isin(y, (0, 1)).all())
+    means = known | {
+        x: Means.of_effect(found[f"{x}_0"], found[x], c) for x, c in covariances.items()
+    }
+    means = {x: Means(*(part + 0 * found[x] for part in means[x])) for x in names}
+    se = [means[name].se for name in names]
+    table = wald_frame(values, se, names, level, (-1, 1) if binary else (-np.inf, np.inf))
     table = table.assign(
-        se_plugin=pd.Series(plugin).reindex(names) + 0 * values, **extra
+        se_plugin=pd.Series(plugin).reindex(names) + 0 * values, **extra, p=two_sided(values, se)
     ).rename_axis("estimator")
     for note in notes:
         warnings.warn(note, jl.FitWarning, stacklevel=2)
@@ -383,4 +212,6 @@ def estimate(
         fits,
         refits,
         tuple(notes),
+        _arms.table(means, binary, level),
+        cohort._arms,
     )

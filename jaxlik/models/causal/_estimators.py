@@ -13,7 +13,10 @@ from jax.nn import sigmoid
 from scipy.special import expit
 
 import jaxlik as jl
+from jaxlik.models.causal._arms import Means
 from jaxlik.models.causal._cohort import regression
+
+SMOOTH = ("iptw", "stabilised_iptw", "g_computation", "aiptw", "tmle")
 
 
 class Settings(NamedTuple):
@@ -35,7 +38,8 @@ def contributions(
 ) -> dict[str, Any]:
     """For each mean that an estimator needs, every person's numerator and denominator.
 
-    `eta` holds the outcome model's linear predictors without and with treatment.
+    `eta` holds the outcome model's linear predictors without and with treatment. A name that ends
+    in `_0` is that estimator's mean without treatment.
     """
     inverse = (expit if xp is np else sigmoid) if settings.logistic else (lambda x: x)
     w0, w1 = arm_weights(logit, settings.on_treated, xp)
@@ -49,10 +53,17 @@ def contributions(
     def augmented(pair: Any) -> Any:
         return h * (y - xp.where(t > 0, pair[1], pair[0])) + target * (pair[1] - pair[0])
 
+    def untreated(fitted: Any) -> Any:
+        return (1 - t) * w0 * (y - fitted) + target * fitted
+
     return {
+        "iptw_0": ((1 - t) * w0 * y, target),
+        "g_computation_0": (target * q[0], target),
+        "aiptw_0": (untreated(q[0]), target),
+        "tmle_0": (untreated(updated[0]), target),
         "iptw": (h * y, target),
         "treated": (h * t * y, h * t),
-        "untreated": (h * (1 - t) * y, h * (1 - t)),
+        "stabilised_iptw_0": (h * (1 - t) * y, h * (1 - t)),
         "g_computation": (target * (q[1] - q[0]), target),
         "aiptw": (augmented(q), target),
         # The update makes the weighted residuals sum to 0, so adding them changes no estimate.
@@ -80,8 +91,8 @@ def fluctuation(
 
 def stratified(
     t: np.ndarray, y: np.ndarray, logit: np.ndarray, weights: np.ndarray, settings: Settings
-) -> tuple[float, float]:
-    """The estimate and its SE for one replicate; NaN if a stratum has under two of an arm."""
+) -> Means:
+    """For one replicate; NaN if a stratum has under two of an arm."""
     sample = np.sort(np.repeat(logit, weights.astype(int)))
     # A quantile lies between two order statistics, so the lower one makes the same groups.
     places = (len(sample) - 1) * np.arange(1, settings.strata) // settings.strata
@@ -91,17 +102,18 @@ def stratified(
     n, total, squares = (x.reshape(-1, 2) for x in sums)
     n, total, squares = (x[n.any(axis=1)] for x in (n, total, squares))
     if n.min() < 2:
-        return np.nan, np.nan
+        return Means.apart(np.full(2, np.nan), np.full(2, np.nan))
     share = n[:, 1] / n[:, 1].sum() if settings.on_treated else n.sum(1) / n.sum()
     variances = np.maximum(squares - total**2 / n, 0) / (n - 1) / n
-    return share @ np.diff(total / n)[:, 0], np.sqrt(share**2 @ variances.sum(1))
+    return Means.apart(y[0] + share @ (total / n), share**2 @ variances)
 
 
 @functools.cache
 def estimating_equations(settings: Settings, columns: tuple[int, ...]) -> Any:
     """Both models' scores, TMLE's, and one for each mean, for `jaxlik.stacked_covariance`.
 
-    `columns` are those of the outcome model that depend on the treatment.
+    `means` has a row for each of `SMOOTH`: its mean without treatment, and its effect. `columns`
+    are those of the outcome model that depend on the treatment.
     """
     switching = np.array(columns, int)
     inverse = sigmoid if settings.logistic else (lambda x: x)
@@ -112,9 +124,12 @@ def estimating_equations(settings: Settings, columns: tuple[int, ...]) -> Any:
         parts = contributions(t, y, logit, eta, p["epsilon"], settings, jnp)
         found = {"alpha": row["x"] * (t - sigmoid(logit)), "beta": row["q"] * (y - inverse(fitted))}
         found["epsilon"] = parts.pop("residual")[0]
-        means = {**p, "treated": p["untreated"] + p["stabilised_iptw"]}
-        found |= {name: top - means[name] * bottom for name, (top, bottom) in parts.items()}
-        found["stabilised_iptw"] = found.pop("treated")
+        parts["stabilised_iptw"], rows = parts.pop("treated"), []
+        for name, (untreated, effect) in zip(SMOOTH, p["means"], strict=True):
+            own = untreated + effect if name == "stabilised_iptw" else effect
+            pairs = ((parts[f"{name}_0"], untreated), (parts[name], own))
+            rows.append([top - mean * bottom for (top, bottom), mean in pairs])
+        found["means"] = jnp.array(rows)
         return found
 
     return equations

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlik.models.causal._arms import Means
+
 
 class Matched(NamedTuple):
-    estimate: float
-    se: float
+    means: Means
     weights: np.ndarray  # how much each person counts in the matched sample
 
 
@@ -45,9 +46,11 @@ def _result(
 ) -> Matched:
     total = weights @ t
     if not total:
-        return Matched(np.nan, np.nan, weights)
-    variance = weights**2 @ _variances(score, t, y, neighbours)
-    return Matched(weights @ ((2 * t - 1) * y) / total, np.sqrt(variance) / total, weights)
+        return Matched(Means.apart(np.full(2, np.nan), np.full(2, np.nan)), weights)
+    shares = np.stack([1 - t, t]) * weights / total
+    return Matched(
+        Means.apart(shares @ y, shares**2 @ _variances(score, t, y, neighbours)), weights
+    )
 
 
 def with_replacement(

@@ -9,12 +9,13 @@
 
 from jaxlik.models.fecundability._beta_geometric import beta_geometric
 from jaxlik.models.fecundability._comparators import mantel_haenszel, pooled
-from jaxlik.models.fecundability._counts import CycleCounts, read
+from jaxlik.models.fecundability._counts import CycleCounts
 from jaxlik.models.fecundability._hazard import fitted_rates, goodness_of_fit, homogeneous
 from jaxlik.models.fecundability._moments import moments, valid_moments
+from jaxlik.models.fecundability._reading import read, read_subjects
 from jaxlik.models.fecundability._scenarios import Population, Trial
 from jaxlik.models.fecundability._subject_models import beta_ratio, logit_normal, mixture
-from jaxlik.models.fecundability._subjects import Subjects, read_subjects
+from jaxlik.models.fecundability._subjects import Subjects
 
 __all__ = [
     "CycleCounts",

@@ -7,9 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlik._io.reader import open_table
-from jaxlik._io.table import Table
-
 MAX_CYCLES = 1000
 
 
@@ -87,7 +84,10 @@ class CycleCounts:
         return self._with(at_risk=self.at_risk[index], successes=self.successes[index])
 
     def __repr__(self) -> str:
-        return f"CycleCounts(shape={np.shape(self.at_risk)}, sequences={self.sequences})"
+        return (
+            f"CycleCounts(shape={np.shape(self.at_risk)}, sequences={self.sequences}, "
+            f"arms={self.arms})"
+        )
 
     def _with(self, **changes: Any) -> "CycleCounts":
         changed = object.__new__(CycleCounts)
@@ -122,80 +122,7 @@ def _check(at_risk: np.ndarray, successes: np.ndarray) -> None:
     warnings.warn(f"In replicate {replicate[0]}, {problem}.", stacklevel=3)
 
 
-def _sequences(table: Table, arm: np.ndarray, cycle: np.ndarray, arms: Any, design: Any) -> Any:
-    """Each row's sequence label."""
-    if design not in (None, "alternating", "parallel"):
-        raise ValueError(f"design must be 'alternating' or 'parallel': got {design!r}")
-    names = np.array(arms, object)
-    if "sequence" in table:
-        return table.labels("sequence")
-    if len(arms) == 1 or design == "parallel":
-        return names[arm]
-    if design is None:
-        raise ValueError(
-            f"{table.name} has two treatments and no sequence column, so it does not show who "
-            "switched. Give the design (--design alternating or --design parallel)."
-        )
-    return names[(arm + cycle - 1) % 2] + "-first"
-
-
 def continued(sequence: str, cycles: int) -> str:
     """A string of C and E padded with its own pattern, so that an alternating design stays one."""
     pattern = sequence[-2:] if sequence[-2:] in ("CE", "EC") else sequence[-1]
     return (sequence + pattern * cycles)[:cycles]
-
-
-def arms_of(table: Table, control: Any) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Each row's arm and the arms' labels. One arm needs no `treatment` column."""
-    if "treatment" in table or control is not None:
-        return table.arms("treatment", control)
-    return np.zeros(len(table), int), ("all",)
-
-
-def cycle_numbers(table: Table) -> np.ndarray:
-    cycle = table.numbers("cycle", least=1, whole=True)
-    table.require(cycle <= MAX_CYCLES, f"cycle is {{:g}}, past the limit of {MAX_CYCLES}", cycle)
-    return cycle.astype(int)
-
-
-def require_no_gap(table: Table, what: str, group: np.ndarray, cycle: np.ndarray) -> None:
-    """Each group's cycles must run 1, 2, … with none twice."""
-    table.require_unique(f"{what} and cycle", group, cycle)
-    present = set(zip(group, cycle, strict=True))
-    follows = [k == 1 or (g, k - 1) in present for g, k in zip(group, cycle, strict=True)]
-    table.require(
-        follows, f"{what} {{!r}} has cycle {{}} but no cycle {{}}", group, cycle, cycle - 1
-    )
-
-
-def read(source: Any, *, control: Any = None, design: str | None = None) -> CycleCounts:
-    """Read a table with columns `cycle`, `at_risk`, `successes`, and `treatment` for two arms.
-
-    Rows belong to the sequences in a `sequence` column. Without one, a two-arm table needs
-    `design`: `"alternating"` or `"parallel"`.
-    """
-    table = open_table(source, ("sequence", "cycle", "treatment", "at_risk", "successes"))
-    cycle = cycle_numbers(table)
-    at_risk, successes = (table.numbers(name, least=0) for name in ("at_risk", "successes"))
-    table.require(
-        successes <= at_risk, "{:g} successes exceed the {:g} at risk", successes, at_risk
-    )
-    arm, arms = arms_of(table, control)
-    sequence = _sequences(table, arm, cycle, arms, design)
-    require_no_gap(table, "sequence", sequence, cycle)
-    if not at_risk.any():
-        raise ValueError(f"{table.name} has nobody at risk")
-
-    names, row = np.unique(sequence.astype(str), return_inverse=True)
-    grids = np.zeros((3, len(names), cycle.max()))
-    grids[:, row, cycle - 1] = at_risk, successes, arm
-    for given, length in zip(grids[2], np.bincount(row), strict=True):
-        switches = np.diff(given[:length]) != 0
-        if design and np.any(switches != (design == "alternating")):
-            raise ValueError(
-                f"the sequence column of {table.name} shows a design that is not {design}"
-            )
-        given[:] = [
-            c == "E" for c in continued("".join("CE"[int(t)] for t in given[:length]), len(given))
-        ]
-    return CycleCounts(*grids)._with(sequences=tuple(names.tolist()), arms=arms)

@@ -17,6 +17,12 @@ from jaxlik.models.fecundability._counts import CycleCounts, Design
 
 ALTERNATING = Design(((0, 1) * 6, (1, 0) * 6))
 
+_POSITIVE = ["theta", "odds_ratio"]
+_POSITIVE += [name + arm for name in ("alpha", "beta") for arm in ("", "_control", "_experimental")]
+RANGES = {"moments": (0.0, 1.0), "risk_difference": (-1.0, 1.0)}
+RANGES |= dict.fromkeys(_POSITIVE, (0.0, np.inf))
+RANGES |= {"gamma" + arm: (1.0, np.inf) for arm in ("", "_control", "_experimental")}
+
 
 def design_of(data: Any) -> Design:
     if not isinstance(data, CycleCounts):
@@ -31,7 +37,7 @@ def for_any_design(build: Callable[[Design], jl.Model], typical: Design = ALTERN
 
     @functools.cache
     def built(design: Design) -> jl.Model:
-        return sealed(build(design))
+        return sealed(build(design), RANGES)
 
     def hook(name: str) -> Callable[..., Any]:
         return lambda *args: getattr(built(design_of(args[-1])), name)(*args)

@@ -11,6 +11,7 @@ from scipy.special import comb
 import jaxlik as jl
 from jaxlik._checks import one_of, whole_number
 from jaxlik._memo import once
+from jaxlik._voice import arg
 from jaxlik.models.fecundability._counts import CycleCounts, Design
 from jaxlik.models.fecundability._hazard import Values, for_any_design, hazard_model, rate
 
@@ -99,7 +100,9 @@ def _require_cohorts(data: CycleCounts) -> None:
 
 def _raw(order: int, form: str, design: Design) -> jl.Model:
     if order > (cycles := design.treatment.shape[1]):
-        raise ValueError(f"order must not exceed the number of cycles, {cycles}: got {order}")
+        raise ValueError(
+            f"{arg('order')} must not exceed the number of cycles, {cycles}: got {order}"
+        )
     polynomials = _survival_polynomials(design, order)
     j, i = np.nonzero(np.abs(polynomials).sum(axis=(0, 1, 2))[1:])
     linear = polynomials[..., j + 1, i]
@@ -193,7 +196,8 @@ def moments(order: int, *, form: str = "binomial", canonical: bool = False) -> j
     order = whole_number(order, "order")
     if order > MAX_ORDER:
         raise ValueError(
-            f"order must be at most {MAX_ORDER}, since rounding swamps high moments: got {order}"
+            f"{arg('order')} must be at most {MAX_ORDER}, since rounding swamps high moments: got "
+            f"{order}"
         )
     typical = Design(((0, 1) * order, (1, 0) * order))
     return for_any_design(

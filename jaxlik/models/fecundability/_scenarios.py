@@ -10,6 +10,7 @@ from scipy.special import betaincinv
 
 import jaxlik as jl
 from jaxlik._toolkit import namespace
+from jaxlik._voice import arg
 from jaxlik.models.fecundability._counts import MAX_CYCLES, CycleCounts, continued
 
 
@@ -74,15 +75,17 @@ class Trial(jl.Scenario):
             0 < len(s) <= MAX_CYCLES and set(s) <= {"C", "E"} for s in sequences
         ):
             raise ValueError(
-                f"sequences must be strings of C and E, such as CECEC: got {sequences}"
+                f"{arg('sequences')} must be strings of C and E, such as CECEC: got {sequences}"
             )
         sizes = np.asarray(per_sequence)
         if sizes.shape not in ((), (len(sequences),)) or not np.all(
             (sizes >= 1) & (sizes % 1 == 0)
         ):
-            raise ValueError(f"per_sequence must be a whole number, 1 or more: got {per_sequence}")
+            raise ValueError(
+                f"{arg('per_sequence')} must be a whole number, 1 or more: got {per_sequence}"
+            )
         if not 0 <= dropout < 1:
-            raise ValueError(f"dropout must be at least 0 and below 1: got {dropout}")
+            raise ValueError(f"{arg('dropout')} must be at least 0 and below 1: got {dropout}")
         self._sizes = np.broadcast_to(sizes, len(sequences)).astype(np.int64)
         cycles = max(map(len, sequences))
         self._treatment = np.array([[c == "E" for c in continued(s, cycles)] for s in sequences])

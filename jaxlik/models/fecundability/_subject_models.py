@@ -63,9 +63,10 @@ def _build(
     def derived(p: Values) -> Values:
         return {effect.removeprefix("log_"): jnp.exp(p[effect])} if two_arms else {}
 
+    ranges = {effect.removeprefix("log_"): (0.0, np.inf)}
     if design is None:
         labels = {"beta": covariates}
-        return sealed(jl.Model(loglik, params, derived=derived, start=start, labels=labels))
+        return sealed(jl.Model(loglik, params, derived=derived, start=start, labels=labels), ranges)
 
     # A cell's hazard compares the chance of failing up to and through its cycle.
     sequences, cycles = design.treatment.shape
@@ -75,7 +76,7 @@ def _build(
     def hazard(p: Values, data: CycleCounts) -> jax.Array:
         return -jnp.expm1(jnp.diff(loglik(p, waiting).reshape(sequences, cycles), prepend=0.0))
 
-    return sealed(hazard_model(hazard, params, derived, start=start))
+    return sealed(hazard_model(hazard, params, derived, start=start), ranges)
 
 
 def _model(family: _Family) -> jl.Model:

@@ -9,6 +9,6 @@
 from jaxlik.models.interim._likelihood import model
 from jaxlik.models.interim._readings import Readings, read
 from jaxlik.models.interim._simulation import Trial
-from jaxlik.models.interim._statistics import effect, statistics
+from jaxlik.models.interim._statistics import effect, patients, statistics
 
-__all__ = ["Readings", "Trial", "effect", "model", "read", "statistics"]
+__all__ = ["Readings", "Trial", "effect", "model", "patients", "read", "statistics"]

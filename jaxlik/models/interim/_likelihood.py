@@ -16,13 +16,13 @@ from jaxlik.models.interim._readings import Readings
 SCALES = ("log-odds", "difference")
 
 
-def _counts(data: Readings) -> tuple[jax.Array, jax.Array]:
-    """n by arm, i and j, and m by arm and i, without pending patients unlike any completer."""
-    if data.control.shape != (6,):
+def _counts(data: Readings) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """n by arm, i and j; m by arm and i, without pending patients unlike any completer; and k."""
+    if data.control.shape not in ((6,), (8,)):
         raise ValueError("the model takes one look at one stratum; use interim.statistics for more")
     both = jnp.stack([data.control, data.experimental])
     n = both[:, :4].reshape(2, 2, 2)
-    return n, jnp.where(n.sum(2) > 0, both[:, 4:], 0.0)
+    return n, jnp.where(n.sum(2) > 0, both[:, 4:6], 0.0), both[:, 6:]
 
 
 @functools.cache
@@ -35,7 +35,7 @@ def _model(scale: str) -> jl.Model:
         return inverse((p["nuisance"] + p["effect"] * np.array([-1, 1])) / 2)
 
     def loglik(p: Mapping[str, Any], data: Readings) -> jax.Array:
-        n, m = _counts(data)
+        n, m, k = _counts(data)
         final = jnp.stack([rates(p), 1 - rates(p)], -1)
         # An empty completer cell makes its column's u known. That u is then no longer in the
         # likelihood, and a term that is 0 at the estimate keeps it out of the way.
@@ -44,6 +44,8 @@ def _model(scale: str) -> jl.Model:
         joint = given * final[:, None]
         completers = jl.logprob.multinomial(n.reshape(2, 4), joint.reshape(2, 4), constant=False)
         idle = jnp.sum(known * jax.scipy.special.logit(p["u"]) ** 2, axis=1)
+        if k.size:
+            completers += jl.logprob.multinomial(k, final, constant=False)
         return completers + jl.logprob.multinomial(m, joint.sum(2), constant=False) - idle
 
     def start(data: Readings) -> dict[str, Any]:
@@ -61,7 +63,8 @@ def _model(scale: str) -> jl.Model:
         derived=lambda p: dict(zip(("p_control", "p_experimental"), rates(p), strict=True)),
         start=start,
     )
-    return sealed(built)
+    ranges = dict.fromkeys(("p_control", "p_experimental"), (0.0, 1.0))
+    return sealed(built, ranges | ({"effect": (-1.0, 1.0)} if scale == "difference" else {}))
 
 
 def model(scale: str = "log-odds") -> jl.Model:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlik._checks import between, positive, whole_number
+from jaxlik._voice import arg
 from jaxlik.models.interim._readings import Readings
 from jaxlik.models.interim._statistics import compute
 
@@ -25,7 +26,7 @@ class Trial:
         same = np.asarray(agreement, float)
         if same.shape not in ((), (2,)) or not np.all((same >= 0) & (same <= 1)):
             raise ValueError(
-                f"agreement must be a probability, or one for each arm: got {agreement}"
+                f"{arg('agreement')} must be a probability, or one for each arm: got {agreement}"
             )
         self._chances = np.stack(
             [p * same, (1 - p) * (1 - same), p * (1 - same), (1 - p) * same], -1
@@ -63,9 +64,14 @@ class Trial:
         """
         rate, interval = positive(recruitment, "recruitment") / 2, positive(interval, "interval")
         if not 0 <= delays[0] <= delays[1] < np.inf:
-            raise ValueError(f"delays must be 0 or more, the intermediate one first: got {delays}")
+            raise ValueError(
+                f"{arg('delays')} must be 0 or more, the intermediate one first: got {delays}"
+            )
         if rate * interval < 1:
-            raise ValueError("recruitment times interval must give each arm a patient per look")
+            raise ValueError(
+                f"{arg('recruitment')} times {arg('interval')} must give each arm a patient per "
+                "look"
+            )
 
         def stream(rng: np.random.Generator, size: int) -> Iterator[tuple[Any, Any, int]]:
             # Cumulative counts at each patient number where some look's completers or readings end.

@@ -9,6 +9,7 @@ from scipy.special import logit
 
 import jaxlik as jl
 from jaxlik._checks import between, one_of
+from jaxlik._display import two_sided
 from jaxlik._toolkit import plain
 from jaxlik.models.interim._explicit import explicit
 from jaxlik.models.interim._likelihood import SCALES, by_engine
@@ -44,6 +45,20 @@ class Statistics:
     def computable(self) -> Any:
         return plain(np.asarray(self.reason) == "")
 
+    @property
+    def estimate(self) -> Any:
+        """Z/V. Like `se` and `p`, it takes the look as the only one."""
+        return self.z / self.v
+
+    @property
+    def se(self) -> Any:
+        return self.v**-0.5
+
+    @property
+    def p(self) -> Any:
+        """Two-sided."""
+        return plain(two_sided(self.estimate, self.se))
+
 
 def compute(
     readings: Readings, test: str, scale: str, intermediate: bool, method: str
@@ -53,10 +68,16 @@ def compute(
     one_of(scale, "scale", SCALES)
     one_of(method, "method", ("autodiff", "explicit"))
     shape = readings.control.shape[:-1] + (() if readings.strata else (1,))
-    counts = np.stack([arm.reshape(-1, 6).T for arm in (readings.control, readings.experimental)])
-    counts[:, 4:] *= intermediate
+    arms = (readings.control, readings.experimental)
+    counts = np.stack([arm.reshape(-1, arm.shape[-1]).T for arm in arms])
+    counts[:, 4:6] *= intermediate
     finals = counts[:, 0:2] + counts[:, 2:4]
     one_sided = (finals == 0).any(1)
+    if counts.shape[1] > 6:
+        # Pending patients are predicted from those who have both readings.
+        predicted = (counts[:, 4:6] * (counts[:, 0:4:2] + counts[:, 1:4:2])).any(1)
+        finals, method = finals + counts[:, 6:], "autodiff"
+        one_sided = (finals == 0).any(1) | (one_sided & predicted)
     faults = [
         (finals.sum(1) == 0).any(0),
         (finals.sum(0) == 0).any(0),
@@ -77,7 +98,7 @@ def compute(
     if readings.strata:
         places = np.array([f" in stratum {name!r}" for name in readings.strata], object)
         reason = np.where(failed, reason + places[worst], "")
-    overstated = (one_sided & counts[:, 4:].any(1)).any(0).reshape(shape).any(-1) & ~failed
+    overstated = (one_sided & counts[:, 4:6].any(1)).any(0).reshape(shape).any(-1) & ~failed
     z, v = (np.where(failed, np.nan, x.reshape(shape).sum(-1)) for x in (z, v))
     return Statistics(*map(plain, (z, v, reason, overstated)))
 
@@ -94,7 +115,7 @@ def statistics(
 
     `test` is `"score"` or `"wald"`, and `scale` is `"log-odds"` or `"difference"`. Without
     `intermediate`, pending patients are left out. `method="explicit"` gives the same numbers from
-    the published formulas, with nothing to compile.
+    the published formulas, with nothing to compile, unless some patient missed the early visit.
     """
     result = compute(readings, test, scale, intermediate, method)
     if np.any(result.overstated):
@@ -114,4 +135,18 @@ def effect(control: float, experimental: float, scale: str = "log-odds") -> floa
     )
     return float(
         np.diff(logit(rates) if one_of(scale, "scale", SCALES) == "log-odds" else rates)[0]
+    )
+
+
+def patients(v: Any, control: float, experimental: float, scale: str = "log-odds") -> Any:
+    """How many completers, in two equal arms together, give information `v` at these rates.
+
+    With p the mean rate, each gives p(1 − p)/4 about the log odds ratio (Whitehead, 1997).
+    """
+    mean = (
+        between(control, "the control rate") + between(experimental, "the experimental rate")
+    ) / 2
+    spread = mean * (1 - mean)
+    return plain(
+        4 * np.asarray(v) * (1 / spread if one_of(scale, "scale", SCALES) == "log-odds" else spread)
     )

@@ -9,7 +9,8 @@
 """
 
 from jaxlik.models.marginal._build import from_matrices, model
-from jaxlik.models.marginal._profiles import Profiles, read
+from jaxlik.models.marginal._profiles import Profiles
+from jaxlik.models.marginal._reading import read
 from jaxlik.models.marginal._results import (
     contrast,
     fitted_margins,

@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
 import jaxlik as jl
 from jaxlik._checks import one_of
 from jaxlik._io.formulas import design_matrix, full_rank
 from jaxlik._toolkit import CELLS, Structure, general_structure, table_model
+from jaxlik.models.marginal import _variables
 from jaxlik.models.marginal._profiles import Layout, Profiles
 
 LINKS = ("baseline", "adjacent", "continuation", "cumulative")
@@ -48,47 +48,13 @@ def _margin(layout: Layout, periods: Sequence[int], sets: np.ndarray) -> np.ndar
     return _kron([sets if t in periods else summed for t in range(len(layout.shape))])
 
 
-def _factor(values: Sequence[Any], first: Sequence[Any] = ()) -> pd.Categorical:
-    return pd.Categorical(
-        values, [*(v for v in first if v in values), *sorted(set(values) - set(first))]
-    )
-
-
-def _variables(layout: Layout, subsets: list[tuple[int, ...]]) -> pd.DataFrame:
-    """What a formula can use: a row for each group and each subset of the periods."""
-    groups = layout.group_frame()
-    frame = groups.loc[groups.index.repeat(len(subsets))].reset_index(drop=True)
-    places = subsets * len(groups)
-    given = [sequence for sequence in layout.treatments or () for _ in subsets]
-    pairs, own = list(zip(given, places, strict=False)), dict[str, Any]()
-    if len(subsets[0]) == 1:
-        own |= {
-            "period": _factor([t + 1 for (t,) in places]),
-            "time": [float(t) for (t,) in places],
-        }
-        # A treatment that is itself called "none" must stay apart from having had none.
-        nothing = "(none)" if any("none" in sequence for sequence in given) else "none"
-        for lag, name in enumerate(("treatment", "carryover", "carryover2") if given else ()):
-            own[name] = _factor(
-                [s[t - lag] if t >= lag else nothing for s, (t,) in pairs], [nothing]
-            )
-    else:
-        own["periods"] = _factor(["-".join(str(t + 1) for t in place) for place in places])
-        if given:
-            own["order"] = _factor(["-".join(s[t] for t in place) for s, place in pairs])
-            own["pair"] = _factor(["-".join(sorted(s[t] for t in place)) for s, place in pairs])
-    if clash := set(own) & set(frame):
-        raise ValueError(f"the grouping column {clash.pop()!r} has the name of a built-in variable")
-    return frame.assign(**own)
-
-
 def _design(
     layout: Layout, formula: str, subsets: list[tuple[int, ...]], common: bool
 ) -> tuple[Any, list[str], list[str]]:
     """X for one order of contrast, as (groups, contrasts, coefficients), and its column names."""
     order, cuts = len(subsets[0]), len(layout.categories) - 1
     what = {1: "logits", 2: "association"}.get(order, "higher")
-    matrix, names = design_matrix(formula, _variables(layout, subsets), what)
+    matrix, names = design_matrix(formula, _variables.frame(layout, subsets), what)
     splits = [
         ",".join(map(str, cut)) for cut in itertools.product(range(1, cuts + 1), repeat=order)
     ]
@@ -213,7 +179,7 @@ def model(
 
     Args:
         logits: in `treatment`, `carryover`, `carryover2`, `sequence`, `period`, `time` and the
-            grouping columns.
+            columns of `read`'s `by` and `period`.
         association: the pairwise log odds ratios, in `pair`, `order`, `periods` and the groups.
         higher: each higher order of contrast; `"1"` makes it common.
         link: `"baseline"`, `"adjacent"`, `"continuation"` or `"cumulative"`. For two categories
@@ -238,6 +204,9 @@ def model(
     formulas = tuple(
         words.get(str(f).strip(), str(f).strip()) for f in (logits, association, higher)
     )
+    if formulas[0] != "saturated":
+        _variables.check(layout, formulas[0])
+    _variables.warn_if_sparse(table, formulas)
     return _announced(build(layout, formulas, link, odds_ratios, effects == "common"))  # type: ignore[arg-type]
 
 

@@ -7,13 +7,16 @@
 -0.3506
 """
 
+from jaxlik.models.meta._heterogeneity import heterogeneity
 from jaxlik.models.meta._models import binomial_normal, poisson_gamma, sensitivity
 from jaxlik.models.meta._posterior import posterior
-from jaxlik.models.meta._studies import Studies, ratio_bias, read, scenario, study_ratios
+from jaxlik.models.meta._reading import read
+from jaxlik.models.meta._studies import Studies, ratio_bias, scenario, study_ratios
 
 __all__ = [
     "Studies",
     "binomial_normal",
+    "heterogeneity",
     "poisson_gamma",
     "posterior",
     "ratio_bias",

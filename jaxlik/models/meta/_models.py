@@ -59,7 +59,7 @@ def _random_effects(
         start=start,
         adapt=validate,
     )
-    return sealed(model)
+    return sealed(model, dict.fromkeys(("rate_ratio", "shape", "rate"), (0.0, np.inf)))
 
 
 @once

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -12,12 +13,15 @@ import jaxlik as jl
 from jaxlik._checks import positive
 from jaxlik._display import critical_value
 from jaxlik._toolkit import compiled
-from jaxlik.models.meta._models import poisson_gamma
+from jaxlik._voice import arg
+from jaxlik.models.meta._control_rates import control_rates
+from jaxlik.models.meta._models import binomial_normal, poisson_gamma
 from jaxlik.models.meta._studies import Studies, validate
 
 _POINTS = (65, 41)
 _ACCURACY = 2e-3  # of a limit, as a share of the interval's width
 _WIDEST_SD = 50.0
+_RATE_SPILL = 1e-4  # of the highest density, at the ends of the grid of mean control rates
 
 
 def _prior(prior: Any, name: str) -> Any:
@@ -42,22 +46,30 @@ def _prior(prior: Any, name: str) -> Any:
         return makers[family](positive(float(text), name))
     except (KeyError, ValueError):
         forms = " or ".join(f"{key}:{'TOP' if key == 'uniform' else 'VARIANCE'}" for key in makers)
-        raise ValueError(f"{name} must be {forms}, with a number above 0: got {prior!r}") from None
+        raise ValueError(
+            f"{arg(name)} must be {forms}, with a number above 0: got {prior!r}"
+        ) from None
 
 
 @compiled("the likelihood on a grid")
-def _on_grid(shape: float, rate: float) -> Any:
-    model = poisson_gamma(shape=shape, rate=rate)
+def _on_grid(conditional: bool) -> Any:
+    """By mean log ratio, SD and mean control rate."""
+    model = binomial_normal() if conditional else poisson_gamma()
 
-    def row(sd: Any, means: Any, data: Studies) -> Any:
-        return jax.vmap(lambda m: model.loglik({"log_rate_ratio": m, "sd": sd}, data).sum())(means)
+    def grid(means: Any, sds: Any, rates: Any, dispersion: Any, data: Studies) -> Any:
+        def row(at: Any) -> Any:
+            p = {"sd": at[0], "mean_rate": at[1], "dispersion": dispersion}
+            return jax.vmap(lambda m: model.loglik({**p, "log_rate_ratio": m}, data).sum())(means)
 
-    return lambda means, sds, data: jax.lax.map(lambda sd: row(sd, means, data), sds).T
+        pairs = jnp.stack(jnp.meshgrid(sds, rates, indexing="ij"), -1).reshape(-1, 2)
+        return jax.lax.map(row, pairs).T.reshape(len(means), len(sds), len(rates))
+
+    return grid
 
 
 @compiled("the start")
-def _start(shape: float, rate: float) -> Any:
-    return poisson_gamma(shape=shape, rate=rate).start
+def _start() -> Any:
+    return binomial_normal().start
 
 
 def _axis(centre: float, scale: float, ends: tuple[float, float], count: int) -> np.ndarray:
@@ -95,18 +107,21 @@ def posterior(
     *,
     mean_prior: Any = "normal:1e6",
     sd_prior: Any = "half-normal:0.26",
-    shape: float = 2.5,
-    rate: float = 224.7,
+    shape: float | None = None,
+    rate: float | None = None,
     level: float = 0.95,
+    conditional: bool = False,
 ) -> pd.DataFrame:
     """Posterior mean (`estimate`), SD (`se`), median and equal-tailed limits, without sampling.
 
     A prior is a frozen scipy distribution, or text: `"normal:VARIANCE"` for the mean log ratio,
-    and `"half-normal:VARIANCE"` or `"uniform:TOP"` for the SD. Control rates are
-    gamma(`shape`, `rate`); the default is Kunz's (2015), for deaths per person-month.
-    """
-    from scipy import special
+    and `"half-normal:VARIANCE"` or `"uniform:TOP"` for the SD.
 
+    Control rates are gamma(`shape`, `rate`). By default their mean has a flat prior on the log
+    scale, which suits any unit of time; but Kunz's (2015) gamma(2.5, 224.7) is held for large
+    studies whose rates agree with it. The `conditional` likelihood is that of `binomial_normal`,
+    which has no control rates.
+    """
     validate(data)
     critical_value(level)
     if np.ndim(data.events) != 2:
@@ -115,15 +130,10 @@ def posterior(
     if priors[1].support()[0] < 0:
         raise ValueError("sd_prior must put no mass below 0")
     data = Studies(np.asarray(data.events, float), np.asarray(data.exposure, float))
-    shape, rate = positive(shape, "shape"), positive(rate, "rate")
-    typical = np.median(data.events[:, 0] / data.exposure[:, 0])
-    if typical > 0 and not 1e-3 < special.gammainc(shape, typical * rate) < 1 - 1e-3:
-        text = f"The control rates (median {typical:.3g}) lie far from gamma({shape:g}, {rate:g})"
-        text += ": set shape and rate."
-        warnings.warn(text, jl.FitWarning, stacklevel=2)
+    rates = control_rates(data, shape, rate, conditional)
 
     (low, high), (least, most) = (prior.ppf([1e-15, 1 - 1e-15]) for prior in priors)
-    start = _start(shape, rate)(data)
+    start = _start()(data)
     centres = [float(np.clip(start["log_rate_ratio"], low, high)), least]
     error = math.sqrt(
         np.sum(1 / (data.events.sum(0) + 0.5)) + float(start["sd"]) ** 2 / len(data.events)
@@ -134,13 +144,13 @@ def posterior(
         ends = max(low, centres[0] - reach), min(high, centres[0] + reach)
         means = _axis(centres[0], scales[0], ends, points[0])
         sds = _axis(centres[1], scales[1], (least, top), points[1])
-        logs = (
-            _on_grid(shape, rate)(means, sds, data)
-            + priors[0].logpdf(means)[:, None]
-            + priors[1].logpdf(sds)
-        )
+        logs = _on_grid(rates.conditional)(means, sds, rates.grid(), 1 / rates.shape, data)
+        logs = logs + (priors[0].logpdf(means)[:, None] + priors[1].logpdf(sds))[..., None]
         logs = np.where(np.isfinite(logs), logs, -np.inf)
-        density = np.exp(logs - logs.max())
+        joint = np.exp(logs - logs.max())
+        density = joint.sum(-1) / joint.sum(-1).max()
+        narrow = rates.reach > 0 and joint[..., [0, -1]].max() > _RATE_SPILL
+        rates = rates._replace(reach=rates.reach * (1 + narrow))
         result = _summarise(means, sds, density, level)
         coarse = _summarise(means[::2], sds[::2], density[::2, ::2], level)
         # Halving the grid overstates the error of these rules about sixteen-fold.
@@ -151,7 +161,7 @@ def posterior(
         )
         spill = (ends[0] > low) * density[0].max() + (ends[1] < high) * density[-1].max()
         wide = top < most and density[:, -1].max() > 1e-7
-        if gaps.max() < _ACCURACY and spill < 1e-7 and not wide:
+        if gaps.max() < _ACCURACY and spill < 1e-7 and not wide and not narrow:
             break
         reach, top = (
             min(reach * (3 if spill >= 1e-7 else 1), 200),

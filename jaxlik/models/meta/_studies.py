@@ -13,7 +13,7 @@ import pandas as pd
 import jaxlik as jl
 from jaxlik._checks import between, one_of, positive, whole_number
 from jaxlik._display import critical_value, wald_frame
-from jaxlik._io.reader import open_table
+from jaxlik._voice import arg
 
 
 @functools.partial(
@@ -58,58 +58,23 @@ def validate(data: Any) -> None:
             )
 
 
-def read(source: Any, *, control: Any, follow_up: str = "arm") -> Studies:
-    """Read a row per arm: `study`, `treatment`, `events`, and `exposure` or its parts.
-
-    The parts are `patients`, with `follow_up_arm` (blank if not reported) and `follow_up_study`.
-    `follow_up="arm"` takes the arm's figure where there is one, and `"study"` never does.
-    """
-    one_of(follow_up, "follow_up", ("arm", "study"))
-    table = open_table(
-        source,
-        (
-            "study",
-            "treatment",
-            "events",
-            "patients",
-            "exposure",
-            "follow_up_arm",
-            "follow_up_study",
-        ),
-    )
-    name, (arm, _) = table.labels("study"), table.arms("treatment", control)
-    table.require_unique("study and treatment", name, arm)
-    names, row, sizes = np.unique(name.astype(str), return_inverse=True, return_counts=True)
-    table.require(sizes[row] == 2, "study {!r} has only one arm", name)
-    if "exposure" in table and follow_up == "arm":
-        exposure, shared = table.numbers("exposure"), np.zeros(len(table), bool)
-    else:
-        own = np.full(len(table), np.nan)
-        if follow_up == "arm" and ("follow_up_arm" in table or "follow_up_study" not in table):
-            own = table.numbers("follow_up_arm", missing="follow_up_study" in table)
-        shared = np.isnan(own)
-        time = (
-            np.where(shared, table.numbers("follow_up_study", missing=True), own)
-            if shared.any()
-            else own
-        )
-        table.require(time > 0, "the follow-up is missing or not above 0")
-        exposure = table.numbers("patients", least=1) * time
-    table.require(exposure > 0, "exposure is {:g}, but must be above 0", exposure)
-    grids = np.zeros((3, len(names), 2))
-    grids[:, row, arm] = table.numbers("events", least=0, whole=True), exposure, shared
-    return Studies(grids[0], grids[1], grids[2].all(axis=1), tuple(names.tolist()))
-
-
 def study_ratios(data: Studies, *, level: float = 0.95) -> pd.DataFrame:
-    """Each study's rates and log rate ratio, with a Wald interval if both arms have events."""
+    """Each study's rates and log rate ratio, with a Wald interval if both arms have events.
+
+    If one arm has none, the ratio is infinite and its other limit is exact, given the study's
+    total.
+    """
     validate(data)
-    events = np.asarray(data.events, float)
-    rates = events / data.exposure
+    events, exposure = np.asarray(data.events, float), np.asarray(data.exposure, float)
+    rates = events / exposure
     with np.errstate(divide="ignore", invalid="ignore"):
         estimate, se = np.log(rates[:, 1] / rates[:, 0]), np.sqrt(np.sum(1 / events, axis=1))
+        odds = np.log(np.expm1(-np.log((1 - level) / 2) / events.sum(1)))
     names = data.names or range(1, len(events) + 1)
     frame = wald_frame(estimate, np.where(np.isfinite(se), se, np.nan), names, level)
+    exact = np.log(exposure[:, 0] / exposure[:, 1]) - np.sign(estimate) * odds
+    limits, empty = np.sort([exact, estimate], axis=0).T, np.isinf(estimate)
+    frame.loc[empty, ["lower", "upper"]] = limits[empty]
     return frame.assign(rate_control=rates[:, 0], rate_experimental=rates[:, 1]).rename_axis(
         "study"
     )
@@ -174,7 +139,7 @@ def scenario(
         positive(follow_up_ratio, "follow_up_ratio"),
     )
     if not 0 <= sd < np.inf:
-        raise ValueError(f"sd must be 0 or more: got {sd}")
+        raise ValueError(f"{arg('sd')} must be 0 or more: got {sd}")
     band = np.searchsorted([0.45, 0.9], (np.arange(count) + 0.5) / count)
     months = np.array([[10, 33, 58], [32, 57, 200]])[:, band]
 

@@ -1,0 +1,55 @@
+"""What every figure shares: its frame, and labels that stay text."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxlik._text import printable
+
+GUIDE = {"color": "0.45", "linewidth": 0.9, "linestyle": "--", "zorder": 0}
+
+
+def blank(width: float, height: float, layout: str | None = "constrained") -> Any:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ImportError(
+            'plots need matplotlib: pip install matplotlib (the "plot" extra)'
+        ) from None
+    return Figure((width, height), layout=layout)
+
+
+def canvas(panels: int = 1, height: float = 4.2, rows: int = 1, **options: Any) -> tuple[Any, Any]:
+    figure = blank(1.8 + 4.6 * panels, min(height, 40))
+    axes = figure.subplots(rows, panels, squeeze=False, **options).ravel()
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def check_target(target: Path) -> None:
+    """Fail before a long computation rather than after it."""
+    formats = blank(1, 1).canvas.get_supported_filetypes()
+    if target.suffix[1:].lower() not in set(formats) - {"pgf"}:
+        raise ValueError(f"--plot needs a file that ends in .png, .pdf or .svg: got {target}")
+    if not target.parent.is_dir():
+        raise ValueError(f"--plot: there is no folder {target.parent}")
+
+
+def label_of(label: Any, most: int = 48) -> str:
+    """A label that matplotlib will neither read as mathematics nor leave out of a legend."""
+    text = printable(label)
+    return (
+        (text[: most - 1] + "…" if len(text) > most else text)
+        .replace("$", r"\$")
+        .replace("_", " _", text.startswith("_"))
+    )
+
+
+def labelled_rows(panel: Any, labels: Any) -> np.ndarray:
+    """Label the rows of a dot plot, the first at the top."""
+    places = np.arange(len(labels))
+    panel.set_yticks(places, [label_of(label) for label in labels])
+    panel.set_ylim(len(labels) - 0.5, -0.5)
+    return places
