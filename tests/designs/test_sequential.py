@@ -3,6 +3,7 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from experiments.interim import stroke
 from experiments.tables import published
@@ -150,3 +151,53 @@ def test_pending_patients_may_span_several_looks():
         assert subjects == 2 * int(10 * (k + 4.25))
         close(np.nanmedian(v), 2 * int(10 * (k + 3.75)) / 16, rtol=0.02)
         close(np.nanvar(z), np.nanmedian(v), rtol=0.12)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        sequential.triangular,
+        sequential.obrien_fleming,
+        lambda effect: sequential.group_sequential(effect, looks=3, sides=1, spending=True),
+    ],
+)
+def test_lower_is_better_by_symmetry(make):
+    z, v = np.array([2.0, 8, 19]), np.array([10.0, 20, 30])
+    up, down = sequential.monitor(make(0.5), z, v), sequential.monitor(make(-0.5), -z, v)
+    assert (up.looks["boundary"].dropna().item(), down.looks["boundary"].dropna().item()) == (
+        "upper",
+        "lower",
+    )
+    np.testing.assert_array_equal(down.looks[["lower", "upper"]], -up.looks[["upper", "lower"]])
+    assert (down.final.lower, down.final.p_one_sided) == (-up.final.upper, up.final.p_one_sided)
+
+    def looks(sign):
+        def stream(rng, size):
+            z = np.zeros(size)
+            for k in range(1, 30):
+                z = z + sign * rng.normal(0.5 * 15, 15**0.5, size)
+                yield z, 15.0 * k, k
+
+        return stream
+
+    runs = [sequential.simulate(make(0.5 * s), looks(s), replicates=300, seed=1) for s in (1, -1)]
+    assert runs[0].summary() == runs[1].summary() and runs[0].summary()["rejection_rate"] > 0.8
+
+
+@pytest.mark.parametrize("spending", [True, False])
+def test_a_look_declared_final_spends_exactly_the_alpha_that_is_left(spending):
+    design = sequential.group_sequential(
+        looks=[0.3, 0.6, 1] if spending else 5, spending=spending, sides=1, alpha=0.025, v_max=100
+    )
+    z, v = [1.8, 2.1, 2.0], np.array([30.0, 60, 97])
+    assert sequential.monitor(design, z, v, standardised=True).stopped_at is None
+    found = sequential.monitor(design, z, v, standardised=True, final=True)
+    limits = found.looks["upper_standardised"]
+    correlation = np.sqrt(np.minimum.outer(v, v) / np.maximum.outer(v, v))
+    inside = stats.multivariate_normal(cov=correlation, seed=1, abseps=1e-7, releps=1e-7).cdf(
+        limits
+    )
+    close(1 - inside, 0.025, atol=2e-6)
+    if spending:
+        close(limits[2], 1.9795, atol=1e-4)  # rpact's
+        assert found.looks["boundary"][2] == "upper" and found.final.p_one_sided < 0.025

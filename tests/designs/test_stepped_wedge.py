@@ -166,3 +166,27 @@ def test_reading_counts_or_people():
 def test_impossible_designs(change, message):
     with pytest.raises(ValueError, match=message):
         sw.plan(**{"clusters": 12, "periods": 7, **LVAD, **change})
+
+
+def test_unequal_clusters():
+    truth = {"baseline": 0.3, "effect": 0.1, "icc": 0.02}
+    equal = sw.plan(periods=3, clusters=4, per_period=6, **truth)
+    same = sw.plan(periods=3, sizes=[6] * 4, **truth)
+    numbers = equal.select_dtypes("number").columns
+    close(same[numbers], equal[numbers], rtol=1e-12)
+    sizes, layout = np.array([2, 40, 25, 5]), sw.standard_layout(4, 3)
+    row = sw.plan(layout=layout, sizes=sizes, **truth).iloc[0]
+    # Generalised least squares on the means of the cells.
+    information = 0
+    for n, treated in zip(sizes, layout, strict=True):
+        x = np.column_stack([treated, np.eye(3)])
+        information += x.T @ np.linalg.solve(0.21 * (np.eye(3) / n + 0.02 / 0.98), x)
+    close(row["hh_variance_period"], np.linalg.inv(information)[0, 0], rtol=1e-10)
+    close(row["variance"], row["hh_variance_no_period"], rtol=0.1)
+    drawn = sw.Trial(layout, per_period=sizes, **truth).draw(2000, seed=1)
+    close(drawn["successes"][:, :, 0].mean(0), 0.3 * sizes, rtol=0.06)
+    enough = sw.plan(periods=3, sizes=sizes, power=0.8, **truth).iloc[0]
+    close(enough["variance"] * enough["clusters"], 4 * row["variance"], rtol=1e-12)
+    assert enough["power"] >= 0.8
+    with pytest.raises(ValueError, match="each of 4 clusters"):
+        sw.plan(layout=layout, sizes=[3, 4], **truth)

@@ -73,7 +73,7 @@ def test_the_published_summaries():
     close(
         _estimators.stratified(
             np.repeat([0, 1], 5), means, np.tile(np.arange(5.0), 2), sizes, settings
-        )[0],
+        ).effect,
         -0.016760,
         atol=1e-6,
     )
@@ -150,7 +150,7 @@ def test_matching_against_brute_force(seed, matches, on_treated, levels):
     total = 11 if on_treated else 30
     found = _matching.with_replacement(score, t, y, matches, on_treated)
     close(
-        found[:2],
+        [found.means.effect, found.means.se],
         [weights @ ((2 * t - 1) * y) / total, np.sqrt(weights**2 @ variances) / total],
         atol=1e-12,
     )
@@ -169,7 +169,9 @@ def test_caliper_matching_against_brute_force(seed):
                 pool.remove(j)
                 differences.append(sign * (y[i] - y[j]))
     close(
-        _matching.within_caliper(score, t, y, 0.2, False).estimate, np.mean(differences), atol=1e-12
+        _matching.within_caliper(score, t, y, 0.2, False).means.effect,
+        np.mean(differences),
+        atol=1e-12,
     )
 
 
@@ -233,3 +235,61 @@ def test_missing_values_are_never_dropped_in_silence():
         assert causal.read(frame, **options, missing="drop").dropped == 1
     with pytest.raises(ValueError, match="must contain the treatment"):
         causal.read(SMALL, **options, outcome_model="x")
+
+
+def test_risks_and_ratios_reduce_to_those_of_a_two_by_two_table():
+    frame = pd.DataFrame(
+        {"t": np.repeat([0, 1], [90, 60]), "y": np.repeat([1, 0, 1, 0], [20, 70, 27, 33])}
+    )
+    effects = causal.estimate(
+        causal.read(frame, treatment="t", outcome="y", propensity="1"), strata=1
+    )
+    table = sm.stats.Table2x2([[27, 33], [20, 70]])
+    right = {
+        "risk_ratio": [table.riskratio, *table.riskratio_confint(), table.riskratio_pvalue()],
+        "odds_ratio": [table.oddsratio, *table.oddsratio_confint(), table.oddsratio_pvalue()],
+    }
+    for name in effects.estimates.index:
+        rtol = 0.1 if name in ("matching", "stratification") else 1e-6  # they divide by n − 1
+        close(
+            effects.arms.loc[("treated", name), ["estimate", "se"]],
+            [0.45, (0.45 * 0.55 / 60) ** 0.5],
+            rtol=rtol,
+        )
+        for measure, values in right.items():
+            close(
+                effects.arms.loc[(measure, name), ["estimate", "lower", "upper", "p"]],
+                values,
+                rtol=rtol,
+            )
+
+
+def test_each_arms_mean_agrees_with_the_reference_and_its_se_with_the_bootstrap():
+    table, expected = reference("causal_nhefs")
+    terms = expected["propensity_model"].split("~")[1]
+    names = {"treatment": "qsmk", "outcome": "wt82_71", "propensity": terms}
+    cohort = causal.read(table, **names, outcome_model=expected["outcome_model"].split("~")[1])
+    arms, right = causal.estimate(cohort).arms, expected["computed"]["wt82_71"]
+    for ours, theirs in (
+        ("stabilised_iptw", "iptw_hajek"),
+        ("g_computation", "standardisation"),
+        ("aiptw", "aipw"),
+    ):
+        close(
+            arms["estimate"][:, ours], [right[theirs]["mean0"], right[theirs]["mean1"]], atol=1e-6
+        )
+    resampled = causal.estimate(cohort, bootstrap=200).arms
+    close(resampled["se"], arms["se"], rtol=0.2)
+
+
+def test_each_level_has_one_row_of_balance():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(
+        {"t": rng.integers(2, size=150), "y": rng.normal(size=150), "site": [*"abc"] * 50}
+    )
+    cohort = causal.read(frame, treatment="t", outcome="y", propensity="C(site)")
+    assert list(quiet(causal.estimate, cohort, strata=1).balance.index) == [
+        "site[a]",
+        "site[b]",
+        "site[c]",
+    ]

@@ -1,6 +1,9 @@
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxlik as jl
 from experiments import interim_simulation
@@ -93,11 +96,6 @@ def test_impossible_counts_are_refused():
         interim.read(
             frame.assign(count=frame["count"].mask(frame.index == 14, 2)), control="placebo"
         )
-    with pytest.raises(ValueError, match="row 0: there is a final result"):
-        interim.read(
-            frame.assign(intermediate=frame["intermediate"].mask(frame.index == 0)),
-            control="placebo",
-        )
     with pytest.raises(ValueError, match=r"control\[2\]"):
         interim.Readings(control=(1, 1, -1, 1, 1, 1), experimental=(1,) * 6)
 
@@ -106,3 +104,37 @@ def test_a_sample_of_the_published_simulation_cells():
     cells = published("interim_simulation").groupby("table").sample(6, random_state=1)
     ours = interim_simulation.recompute(cells)
     assert (np.abs(ours - cells["recomputed"]) <= cells["tolerance"]).all()
+
+
+def test_a_final_result_without_an_early_one_counts():
+    # With nobody pending, only the final results matter, however many early ones were missed.
+    missed = interim.Readings(
+        control=[5, 2, 3, 9, 0, 0, 2, 4], experimental=[9, 0, 2, 5, 0, 0, 3, 1]
+    )
+    whole = interim.Readings(control=[7, 2, 3, 13, 0, 0], experimental=[12, 1, 2, 5, 0, 0])
+    for test in ("score", "wald"):
+        found, right = (
+            interim.statistics(x, test=test, method="explicit") for x in (missed, whole)
+        )
+        close([found.z, found.v], [right.z, right.v], rtol=1e-7)
+    close(
+        [found.estimate, found.se],
+        [np.log(14 * 15 / 6 / 10), np.sum(1 / np.array([14, 15, 6, 10])) ** 0.5],
+        rtol=1e-7,
+    )
+    close(found.p, 2 * stats.norm.sf(found.estimate / found.se), rtol=1e-9)
+
+    counts = {"c": [5, 2, 3, 9, 4, 6, 2, 4], "e": [9, 1, 2, 5, 7, 3, 3, 1]}
+    cells = ["1,1", "1,0", "0,1", "0,0", "1,", "0,", ",1", ",0"]
+    rows = "".join(
+        f"{arm},{c},{n}\n" for arm in counts for c, n in zip(cells, counts[arm], strict=True)
+    )
+    readings = interim.read(io.StringIO("treatment,intermediate,final,count\n" + rows), control="c")
+    logits = []
+    for n in map(np.array, counts.values()):
+        joint = np.full((2, 2), 0.25)
+        for _ in range(300):  # EM
+            filled = n[:4].reshape(2, 2) + joint * (n[4:6] / joint.sum(1))[:, None]
+            joint = (filled + joint * n[6:] / joint.sum(0)) / n.sum()
+        logits.append(np.log(joint[:, 0].sum() / joint[:, 1].sum()))
+    close(interim.statistics(readings, test="wald").estimate, logits[1] - logits[0], rtol=1e-7)

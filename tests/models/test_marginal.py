@@ -280,3 +280,63 @@ def test_aliased_columns_are_named_and_bad_formulas_explained():
     )
     with pytest.raises(ValueError, match="--categories"):
         marginal.model(words, logits="1", link="cumulative")
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        "11120210 03030002 13001210 00002060 01001411 01000070",
+        "00140102 03050000 03000500 10303010 01010303 00201230",
+    ],
+)
+def test_sparse_tables_whose_empty_cells_vanish_as_a_power(groups):
+    counts = np.array([[*group] for group in groups.split()], float)
+    result = jl.fit(
+        marginal.model(TABLE, logits="treatment", higher="0"), TABLE.with_counts(counts)
+    )
+    # The same model as a log-linear one in each group, with its margins constrained.
+    y = np.array(list(itertools.product((0, 1), repeat=3)))
+    terms = np.column_stack([y, y * np.roll(y, 1, axis=1)])
+    given = np.array([["ABC".index(t) for t in s] for s in TABLE.groups["sequence"]])
+
+    def logs(x):
+        return special.log_softmax(x[3:].reshape(6, 6) @ terms.T, axis=1)
+
+    def gaps(x):
+        return (np.exp(logs(x)) @ y - special.expit(x[0] + np.r_[0, x[1:3]][given])).ravel()
+
+    start, met = np.zeros(39), {"type": "eq", "fun": gaps}
+    for added in 10.0 ** -np.arange(7):  # from a cold start it stalls among the empty cells
+
+        def objective(x, added=added):
+            return -np.sum((counts + added) * logs(x))
+
+        best = optimize.minimize(objective, start, method="SLSQP", constraints=met, tol=1e-11)
+        start = best.x
+    close([result.loglik, *result.estimate.values()], [-best.fun, *best.x[:3]], atol=2e-3)
+
+
+@pytest.mark.slow
+def test_few_sparse_tables_fail():
+    model = marginal.model(TABLE, logits="treatment", higher="0")
+    fits = jl.fit_many(model, marginal.scenario(model, TABLE, sizes=8).draw(600, seed=2))
+    assert np.mean(fits.status >= jl.Status.NOT_CONVERGED) < 0.01
+
+
+def test_a_covariate_that_changes_may_be_unknown_at_a_missed_visit():
+    rng = np.random.default_rng(4)
+    frame = pd.DataFrame(
+        {"id": np.arange(300) // 3, "week": np.arange(300) % 3, "dose": rng.integers(2, size=300)}
+    )
+    frame = frame.assign(y=rng.random(300) < 0.3 + 0.3 * frame["dose"]).sample(250, random_state=1)
+    with (
+        pytest.warns(UserWarning, match="missed visits"),
+        pytest.warns(UserWarning, match="missing at random"),
+    ):
+        table = marginal.read(frame, responses="y", subject="id", period="week", by="dose")
+    result = jl.fit(marginal.model(table, logits="dose", association="0", higher="0"), table)
+    close(
+        result.estimate["dose"],
+        np.diff(special.logit(frame.groupby("dose")["y"].mean()))[0],
+        atol=1e-6,
+    )

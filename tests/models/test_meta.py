@@ -4,7 +4,7 @@ from scipy import stats
 
 import jaxlik as jl
 from jaxlik.models import meta
-from tests.support import close, reference
+from tests.support import close, quiet, reference
 
 DATA = {
     policy: meta.read("crt_devices", control="CRT", follow_up=policy) for policy in ("arm", "study")
@@ -82,7 +82,7 @@ def test_extreme_priors_are_followed_or_flagged():
             meta.posterior(two, sd_prior=stats.halfcauchy()).loc["rate_ratio", "estimate"]
         )
     with pytest.warns(jl.FitWarning, match="set shape and rate"):
-        meta.posterior(meta.Studies(two.events, two.exposure / 12))
+        meta.posterior(meta.Studies(two.events, two.exposure / 12), rate=224.7)
     with pytest.raises(ValueError, match="half-normal:VARIANCE"):
         meta.posterior(two, sd_prior="normal:1")
 
@@ -141,3 +141,49 @@ def test_the_profile_limit_with_no_treated_events_is_not_lost_to_crude_quadratur
     # There the SD is 0, and each event is a control's with a known probability.
     loglik = -events[:, 0] @ np.log1p(limit * exposure[:, 1] / exposure[:, 0])
     close(-2 * loglik, stats.chi2.ppf(0.95, 1), rtol=1e-5)
+
+
+def test_heterogeneity_agrees_with_metafor():
+    events = np.array([[3, 0], [0, 0], [0, 4], [12, 5], [31, 20]])
+    exposure = np.array([[118, 120.5], [85, 80], [190, 200], [66, 60], [640, 600]])
+    found = meta.heterogeneity(
+        quiet(jl.fit, meta.binomial_normal(), meta.Studies(events, exposure))
+    )
+    close([found.q, found.df, found.deviance, found.i2], [4.4903108, 3, 10.733151, 0], atol=1e-6)
+    fit = jl.fit(meta.binomial_normal(), DATA["arm"])
+    found, spread = meta.heterogeneity(fit), np.hypot(fit.estimate["sd"], fit.se["log_rate_ratio"])
+    limits = stats.t.interval(0.95, 6, fit.estimate["log_rate_ratio"], spread)
+    close([found.lower, found.upper, found.p], [*limits, stats.chi2.sf(found.q, 7)], rtol=1e-9)
+    table, _ = reference("meta_rates_nielweise2008")
+    found = meta.heterogeneity(jl.fit(meta.binomial_normal(), meta.read(table)))
+    close([found.q, found.p_deviance, found.i2], [9.697597, 0.169876, 0.256835], atol=1e-4)
+
+
+def test_a_posterior_that_integrates_the_control_rates_against_a_plain_sum():
+    events, exposure = np.array([[4.0, 1], [2, 2], [7, 2]]), np.array([[3.0, 2], [1, 1.5], [4, 4]])
+    priors = {"mean_prior": "normal:1", "sd_prior": "uniform:1e-4"}
+    found = meta.posterior(meta.Studies(events, exposure), **priors, shape=2).loc["log_rate_ratio"]
+    mu, mean = np.linspace(-6, 4, 401)[:, None, None], np.exp(np.linspace(-6, 8, 401))[:, None]
+    treated, total = exposure[:, 1] * np.exp(mu), events.sum(1)
+    time = exposure[:, 0] + treated
+    split = stats.binom.pmf(events[:, 1], total, treated / time)
+    joint = np.prod(stats.nbinom.pmf(total, 2, 2 / (2 + mean * time)) * split, axis=-1)
+    for table, likelihood in (
+        (found, joint.sum(1)),
+        (
+            meta.posterior(meta.Studies(events, exposure), **priors, conditional=True).iloc[0],
+            split.prod(-1)[:, 0],
+        ),
+    ):
+        weights = likelihood * stats.norm.pdf(mu.ravel())
+        centre = np.average(mu.ravel(), weights=weights)
+        sd = np.average((mu.ravel() - centre) ** 2, weights=weights) ** 0.5
+        close(table[["estimate", "se"]], [centre, sd], atol=2e-4)
+
+
+def test_kunzs_control_rates_are_kept_only_where_they_matter_little():
+    months, years = (
+        meta.posterior(meta.Studies(DATA["arm"].events, DATA["arm"].exposure / k)) for k in (1, 12)
+    )
+    assert months.equals(meta.posterior(DATA["arm"], shape=2.5, rate=224.7))
+    close(months, years, atol=0.007)
