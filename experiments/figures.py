@@ -4,7 +4,7 @@ from pathlib import Path
 
 import jaxlik as jl
 from jaxlik.designs import sequential, stepped_wedge
-from jaxlik.models import interim, meta
+from jaxlik.models import fecundability, interim, meta
 
 FOLDER = Path(__file__).parents[1] / "docs" / "figures"
 
@@ -13,7 +13,16 @@ def main():
     looks = interim.statistics(interim.read("stroke", control="placebo"))
     design = sequential.triangular(interim.effect(0.30, 0.41))
     wedge = {"periods": 7, "per_period": 10, "baseline": 0.2, "effect": 0.05, "icc": 0.01}
+    population = fecundability.Population.beta(0.2, 1.5)
+    couples = jl.sample_size(
+        lambda size: fecundability.Trial(population, per_sequence=size),
+        fecundability.beta_geometric(),
+        power=0.8,
+        sizes=(5, 20_000),
+        seed=1,
+    )
     figures = {
+        "couples": jl.plots.power(couples),
         "forest": jl.plots.meta(
             jl.fit(meta.poisson_gamma(), meta.read("crt_devices", control="CRT"))
         ),

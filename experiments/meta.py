@@ -1,6 +1,5 @@
 """Rate meta-analysis: the posterior summaries and the simulation of Kunz (2015)."""
 
-import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
@@ -26,12 +25,20 @@ POSTERIOR_CELLS = [
     (1.2, 0.05, "none", "19.8, 0.22"),
 ]
 KUNZ = {"shape": 2.5, "rate": 224.7}  # the control rates, in deaths per person-month
+GRID = {
+    "rate_ratio": (1, 0.7, 0.5),
+    "variance": (0.01, 0.05),
+    "f": (0.9, 0.95, 1, 1.05, 1.1, 1.2),
+    "reporting": ("complete", "partial", "by-design", "none"),
+}
+
+
+def scenario(f, variance, **others):
+    return meta.scenario(sd=variance**0.5, follow_up_ratio=f, **others)
 
 
 def posterior_cell(ratio, variance, reporting, replicates=400):
-    data = meta.scenario(sd=variance**0.5, follow_up_ratio=ratio, reporting=reporting).draw(
-        replicates, seed=1
-    )
+    data = scenario(ratio, variance, reporting=reporting).draw(replicates, seed=1)
     with ThreadPoolExecutor(2) as pool:
         rows = pd.DataFrame(
             pool.map(lambda i: meta.posterior(data[i], **KUNZ).loc["rate_ratio"], range(replicates))
@@ -50,26 +57,14 @@ def main():
     rows = [(m, m / (m**2 + 3 * m + 1), meta.ratio_bias(m).relative_bias) for m in (10, 48, 200)]
     show("One study's relative bias", rows, ["control events", "printed formula", "exact"])
 
-    rows, model = [], {"ml": meta.poisson_gamma(shape=2.5, rate=224.7)}
-    for rate_ratio, variance, ratio in itertools.product(
-        (1, 0.7, 0.5), (0.01, 0.05), (0.9, 0.95, 1, 1.05, 1.1, 1.2)
-    ):
-        rows.append({"rate ratio": rate_ratio, "variance": variance, "f": ratio})
-        for reporting in ("complete", "partial", "by-design", "none"):
-            scenario = meta.scenario(
-                rate_ratio=rate_ratio, sd=variance**0.5, follow_up_ratio=ratio, reporting=reporting
-            )
-            summary = (
-                jl.study(scenario, model, replicates=1000, seed=1).summary().set_index("parameter")
-            )
-            bias, log_scale = (
-                100 * summary.loc["rate_ratio", "bias"] / rate_ratio,
-                summary.loc["log_rate_ratio"],
-            )
-            rows[-1][reporting] = (
-                f"{bias:.1f} / {log_scale['coverage']:.2f} / {1000 - log_scale['used']}"
-            )
-    show("Maximum likelihood, 1,000 replicates: bias (%) / coverage / failed fits", rows)
+    models = {"ml": meta.poisson_gamma(**KUNZ)}
+    summary = jl.study(scenario, models, factors=GRID, replicates=1000, seed=1).summary()
+    ratio, log = (summary[summary.parameter == x] for x in ("rate_ratio", "log_rate_ratio"))
+    cells = zip(100 * ratio.bias / ratio.truth, log.coverage, 1000 - log.used, strict=True)
+    table = ratio.assign(text=["{:.1f} / {:.2f} / {}".format(*cell) for cell in cells])
+    table = table.pivot_table("text", list(GRID)[:3], "reporting", "first", sort=False)
+    title = "Maximum likelihood, 1,000 replicates: bias (%) / coverage / failed fits"
+    show(title, table.reset_index().rename_axis(columns=None))
     rows = [(*cell, *posterior_cell(*cell[:3])) for cell in POSTERIOR_CELLS]
     show(
         "Posterior mean, 400 replicates",

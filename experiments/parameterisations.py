@@ -4,16 +4,8 @@ import jaxlik as jl
 from experiments.tables import show
 from jaxlik.models import fecundability as fec
 
-COLUMNS = [
-    "model",
-    "converged",
-    "boundary",
-    "failed",
-    "mean_iterations",
-    "bias",
-    "bias_mcse",
-    "empirical_sd",
-]
+COLUMNS = ["per_sequence", "model", "converged", "boundary", "failed", "mean_iterations"]
+COLUMNS += ["bias", "bias_mcse", "empirical_sd"]
 
 
 def main():
@@ -22,19 +14,15 @@ def main():
         for order in (3, 5)
         for kind in ("raw", "canonical")
     }
-    for size in (40, 1000):
-        wald, profile = (
-            jl.study(
-                fec.Trial(per_sequence=size), models, replicates=4000, seed=1, intervals=kind
-            ).summary()
-            for kind in ("wald", "profile")
-        )
-        table = wald.assign(failed=wald["replicates"] - wald["converged"] - wald["boundary"])[
-            COLUMNS
-        ]
-        for name, summary in (("wald", wald), ("profile", profile)):
-            table[name], table[f"{name}_of"] = summary["coverage"], summary["with_interval"]
-        show(f"4,000 trials of {size} per sequence: log θ and its coverage", table)
+    options = {"factors": {"per_sequence": (40, 1000)}, "replicates": 4000, "seed": 1}
+    wald, profile = (
+        jl.study(fec.Trial, models, intervals=kind, **options).summary()
+        for kind in ("wald", "profile")
+    )
+    table = wald.assign(failed=wald.replicates - wald.converged - wald.boundary)[COLUMNS]
+    for name, summary in (("wald", wald), ("profile", profile)):
+        table[name], table[f"{name}_of"] = summary.coverage, summary.with_interval
+    show("4,000 trials of each size: log θ and its coverage", table)
 
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from jaxlik._io.reader import read_table
     from jaxlik._study.runner import load_study, study
     from jaxlik._study.scenario import Scenario
+    from jaxlik._study.size import sample_size
 
 __version__ = "0.1.0"
 
@@ -49,6 +50,7 @@ _HOMES = {
     "_io.reader": ["read_table"],
     "_study.runner": ["load_study", "study"],
     "_study.scenario": ["Scenario"],
+    "_study.size": ["sample_size"],
 }
 _MODULES = ("datasets", "designs", "logprob", "models", "plots", "quadrature")
 
@@ -80,6 +82,7 @@ __all__ = [
     "profile",
     "quadrature",
     "read_table",
+    "sample_size",
     "score_test",
     "solve",
     "stacked_covariance",

@@ -10,13 +10,15 @@ import numpy as np
 from jaxlik._voice import arg
 
 
-def whole_number(value: Any, name: str, least: int = 1) -> int:
+def whole_number(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
     """`value` as an int."""
     integral = isinstance(value, int | np.integer) or (
         isinstance(value, float) and value.is_integer()
     )
     if isinstance(value, bool) or not integral or value < least:
         raise ValueError(f"{arg(name)} must be a whole number, {least} or more: got {value}")
+    if value > most:
+        raise ValueError(f"{arg(name)} must be at most {most:,}: got {int(value):,}")
     return int(value)
 
 

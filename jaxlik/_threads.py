@@ -1,12 +1,13 @@
 """Work shared among the cores. Compiled code and NumPy both let other threads run."""
 
+import collections
 import contextlib
 import contextvars
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -45,9 +46,17 @@ def side_by_side(
 
     An error stops the other tasks at their next step. Ctrl-C does not even wait for that.
     """
-    items, workers = list(items), workers or cores()
+    items = list(items)
+    return list(ahead(function, items, workers=workers or cores(), window=len(items)))
+
+
+def ahead(
+    function: Callable[[T], R], items: Sequence[T], *, workers: int, window: int
+) -> Generator[R, None, None]:
+    """The same, one result after another, with at most `window` tasks begun and not yet given."""
     if len(items) < 2 or workers < 2:
-        return [function(item) for item in items]
+        yield from map(function, items)
+        return
     jax = sys.modules.get("jax")
     settings = (
         [
@@ -68,8 +77,13 @@ def side_by_side(
 
     wait = True
     try:
-        tasks = [pool.submit(contextvars.copy_context().run, work, item) for item in items]
-        return [task.result() for task in tasks]
+        tasks = collections.deque[Future[R]]()
+        for item in items:
+            tasks.append(pool.submit(contextvars.copy_context().run, work, item))
+            if len(tasks) >= window:
+                yield tasks.popleft().result()
+        while tasks:
+            yield tasks.popleft().result()
     except KeyboardInterrupt:
         wait = False
         raise

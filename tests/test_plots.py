@@ -80,3 +80,18 @@ def test_a_study_has_one_parameter_on_each_axis():
     )
     figure = jl.plots.study(jl.study(scenario, {"m": model}, replicates=20, seed=1))
     assert [axis.get_xlabel() for axis in figure.axes] == ["a", "coverage", "b", "coverage"]
+
+
+def test_a_grid_shows_its_measure_with_two_monte_carlo_errors():
+    def scenario(mu, sd):
+        return jl.Scenario(lambda rng, size: rng.normal(mu, sd, (size, 4)), {"mu": mu})
+
+    models = {"m": jl.Model(lambda p, y: -((y - p["mu"]) ** 2) / 2, {"mu": jl.Real(0.0)})}
+    factors = {"mu": [0.0, 1.0], "sd": [3.0, 1.0, 2.0]}
+    study = jl.study(scenario, models, factors=factors, replicates=200, seed=1)
+    figure = jl.plots.study(study, measure="rmse")
+    assert drawn(figure) and [axis.get_title() for axis in figure.axes] == ["mu 0.0", "mu 1.0"]
+    rows = study.summary().query("mu == 1").sort_values("sd")
+    line, _, (bars,) = figure.axes[1].containers[0]
+    close(np.array(line.get_data(), float), [rows["sd"], rows["rmse"]], rtol=1e-12)
+    close(np.ptp(np.array(bars.get_segments())[..., 1], axis=1), 4 * rows["rmse_mcse"], rtol=1e-9)

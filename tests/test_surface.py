@@ -22,6 +22,7 @@ RESULTS = {
     "_inference.nodes": ["NodeCheck"],
     "_inference.resampling": ["Bootstrap"],
     "_study.results": ["Study"],
+    "_study.size": ["SampleSize"],
     "models.causal._cohort": ["Cohort"],
     "models.causal._effects": ["Effects"],
     "models.fecundability._comparators": ["Ratio"],

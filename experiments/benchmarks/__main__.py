@@ -127,6 +127,8 @@ def main():
     sections |= {
         "batch-sizes": lambda _: scaling("Batch sizes, failure-ratio model", ["batch_sizes"]),
         "study": lambda _: scaling("Eight models, 100,000 replicates", ["study_time"]),
+        "grid": lambda _: scaling("100 cells of 1,000 replicates, and one of 100,000", ["grid"]),
+        "storing": lambda _: scaling("A study with out=, and without", ["storing"]),
         "memory": lambda folder: scaling(
             "A stored study", *(["study_memory", n, folder / str(n)] for n in (10**6, 10**7))
         ),

@@ -3,6 +3,7 @@
 import functools
 import json
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -15,7 +16,8 @@ from scipy.special import expit
 from experiments.benchmarks.regressions import REGRESSIONS, logistic
 from experiments.benchmarks.timing import best_time, peak_megabytes
 from jaxlik._engine.compiler import kernels
-from jaxlik._study.plan import Plan
+from jaxlik._study.batches import Batch
+from jaxlik._study.plan import Cell, Piece, Plan
 from jaxlik.designs import stepped_wedge
 from jaxlik.models import causal, fecundability, marginal
 
@@ -53,14 +55,71 @@ def study_time():
     first, (whole, _) = timed(run)[0], best_time(run)
     drawing, data = best_time(lambda: trial.draw(100_000, seed=1))
     # A study leaves out the derived quantities that it does not report.
-    plan = Plan(trial, models, seed=1, level=0.95, intervals="wald", block_size=None)
-    fitting, _ = best_time(lambda: [plan._fit(model, data) for model in models.values()])
+    plan = Plan([cell := Cell(trial, models)], seed=1)
+    fitting, _ = best_time(lambda: [plan.fit(cell, name, Batch.of(data)) for name in models])
     yield {
         "compiling s": first - whole,
         "fitting s": fitting,
         "simulating s": drawing,
         "whole, warm s": whole,
     }
+
+
+def _in_turns(*runs, turns=5):
+    """The median seconds of each, once all are warm."""
+    times = [[timed(run)[0] for run in runs] for _ in range(turns + 1)]
+    return np.median(times[1:], axis=0).tolist()
+
+
+def _studied():
+    """By name: a scenario for each dropout or mean, and models."""
+    eight = {f"moments-{k}": fecundability.moments(k) for k in range(1, 6)}
+    eight |= {x: fecundability.beta_geometric(x) for x in ("cohlen", "failure-ratio", "free")}
+    logit, _ = logistic(np.random.default_rng(1), 1, rows=200, columns=5, slope=0.3)
+
+    def trial(x):
+        return fecundability.Trial(dropout=x)
+
+    def regression(x):
+        return jl.Scenario(
+            lambda rng, size: logistic(rng, size, 200, 5, 0.3 + x)[1], {"beta[0]": 0.3 + x}
+        )
+
+    yield "failure ratio", trial, {"failure-ratio": eight["failure-ratio"]}
+    yield "eight models", trial, eight
+    yield "logistic, 200 rows", regression, {"logistic": logit}
+
+
+def grid():
+    values = np.linspace(0, 0.02, 100)
+    for name, scenario, models in _studied():
+        run = functools.partial(jl.study, models=models, seed=1)
+        one, cells = _in_turns(
+            lambda run=run, scenario=scenario: run(scenario(0.01), replicates=100_000).summary(),
+            lambda run=run, scenario=scenario: run(
+                scenario, factors={"x": values}, replicates=1000
+            ).summary(),
+        )
+        yield {"study": name, "one cell s": one, "100 cells s": cells, "ratio": cells / one}
+
+
+def storing():
+    for name, scenario, models in _studied():
+        count = 1_000_000 if name == "failure ratio" else 200_000
+        run = functools.partial(jl.study, scenario(0.0), models, replicates=count, seed=1)
+
+        def stored(run=run):
+            with tempfile.TemporaryDirectory() as folder:
+                return run(out=folder).summary()
+
+        plain, kept = _in_turns(lambda run=run: run().summary(), stored, turns=3)
+        yield {
+            "study": name,
+            "replicates": count,
+            "unstored s": plain,
+            "stored s": kept,
+            "ratio": kept / plain,
+        }
 
 
 def study_memory(replicates, folder):
@@ -169,12 +228,12 @@ def host_share():
 
     kernels.Executable.flat, trial = waited_for, fecundability.Trial()
     for name, scenario in (("NumPy", trial), ("on_device()", trial.on_device())):
-        plan = Plan(scenario, {"m": fecundability.beta_geometric()}, 1, 0.95, "wald", 1 << 16)
+        plan = Plan([Cell(scenario, {"m": fecundability.beta_geometric()})], 1, block_size=1 << 16)
         rates = []
         for _ in range(3):
             inside.clear()
             with jax.default_device(jax.devices()[1]):
-                seconds, _ = timed(lambda plan=plan: plan.run(0, count))
+                seconds, _ = timed(lambda plan=plan: plan.run([Piece(0, 0, count)]))
             rates.append(count / (seconds - sum(inside)))
         yield {"scenario": name, "replicates/s that one host core serves": max(rates)}
 

@@ -5,13 +5,14 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxlik._cli import shell
+from jaxlik._cli import grids, shell
 
 Name = Annotated[Literal["poisson-gamma", "binomial-normal"], typer.Option(help="The likelihood.")]
 Gamma = Annotated[
     tuple[float, float] | None,
     typer.Option(metavar="SHAPE RATE", help="Hold the control rates' distribution."),
 ]
+_REPORTING = ("complete", "partial", "by-design", "none")
 _METHODS = {
     "poisson-gamma": "events are Poisson, with a log link and gamma-distributed control rates",
     "binomial-normal": "each study's events split binomially between its arms, given their total",
@@ -161,14 +162,11 @@ def _by_study(fit: Any, studies: Any) -> Any:
 
 
 def study(
-    rate_ratio: Annotated[float, typer.Option(help="The true rate ratio.")] = 1.0,
-    sd: Annotated[float, typer.Option(help="The SD of the studies' log ratios.")] = 0.1,
-    follow_up_ratio: Annotated[float, typer.Option(help="Treated over control follow-up.")] = 1.0,
-    reporting: Annotated[
-        Literal["complete", "partial", "by-design", "none"],
-        typer.Option(help="Of follow-up by arm."),
-    ] = "complete",
-    studies: Annotated[int, typer.Option(help="Studies in each meta-analysis.")] = 20,
+    rate_ratio: Annotated[str, shell.numbers("The true rate ratio.")] = "1.0",
+    sd: Annotated[str, shell.numbers("The SD of the studies' log ratios.")] = "0.1",
+    follow_up_ratio: Annotated[str, shell.numbers("Treated over control follow-up.")] = "1.0",
+    reporting: Annotated[str, grids.choices("Of follow-up by arm", _REPORTING)] = "complete",
+    studies: Annotated[str, shell.numbers("Studies in each meta-analysis.")] = "20",
     model: Name = "poisson-gamma",
     gamma: Gamma = None,
     replicates: shell.Replicates = 1000,
@@ -180,30 +178,31 @@ def study(
     block_size: shell.BlockSize = None,
     on_device: shell.OnDevice = False,
     plot: shell.Plot = None,
+    measure: grids.Measure = None,
     json: shell.Json = False,
 ) -> int:
     """Bias and coverage of a meta-analysis when follow-up by arm goes unreported.
 
+    Lists of values make a grid of all their combinations.
+
     \b
     Example:
-      jaxlik study meta --follow-up-ratio 0.9 --reporting none
+      jaxlik study meta --follow-up-ratio 0.9,1 --reporting complete,none
     """
     options = dict(locals())
-    from jaxlik._cli import report
     from jaxlik.models import meta
 
-    scenario = meta.scenario(
-        rate_ratio=rate_ratio,
-        sd=sd,
-        follow_up_ratio=follow_up_ratio,
-        reporting=reporting,
-        studies=studies,
-    )
-    del scenario.truth["rate_ratio"]
+    kinds = {"rate_ratio": float, "sd": float, "follow_up_ratio": float, "reporting": _REPORTING}
+    given = grids.levels(options, {**kinds, "studies": int})
+
+    def scenario(**values: Any) -> Any:
+        made = meta.scenario(**values)
+        del made.truth["rate_ratio"]
+        return made
+
     method = (
-        f"Simulated meta-analyses of {studies} studies, with a rate ratio of {rate_ratio:g} "
-        f"(treated against control) and log ratios of SD {sd:g}. Follow-up on treatment is "
-        f"{follow_up_ratio:g} times that on control, and its reporting by arm is {reporting}. In "
-        f"the fit, {_METHODS[model]}."
-    )
-    return report.run_study(scenario, {model: _model(model, gamma)}, options, method)
+        "Simulated meta-analyses of {studies} studies, with a rate ratio of {rate_ratio} (treated "
+        "against control) and log ratios of SD {sd}. Follow-up on treatment is {follow_up_ratio} "
+        "times that on control, and its reporting by arm is {reporting}. In the fit, {model}."
+    ).format(model=_METHODS[model], **{name: grids.in_words(x) for name, x in given.items()})
+    return grids.run(scenario, given, {model: _model(model, gamma)}, options, method)

@@ -1,6 +1,5 @@
 """Results as the command line prints them."""
 
-import contextlib
 import dataclasses
 import sys
 from collections.abc import Mapping, Sequence
@@ -147,8 +146,10 @@ def draw(target: Any, kind: str, *args: Any, **options: Any) -> None:
     """Save the plot `kind` of `jaxlik.plots`, if one was asked for."""
     if target:
         from jaxlik.plots._forest import forests
+        from jaxlik.plots._studies import size_curves
 
-        function = forests if kind == "forests" else getattr(jl.plots, kind)
+        private: dict[str, Any] = {"forests": forests, "sizes": size_curves}
+        function = private.get(kind) or getattr(jl.plots, kind)
         function(*args, **options).savefig(target, dpi=200)
 
 
@@ -183,33 +184,3 @@ def draw_scales(
             for name, table in scales.items()
         ]
         draw_fit(target, profile, fit, level, "forests", panels, level)
-
-
-def _client(scheduler: str | None) -> Any:
-    if scheduler is None:
-        return contextlib.nullcontext()
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ImportError(
-            '--scheduler needs Dask: in the jaxlik source, pip install ".[cluster]"'
-        ) from None
-    return Client(scheduler)
-
-
-def run_study(
-    scenario: jl.Scenario, models: Mapping[str, jl.Model], options: Mapping[str, Any], method: str
-) -> int:
-    """Run and print a study with the options that every `jaxlik study` command has."""
-    keys = ("replicates", "seed", "level", "intervals", "out", "block_size")
-    scenario = scenario.on_device() if options["on_device"] else scenario
-    with _client(options["scheduler"]) as client:
-        study = jl.study(scenario, models, executor=client, **{key: options[key] for key in keys})
-    summary = study.summary()
-    draw(options["plot"], "study", study)
-    result = {"replicates": study.replicates, "seed": study.seed, "summary": summary}
-    title, shown, remark = study._parts()
-    use = "Estimates are summarised over the fits that are used, and every status is counted."
-    table = Ready(tables.as_text(shown, summary))
-    show(result, options["json"], [method, f"There are {title}.", use], table, remark)
-    return int(not summary["used"].any())

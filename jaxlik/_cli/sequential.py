@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxlik._cli import monitoring, shell
+from jaxlik._cli import grids, monitoring, shell
 from jaxlik._cli.monitoring import (
     RATES,
     Design,
@@ -193,20 +193,20 @@ def _monitor(design: Any, options: dict[str, Any]) -> None:
 
 
 def study(
-    rates: Annotated[tuple[float, float], RATES],
+    rates: Annotated[tuple[str, str], RATES],
     design: Design = "triangular",
     test: Test = "score",
     scale: Scale = "log-odds",
     final_only: FinalOnly = False,
-    agreement: Annotated[float, typer.Option(help="The chance that the two readings agree.")] = 0.8,
-    recruitment: Annotated[float, typer.Option(help="Patients per unit of time.")] = 50.0,
+    agreement: Annotated[str, shell.numbers("The chance that the two readings agree.")] = "0.8",
+    recruitment: Annotated[str, shell.numbers("Patients per unit of time.")] = "50.0",
     delays: Annotated[
         tuple[float, float],
         typer.Option(metavar="INTERMEDIATE FINAL", help="Times to the readings."),
     ] = (1.0, 3.0),
-    interval: Annotated[float, typer.Option(help="Time between looks.")] = 3.0,
-    alpha: shell.Alpha = 0.05,
-    power: Power = 0.9,
+    interval: Annotated[str, shell.numbers("Time between looks.")] = "3.0",
+    alpha: Annotated[str, shell.numbers("Significance level.")] = "0.05",
+    power: Annotated[str, shell.numbers("The power at the reference effect.")] = "0.9",
     looks: Looks = None,
     spending: Spending = False,
     one_sided: OneSided = False,
@@ -216,45 +216,63 @@ def study(
 ) -> None:
     """Size, power and sample size of a sequential trial with delayed responses.
 
+    Lists of values, for either rate too, make a grid of all their combinations.
+
     \b
     Example:
-      jaxlik study sequential --design triangular --rates 0.30 0.41 --agreement 0.9
+      jaxlik study sequential --design triangular --rates 0.30 0.41 --agreement 0.7,0.9
     """
     options = dict(locals())
-    chosen = monitoring.design_of(options)
     import pandas as pd
 
-    from jaxlik._cli import report
+    from jaxlik._checks import combinations
+    from jaxlik._cli import report, tables
     from jaxlik.designs import sequential
     from jaxlik.models.interim import Trial
 
+    given = {
+        name: shell.values(text, "--rates") or []
+        for name, text in zip(("control", "experimental"), rates, strict=True)
+    }
+    given |= grids.levels(
+        options, dict.fromkeys(("agreement", "recruitment", "interval", "alpha", "power"), float)
+    )
+    factors, runs = list(grids.varied(given)), []
+    analysis: dict[str, Any] = {"test": test, "scale": scale, "intermediate": not final_only}
+    for cell in combinations(**given):
+        own = {**options, **cell, "rates": (cell["control"], cell["experimental"])}
+        chosen, labels = monitoring.design_of(own), {name: cell[name] for name in factors}
+        timing = {
+            "recruitment": cell["recruitment"],
+            "delays": delays,
+            "interval": cell["interval"],
+        }
+        for name, rate in zip(("null", "alternative"), own["rates"], strict=True):
+            source = Trial(cell["control"], rate, agreement=cell["agreement"]).looks(
+                **timing, **analysis
+            )
+            runs.append(({**labels, "hypothesis": name}, chosen, source, own))
     rows, sizes = [], []
-    for name, rate in (("null", rates[0]), ("alternative", rates[1])):
-        source = Trial(rates[0], rate, agreement=agreement).looks(
-            recruitment=recruitment,
-            delays=delays,
-            interval=interval,
-            test=test,
-            scale=scale,
-            intermediate=not final_only,
-        )
+    for labels, chosen, source, _ in runs:
         result = sequential.simulate(chosen, source, replicates=replicates, seed=seed)
-        rows.append({"hypothesis": name, **result.summary()})
-        sizes.append(result.distribution().assign(hypothesis=name))
+        rows.append({**labels, **result.summary()})
+        sizes.append(result.distribution().assign(**labels))
     summary, spread = pd.DataFrame(rows), pd.concat(sizes)
+    words = {name: grids.in_words(values) for name, values in given.items()}
     method = [
         f"{replicates:,} simulated trials under each hypothesis (seed {seed}).",
-        monitoring.described(chosen, options),
+        "The cells share their random numbers. The first has this design:" * bool(factors),
+        monitoring.described(runs[0][1], runs[0][3]),
         f"The {'Wald' if test == 'wald' else test} test uses "
         f"{'final readings alone' if final_only else 'intermediate readings too'}.",
-        f"{recruitment:g} patients join per unit of time and are read after {delays[0]:g} and "
-        f"{delays[1]:g}; the readings agree with chance {agreement:g}, and looks are {interval:g} "
-        "apart.",
-        "rejection_rate counts the trials that show a benefit.",
+        f"{words['recruitment']} patients join per unit of time and are read after {delays[0]:g} "
+        f"and {delays[1]:g}; the readings agree with chance {words['agreement']}, and looks are "
+        f"{words['interval']} apart. rejection_rate counts the trials that show a benefit.",
     ]
     shown = summary.set_index("hypothesis")
     halves = (
-        shown.filter(regex="rejection|^mean"),
-        shown.filter(regex="^(median|p95|skipped|unfinished)"),
+        shown.filter(regex=x) for x in ("rejection|^mean", "^(median|p95|skipped|unfinished)")
     )
-    report.show({"summary": summary, "distribution": spread}, json, method, *halves, spread)
+    texts = [tables.as_text(pd.concat([shown[factors], x], axis=1), None, factors) for x in halves]
+    found = {"factors": factors, "summary": summary, "distribution": spread}
+    report.show(found, json, method, *map(report.Ready, texts), None if factors else spread)

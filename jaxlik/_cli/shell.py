@@ -65,7 +65,7 @@ PERIODS = {
 }
 # The arguments of Python functions that a flag of another name sets.
 _ALIASES = {"v_max": "max_information", "period_effects": "trend", "replicates": "simulate"}
-_ALIASES |= {"shape": "gamma", "rate": "gamma"}
+_ALIASES |= {"shape": "gamma", "rate": "gamma", "sizes": "between"}
 
 
 def group(description: str) -> typer.Typer:
@@ -131,7 +131,7 @@ def command(
             except BrokenPipeError:
                 raise
             except (ValueError, OSError, ImportError) as error:
-                note(error, "Error")
+                note(" ".join([str(error), *getattr(error, "__notes__", ())]), "Error")
                 code = 2
         raise typer.Exit(code or 0)
 

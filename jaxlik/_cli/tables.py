@@ -1,7 +1,7 @@
 """Tables as a report prints them: digits that follow the SE, and blanks where nothing applies."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -69,8 +69,10 @@ def _cells(frame: pd.DataFrame, name: str, errors: pd.DataFrame) -> list[str]:
     if name in _P_VALUES:
         return ["" if pd.isna(p) else p_value(p) for p in values]
     stem = name.removesuffix("_mcse")
-    if f"{stem}_mcse" in errors:  # to its second digit
-        return list(map(number, values, (10 * errors[f"{stem}_mcse"]).tolist()))
+    if f"{stem}_mcse" in errors:  # to the second digit of what is usual for that parameter
+        mcse = errors[f"{stem}_mcse"].astype(float).where(lambda x: x > 0)
+        usual = mcse.groupby(np.broadcast_to(errors.get("parameter", 0), len(mcse)))
+        return list(map(number, values, (10 * usual.transform("median")).tolist()))
     if name in _WITH_SE and "se" in errors:
         return list(map(number, values, errors["se"].tolist()))
     if name.startswith(_RATIOS) and "se" in errors:  # of the logarithm
@@ -79,10 +81,18 @@ def _cells(frame: pd.DataFrame, name: str, errors: pd.DataFrame) -> list[str]:
     return list(map(number, values)) if name.startswith(_OWN_DIGITS) else _evenly(values)
 
 
-def as_text(frame: pd.DataFrame, errors: pd.DataFrame | None = None) -> str:
-    """`errors` holds the SEs, if the table itself does not. An index with no name is left out."""
+def as_text(
+    frame: pd.DataFrame, errors: pd.DataFrame | None = None, exact: Collection[str] = ()
+) -> str:
+    """`errors` holds the SEs, if the table itself does not. `exact` columns are as they were typed.
+
+    An index with no name is left out.
+    """
     errors = frame if errors is None else errors
-    columns = [[printable(name), *_cells(frame, name, errors)] for name in frame.columns]
+    typed = {
+        x: [f"{v:.12g}" if isinstance(v, float) else number(v) for v in frame[x]] for x in exact
+    }
+    columns = [[printable(x), *(typed.get(x) or _cells(frame, x, errors))] for x in frame.columns]
     columns = [[cell.rjust(max(map(len, x))) for cell in x] for x in columns if any(x[1:])]
     if frame.index.name is not None:
         labels = ["", *map(printable, frame.index)]

@@ -21,6 +21,8 @@ from jaxlik._engine.running.stages import BUDGET, fit_batch, fit_traced, runner_
 from jaxlik._engine.unequal import Unequal
 from jaxlik._progress import Advance, bar, unwatched
 
+MOST_IN_A_BLOCK = 1 << 20
+
 
 def fit_prepared(
     problem: Problem,
@@ -42,7 +44,9 @@ def fit_prepared(
         raise ValueError("only solver='newton' handles equality constraints")
     kind = covariance or (problem.default_covariance if clusters is None else "cluster")
     covariances.check(problem, kind, clusters)
-    width = None if block_size is None else whole_number(block_size, "block_size")
+    width = (
+        None if block_size is None else whole_number(block_size, "block_size", 1, MOST_IN_A_BLOCK)
+    )
     budget = whole_number(max_iterations, "max_iterations", 0)
     outcome = fit_batch(runner_for(problem, case, few=few, width=width), solver, budget, advance)
     outcome = covariances.replace(problem, case, outcome, kind, clusters, few=few)

@@ -1,6 +1,5 @@
-"""Tables as CSV and results as strict JSON."""
+"""Text that stays text in a spreadsheet, and results as strict JSON."""
 
-import io
 import json
 import math
 from collections.abc import Mapping
@@ -14,22 +13,6 @@ def inert(text: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
     risky = isinstance(text, str) and text.lstrip()[:1] in tuple("=+-@")
     return f"'{text}" if risky else text
-
-
-def csv_bytes(frame: pd.DataFrame) -> bytes:
-    """CSV whose numbers read back exactly. pyarrow, if installed, writes it faster."""
-    frame = frame.rename(columns=inert)
-    for name, column in frame.items():
-        if column.dtype.kind not in "biuf":
-            frame[name] = column.map(inert)
-    try:
-        import pyarrow
-        import pyarrow.csv
-    except ImportError:
-        return frame.to_csv(index=False, lineterminator="\n").encode()
-    buffer = io.BytesIO()
-    pyarrow.csv.write_csv(pyarrow.Table.from_pandas(frame, preserve_index=False), buffer)
-    return buffer.getvalue()
 
 
 def _jsonable(value: Any) -> Any:

@@ -1,34 +1,38 @@
-"""What a study computes, and the computing of one chunk of it, here or on a worker."""
+"""What a study computes, and the computing of one job of it, here or on a worker."""
 
 import contextlib
 import dataclasses
 import functools
-import hashlib
+import itertools
 import math
-import threading
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxlik._engine.compiler import kernels
-from jaxlik._engine.compiler.problem import prepare
+from jaxlik._engine.compiler.problem import Problem, prepare
 from jaxlik._engine.compiler.snapshot import Signature, Snapshot, snapshot_of
 from jaxlik._engine.fitting import fit_prepared
-from jaxlik._engine.model.data import as_arrays
+from jaxlik._engine.model.cases import Case
+from jaxlik._engine.model.data import has_devices
 from jaxlik._engine.model.model import Model
 from jaxlik._engine.model.status import FitWarning
 from jaxlik._engine.results.fit import Fit
 from jaxlik._inference.intervals import confint
+from jaxlik._study.batches import Batch, joined
+from jaxlik._study.factors import Labels, in_words
 from jaxlik._study.scenario import Scenario
 from jaxlik._threads import cores, side_by_side
 
 # Arrays by field, with a row per series (a model and one of its targets), a column per replicate.
 Chunk = dict[str, np.ndarray]
+Series = list[dict[str, Any]]
 
 _CHUNK_ROWS, _CHUNK_BYTES = 1 << 15, 1 << 25
+_KEPT_BYTES = 1 << 28  # of the first blocks of all cells, which then need not be drawn twice
 _ON_ACCELERATOR = 8  # times as many, for each one that makes its own data
 _OVERLAPPED = 2  # models fitted at once, so that one's slow replicates leave no core idle
 _MOST_COMPILING = 8  # each also holds a chunk's fits in memory
@@ -41,150 +45,238 @@ def fields(intervals: str) -> dict[str, Any]:
     return {"status": np.int8, **numbers, **limits}
 
 
-@dataclasses.dataclass
-class Plan:
+class Piece(NamedTuple):
+    """Some replicates of one cell."""
+
+    cell: int
+    first: int
+    size: int
+
+
+@dataclasses.dataclass(eq=False)
+class Cell:
+    """A scenario and its models. The rest is known once a plan has surveyed it."""
+
     scenario: Scenario
     models: Mapping[str, Model]
-    seed: int
-    level: float
-    intervals: str
-    block_size: int | None
-
-    def __post_init__(self) -> None:
-        self._snapshots: dict[tuple[Model, Signature], Snapshot] = {}
-        self._compiled = False
-        sample = self.scenario.draw(4, seed=self.seed)
-        self.series = [row for name in self.models for row in self._targets(name, sample)]
-        data, owned = as_arrays(sample)
-        leaves = jax.tree.leaves(data)
-        row_bytes = sum(x[:1].nbytes for x, own in zip(leaves, owned, strict=True) if own)
-        block = self.scenario.block
-        rows = min(_CHUNK_ROWS, _CHUNK_BYTES // row_bytes)
-        if self.scenario._resident and kernels.devices()[0].platform != "cpu":
-            rows *= _ON_ACCELERATOR * len(kernels.devices())
-        self.chunk_size = block * max(1, rows // block)
-
-    def _targets(self, model: str, sample: Any) -> list[dict[str, Any]]:
-        problem, _ = prepare(self.models[model], sample, many=True, snapshots=self._snapshot)
-        rows = []
-        for name, truth in self.scenario.truth.items():
-            if name in problem.slices:
-                if np.shape(truth) not in ((), problem.shapes[name]):
-                    raise ValueError(
-                        f"truth[{name!r}] has shape {np.shape(truth)}, but in model {model!r} "
-                        f"it has shape {problem.shapes[name]}"
-                    )
-                labels = problem.labels[problem.slices[name]]
-            else:
-                labels = [name] if name in problem.labels else []
-            values = np.broadcast_to(np.ravel(truth), len(labels)).tolist() if labels else []
-            pairs = zip(labels, values, strict=True)
-            rows += [{"model": model, "parameter": k, "truth": float(v)} for k, v in pairs]
-        if not rows:
-            problem, _ = prepare(self.models[model], sample, many=True)
-            raise ValueError(
-                f"model {model!r} reports none of the scenario's true values "
-                f"({', '.join(self.scenario.truth)}); it has {', '.join(problem.slices)}"
-            )
-        return rows
+    labels: Labels = dataclasses.field(default_factory=dict)
+    series: Series = dataclasses.field(default_factory=list)
+    chunk_size: int = 0
+    head: Batch | None = None  # the first block, if it is kept
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {name: value for name, value in self.__dict__.items() if name != "_source"}
-        return {**kept, "_snapshots": {}, "_compiled": False}
+        return {**{k: x for k, x in self.__dict__.items() if k != "source"}, "head": None}
 
     @functools.cached_property
-    def _source(self) -> Scenario:
+    def source(self) -> Scenario:
         return self.scenario._frozen()
 
-    def _snapshot(self, model: Model, signature: Signature) -> Snapshot:
-        """A study traces each model once, however many chunks it has."""
-        if (model, signature) not in self._snapshots:
+    @property
+    def wanted(self) -> frozenset[str]:
+        return frozenset(name.partition("[")[0] for name in self.scenario.truth)
+
+    def first_block(self, seed: int) -> Batch:
+        return self.head or Batch.of(self.source.draw(self.scenario.block, seed=seed))
+
+
+@contextlib.contextmanager
+def naming(labels: Labels) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if labels:
+            error.add_note(f"This arose in the cell {in_words(labels)}.")
+        raise
+
+
+def _targets(name: str, problem: Problem, truths: Mapping[str, Any]) -> Series:
+    rows = []
+    for target, truth in truths.items():
+        if target in problem.slices:
+            if np.shape(truth) not in ((), problem.shapes[target]):
+                raise ValueError(
+                    f"truth[{target!r}] has shape {np.shape(truth)}, but in model {name!r} "
+                    f"it has shape {problem.shapes[target]}"
+                )
+            labels = problem.labels[problem.slices[target]]
+        else:
+            labels = [target] if target in problem.labels else []
+        values = np.broadcast_to(np.ravel(truth), len(labels)).tolist() if labels else []
+        pairs = zip(labels, values, strict=True)
+        rows += [{"model": name, "parameter": k, "truth": float(v)} for k, v in pairs]
+    return rows
+
+
+@dataclasses.dataclass(eq=False)
+class Plan:
+    cells: Sequence[Cell]
+    seed: int
+    level: float = 0.95
+    intervals: str = "wald"
+    block_size: int | None = None
+
+    def __post_init__(self) -> None:
+        self._snapshots: dict[tuple[Model, Signature, frozenset[str]], Snapshot] = {}
+        self._prepared: dict[Any, tuple[Problem, Case]] = {}
+        self._compiled = False
+
+        def draw(cell: Cell) -> Batch:
+            with naming(cell.labels):
+                return cell.first_block(self.seed)
+
+        room, step = _KEPT_BYTES, 16 * cores()
+        for some in (self.cells[i : i + step] for i in range(0, len(self.cells), step)):
+            for cell, head in zip(some, side_by_side(draw, some), strict=True):
+                with naming(cell.labels):
+                    self._survey(cell, head)
+                room -= sum(x.nbytes for x in head.arrays)
+                cell.head = head if room > 0 and not self._stays_on_devices(cell) else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_snapshots": {}, "_prepared": {}, "_compiled": False}
+
+    def _stays_on_devices(self, cell: Cell) -> bool:
+        return cell.scenario._resident and has_devices()
+
+    def _survey(self, cell: Cell, head: Batch) -> None:
+        truth, block, cell.series = cell.scenario.truth, cell.scenario.block, []
+        for name, model in cell.models.items():
+            if not (rows := _targets(name, self.prepared(cell, name, head)[0], truth)):
+                has = prepare(model, head.datasets, many=True)[0].slices
+                raise ValueError(
+                    f"model {name!r} reports none of the scenario's true values "
+                    f"({', '.join(truth)}); it has {', '.join(has)}"
+                )
+            cell.series += rows
+        rows_in_chunk = min(_CHUNK_ROWS, _CHUNK_BYTES // head.row_bytes)
+        if cell.scenario._resident and kernels.devices()[0].platform != "cpu":
+            rows_in_chunk *= _ON_ACCELERATOR * len(kernels.devices())
+        cell.chunk_size = block * max(1, rows_in_chunk // block)
+
+    def _snapshot(self, wanted: frozenset[str], model: Model, signature: Signature) -> Snapshot:
+        """A study traces each model once for each shape, however many cells and chunks it has."""
+        if (model, signature, wanted) not in self._snapshots:
             snapshot = snapshot_of(model, signature)
-            wanted = {name.partition("[")[0] for name in self.scenario.truth}
             derived = snapshot.derived.results if snapshot.derived else ()
             if derived and wanted.isdisjoint(name.partition("[")[0] for name in derived):
                 snapshot = snapshot.without_derived()
-            self._snapshots[model, signature] = snapshot
-        return self._snapshots[model, signature]
+            self._snapshots[model, signature, wanted] = snapshot
+        return self._snapshots[model, signature, wanted]
 
-    def _fit(self, model: Model, datasets: Any) -> Fit:
+    def _prepare(self, cell: Cell, name: str, batch: Batch) -> tuple[Problem, Case]:
+        snapshots = functools.partial(self._snapshot, cell.wanted)
+        return prepare(cell.models[name], batch.datasets, many=True, snapshots=snapshots)
+
+    def _alike(self, cell: Cell, name: str, batch: Batch) -> Any:
+        """Equal for batches that one traced model fits."""
+        return cell.models[name]._for(batch.bare), batch.kind, cell.wanted
+
+    def prepared(self, cell: Cell, name: str, head: Batch) -> tuple[Problem, Case]:
+        """A model as it is traced for a cell, and the values that it captured."""
+        if (key := self._alike(cell, name, head)) not in self._prepared:
+            problem, case = self._prepare(cell, name, head)
+            self._prepared[key] = problem, case._replace(data=())
+        return self._prepared[key]
+
+    def fit(self, cell: Cell, name: str, batch: Batch) -> Fit:
         # Even a chunk of one runs in blocks, so that no digit depends on how a study is divided.
-        problem, case = prepare(model, datasets, many=True, snapshots=self._snapshot)
-        return fit_prepared(problem, case, few=False, block_size=self.block_size)
+        return fit_prepared(
+            *self._prepare(cell, name, batch), few=False, block_size=self.block_size
+        )
 
-    def _fill(self, chunk: Chunk, datasets: Any, name: str) -> None:
-        """One model's rows of a chunk."""
-        fits = self._fit(self.models[name], datasets)
-        fits._warn_of_crude_nodes()
-        for i, series in enumerate(self.series):
-            if series["model"] != name:
-                continue
-            label = series["parameter"]
-            for field in ("status", "iterations", "loglik"):
-                chunk[field][i] = getattr(fits, field)
-            chunk["estimate"][i], chunk["se"][i] = fits.estimate[label], fits.se[label]
-            if self.intervals == "profile":
-                chunk["lower"][i], chunk["upper"][i] = confint(fits, label, level=self.level)
-
-    def run(self, first: int, count: int) -> Chunk:
-        """Simulate and fit replicates `first` to `first + count`."""
+    @contextlib.contextmanager
+    def quietly(self) -> Iterator[None]:
+        """Around all runs, on the thread that starts them. Missing limits are counted instead."""
         with contextlib.ExitStack() as stack:
             if self.intervals == "profile":
-                # Missing limits are counted in the summary instead.
                 stack.enter_context(warnings.catch_warnings())
                 warnings.filterwarnings("ignore", "(The profile|Profiling)", FitWarning)
-            return self._on_devices(first, count)
+            yield
 
-    def _on_devices(self, first: int, count: int) -> Chunk:
-        """Each device that can make its own data takes a share of the replicates."""
-        devices, block = kernels.devices(), self.scenario.block
-        if not self.scenario._resident or len(devices) < 2:
-            return self._run(first, count)
-        size = block * math.ceil(count / block / len(devices))
+    def run(self, job: Sequence[Piece]) -> list[Chunk]:
+        """Simulate and fit each piece."""
+        if len(kernels.devices()) > 1 and any(self.cells[x.cell].scenario._resident for x in job):
+            return list(map(self._on_devices, job))
+        return self._run(job)
+
+    def _on_devices(self, piece: Piece) -> Chunk:
+        """Each device makes the data for a share of the replicates."""
+        devices, block = kernels.devices(), self.cells[piece.cell].scenario.block
+        size = block * math.ceil(piece.size / block / len(devices))
 
         def on_device(number: int) -> Chunk:
+            own = Piece(
+                piece.cell, piece.first + number * size, min(size, piece.size - number * size)
+            )
             with jax.default_device(devices[number]):
-                return self._run(first + number * size, min(size, count - number * size))
+                return self._run([own])[0]
 
-        parts = side_by_side(on_device, range(math.ceil(count / size)), len(devices))
+        parts = side_by_side(on_device, range(math.ceil(piece.size / size)), len(devices))
         return {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
 
-    def _run(self, first: int, count: int) -> Chunk:
-        datasets = self._source._for_fitting(count, seed=self.seed, first=first)
-        shape = (len(self.series), count)
-        chunk = {name: np.empty(shape, kind) for name, kind in fields(self.intervals).items()}
+    def _draw(self, piece: Piece) -> Batch:
+        cell = self.cells[piece.cell]
+        if cell.head and not piece.first and piece.size <= cell.scenario.block:
+            return cell.head.first(piece.size)
+        with naming(cell.labels):
+            return Batch.of(cell.source._for_fitting(piece.size, seed=self.seed, first=piece.first))
+
+    def _groups(self, cells: list[Cell], batches: list[Batch]) -> list[tuple[str, list[int]]]:
+        """For each model, the pieces that it can fit as one batch, which small cells need."""
+        groups: dict[Any, list[list[int]]] = {}
+        for i, (cell, batch) in enumerate(zip(cells, batches, strict=True)):
+            for name in cell.models:
+                apart = len(cells) == 1 or self._stays_on_devices(cell)
+                known = groups.setdefault(
+                    (name, i if apart else self._alike(cell, name, batch)), []
+                )
+                if (same := next((x for x in known if batches[x[0]].joins(batch)), None)) is None:
+                    known.append(same := [])
+                same.append(i)
+        return [(name, group) for (name, _), known in groups.items() for group in known]
+
+    def _run(self, job: Sequence[Piece]) -> list[Chunk]:
+        cells, batches = [self.cells[piece.cell] for piece in job], side_by_side(self._draw, job)
+        kinds = fields(self.intervals).items()
+        chunks = [
+            {name: np.empty((len(cell.series), piece.size), kind) for name, kind in kinds}
+            for cell, piece in zip(cells, job, strict=True)
+        ]
+
+        def fill(task: tuple[str, list[int]]) -> None:
+            name, group = task
+            with naming(cells[group[0]].labels):
+                fits = self.fit(cells[group[0]], name, joined([batches[i] for i in group]))
+            fits._warn_of_crude_nodes()
+            columns = functools.cache(functools.partial(self._columns, fits))
+            ends = itertools.pairwise(np.cumsum([0, *(job[i].size for i in group)]))
+            for i, (start, end) in zip(group, ends, strict=True):
+                for row, series in enumerate(cells[i].series):
+                    if series["model"] == name:
+                        for field, values in columns(series["parameter"]).items():
+                            chunks[i][field][row] = values[start:end]
+
         # At first the models compile, and a spare thread keeps the cores busy while one traces.
         workers = _OVERLAPPED if self._compiled else min(cores() + 1, _MOST_COMPILING)
-        side_by_side(functools.partial(self._fill, chunk, datasets), self.models, workers)
+        side_by_side(fill, self._groups(cells, batches), workers)
         self._compiled = True
-        return chunk
+        return chunks
 
-    def fingerprint(self) -> dict[str, Any]:
-        """Functions cannot be compared, so a stored study knows them by what they produce."""
-        sample = as_arrays(self.scenario.draw(self.scenario.block, seed=self.seed))[0]
-        totals = [
-            np.nansum(np.ravel(leaf) * np.cos(np.arange(leaf.size)))
-            for leaf in jax.tree.leaves(sample)
-        ]
-        chunk = self.run(0, 8)
-        usable = ~np.isnan(chunk["se"])
-        fits = {name: np.where(usable, chunk[name], 0.0).sum(axis=1) for name in ("loglik", "se")}
-        return {"data": [float(x) for x in totals], **{k: v.tolist() for k, v in fits.items()}}
+    def _columns(self, fits: Fit, label: str) -> Chunk:
+        found = {field: getattr(fits, field) for field in ("status", "iterations", "loglik")}
+        found |= {"estimate": fits.estimate[label], "se": fits.se[label]}
+        if self.intervals == "profile":
+            found["lower"], found["upper"] = confint(fits, label, level=self.level)
+        return found
 
-
-_received: dict[bytes, Plan] = {}
-_receiving = threading.Lock()
-
-
-def run_remotely(payload: bytes, first: int, count: int) -> Chunk:
-    """A worker's task. The plan, and with it the traced models, is kept for the next chunk."""
-    import cloudpickle
-
-    key = hashlib.sha256(payload).digest()
-    with _receiving:
-        if key not in _received:
-            while len(_received) >= 4:
-                del _received[next(iter(_received))]
-            _received[key] = cloudpickle.loads(payload)
-        plan = _received[key]
-    return plan.run(first, count)
+    def jobs(self, pieces: Sequence[Piece], least: int = 1) -> list[list[Piece]]:
+        """The pieces in turn: small ones together up to a chunk, but in `least` jobs or more."""
+        shares = [piece.size / self.cells[piece.cell].chunk_size for piece in pieces]
+        jobs, room, full = list[list[Piece]](), 0.0, min(1.0, sum(shares) / least)
+        for piece, share in zip(pieces, shares, strict=True):
+            if share > room:
+                jobs.append([])
+                room = full
+            jobs[-1].append(piece)
+            room -= share
+        return jobs

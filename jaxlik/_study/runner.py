@@ -1,104 +1,136 @@
-"""Run a study chunk by chunk, here or on an executor, keeping what is done if asked to."""
+"""Run a study or a grid of them, here or on an executor, keeping what is done if asked to."""
 
-import concurrent.futures
 import contextlib
-import itertools
-import math
 import os
-from collections.abc import Generator, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import filelock
-
-import jaxlik
 from jaxlik._checks import one_of, whole_number
 from jaxlik._display import critical_value
+from jaxlik._engine.compiler.problem import prepare
 from jaxlik._engine.model.model import Model
-from jaxlik._progress import bar
-from jaxlik._study import store
-from jaxlik._study.plan import Chunk, Plan, run_remotely
-from jaxlik._study.results import Spool, Study
+from jaxlik._progress import Advance, bar
+from jaxlik._study import factors as grids
+from jaxlik._study import folders, identity, measures, rows, store, workers
+from jaxlik._study.batches import Batch
+from jaxlik._study.factors import Labels, Point
+from jaxlik._study.plan import Cell, Chunk, Piece, Plan, naming
+from jaxlik._study.results import Results, Study
 from jaxlik._study.scenario import Scenario
+from jaxlik._study.spool import Spool
+from jaxlik._text import counted
+from jaxlik._voice import arg
 
-_IN_FLIGHT = 1024
+MOST_REPLICATES = 4_000_000_000  # in all cells together, whose results then fill over 100 GB
 
-
-def _pool(executor: Any) -> Any:
-    if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)
-    if not isinstance(executor, concurrent.futures.Executor):
-        raise TypeError(
-            f"executor must be a concurrent.futures executor or a Dask client: got {executor!r}"
-        )
-    context = getattr(executor, "_mp_context", None)
-    if context is not None and context.get_start_method() == "fork":
-        raise ValueError(
-            "JAX deadlocks in a forked process. Create the pool as ProcessPoolExecutor("
-            "mp_context=multiprocessing.get_context('spawn'))."
-        )
-    return executor
+Models = Mapping[str, Model] | Callable[..., Mapping[str, Model]]
 
 
-def _computed(
-    plan: Plan, jobs: list[tuple[int, int]], pool: Any
-) -> Generator[tuple[int, Chunk], None, None]:
-    """Each job's chunk, in the order they finish."""
-    if pool is None:
-        yield from ((first, plan.run(first, count)) for first, count in jobs)
-        return
-    import cloudpickle
-
-    payload, waiting = cloudpickle.dumps(plan), iter(jobs)
-    running: dict[Any, int] = {}
-    try:
-        while True:
-            for job in itertools.islice(waiting, _IN_FLIGHT - len(running)):
-                running[pool.submit(run_remotely, payload, *job)] = job[0]
-            if not running:
-                return
-            future = concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done.pop()
-            yield running.pop(future), future.result()
-    finally:
-        for future in running:
-            future.cancel()
-
-
-@contextlib.contextmanager
-def _writing(folder: Path) -> Iterator[None]:
-    """Explain a failed write, such as one to a full disk."""
-    try:
-        yield
-    except OSError as error:
-        raise OSError(
-            error.errno,
-            f"could not write the study's results in {folder}: {error.strerror}. Finished parts "
-            "of a stored study are safe; run it again to resume",
-        ) from error
+def _cell(scenario: Any, models: Any, point: Point | None = None) -> Cell:
+    with naming(point.labels if point else {}):
+        if point:
+            scenario = scenario(**point.values)
+            models = models(**point.values) if callable(models) else models
+        if not isinstance(scenario, Scenario):
+            fix = ", or with factors= a function that gives one" * (not point)
+            raise TypeError(
+                f"scenario must be a jaxlik.Scenario{fix}: got {type(scenario).__name__}"
+            )
+        if (
+            not isinstance(models, Mapping)
+            or not models
+            or not all(isinstance(n, str) for n in models)
+        ):
+            raise ValueError("models must be a dict of at least one model by name")
+        for name, model in models.items():
+            if not isinstance(model, Model):
+                raise TypeError(
+                    f"model {name!r} must be a jaxlik.Model: got {type(model).__name__}"
+                )
+    return Cell(scenario, dict(models), point.labels if point else {})
 
 
-@contextlib.contextmanager
-def _sole_writer(folder: Path) -> Iterator[None]:
-    """An operating-system lock, which ends with its process however that ends."""
-    lock = filelock.FileLock(folder / store.LOCK)
-    try:
-        with _writing(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise ValueError(f"another run is writing to {folder}: wait for it, or stop it") from None
-    try:
-        yield
-    finally:
-        lock.release()
+def _as_it_stands(cell: Cell, seed: int) -> tuple[list[float], list[str]]:
+    """Its data, and the programs of those models that could read a global."""
+    head = Batch.of(cell.scenario.draw(1, seed=seed))
+    own = (model for model in cell.models.values() if not model._for(head.bare)._sealed)
+    return head.totals(), [identity.digest(*prepare(x, head.datasets, many=True)) for x in own]
+
+
+def _cells(scenario: Any, models: Models, points: Sequence[Point], seed: int) -> list[Cell]:
+    """A function that sets a global would give every cell the last one's, so some are watched."""
+    watched, cells, before = {0, len(points) // 2} - {len(points) - 1}, [], {}
+    for number, point in enumerate(points):
+        cells.append(_cell(scenario, models, point))
+        if number in watched:
+            with naming(point.labels):
+                before[number] = _as_it_stands(cells[-1], seed)
+    for number, (data, programs) in before.items():
+        now = _as_it_stands(cells[number], seed)
+        if not identity.same_data(data, now[0]) or programs != now[1]:
+            raise ValueError(
+                f"the cell {grids.in_words(points[number].labels)} changed while later ones were "
+                "made. Its scenario and models must keep the factors' values themselves, not read "
+                "a global or a shared object, and draw only with their own generator."
+            )
+    return cells
+
+
+def _resumed(
+    opened: folders.Opened | None,
+    number: int,
+    size: int,
+    replicates: int,
+    keep: Callable[..., None],
+) -> list[Piece]:
+    """Keep what a cell has stored, and give the pieces that it lacks."""
+    lacking = []
+    for first in range(0, replicates, size):
+        piece = Piece(number, first, min(size, replicates - first))
+        chunk = opened.parts.read(first, repair=True) if opened else None
+        if chunk is None or chunk["status"].shape[1] < piece.size:
+            lacking.append(piece)
+        else:
+            keep(piece, {name: values[:, : piece.size] for name, values in chunk.items()})
+    return lacking
+
+
+def _run(
+    plan: Plan,
+    replicates: int,
+    folder: Path | None,
+    opened: list[Any],
+    executor: Any,
+    advance: Advance,
+) -> list[Results]:
+    spool, pieces, found = Spool(plan.intervals, folder), list[Piece](), []
+
+    def keep(piece: Piece, chunk: Chunk) -> None:
+        with store.writing(folder or Path("the temporary folder")):
+            spool.add(piece.cell, piece.first, chunk)
+        advance(piece.size)
+
+    for number, (cell, own) in enumerate(zip(plan.cells, opened, strict=True)):
+        manifest = own.manifest if own else folders.manifest_of(plan, cell)
+        found.append(Results(cell.labels, manifest, replicates, spool, number))
+        pieces += _resumed(own, number, manifest["chunk_size"], replicates, keep)
+    with contextlib.closing(workers.computed(plan, pieces, bool(folder), executor)) as results:
+        for piece, chunk, part in results:
+            if part:
+                opened[piece.cell].write(piece, part)
+            keep(piece, chunk)
+    return found
 
 
 def study(
-    scenario: Scenario,
-    models: Mapping[str, Model],
+    scenario: Scenario | Callable[..., Scenario],
+    models: Models,
     *,
     replicates: int,
     seed: int,
+    factors: Any = None,
     level: float = 0.95,
     intervals: str = "wald",
     out: str | os.PathLike[str] | None = None,
@@ -109,79 +141,82 @@ def study(
     """Simulate `replicates` data sets and fit every model to each.
 
     Args:
+        factors: for a grid, a dict of each factor's values, or a data frame with a row per cell.
+            `scenario`, and `models` if you wish, is then a function that takes the factors by
+            name. Give values that are not numbers or text as a dict, by their labels.
         intervals: `"wald"` or `"profile"`, at `level`, for coverage and rejection rates.
         out: a folder for the per-replicate results. A second call resumes or extends them.
         executor: a `concurrent.futures` executor or a Dask client to run the chunks.
         block_size: as in `fit_many`.
         progress: whether to show a bar; by default, only on a terminal.
 
-    Replicate i is `scenario.replicate(i, seed=seed)` however the study is run.
+    Replicate i is `scenario.replicate(i, seed=seed)` however the study is run. So each cell of a
+    grid is its scenario run alone, and the cells share their random numbers.
     """
-    if not isinstance(scenario, Scenario):
-        raise TypeError(f"scenario must be a jaxlik.Scenario: got {type(scenario).__name__}")
-    if not isinstance(models, Mapping) or not models or not all(isinstance(n, str) for n in models):
-        raise ValueError("models must be a dict of at least one model by name")
     one_of(intervals, "intervals", ("wald", "profile"))
     critical_value(level)
     replicates, seed = whole_number(replicates, "replicates"), whole_number(seed, "seed", 0)
-    pool = None if executor is None else _pool(executor)
-    plan = Plan(scenario, dict(models), seed, level, intervals, block_size)
-    # Strict JSON has no infinity, so such a true value is kept as text.
-    series = [
-        row if math.isfinite(row["truth"]) else {**row, "truth": str(row["truth"])}
-        for row in plan.series
-    ]
-    manifest: dict[str, Any] = {
-        "seed": seed,
-        "level": level,
-        "intervals": intervals,
-        "block": scenario.block,
-    }
-    manifest |= {"chunk_size": plan.chunk_size, "settings": scenario.settings, "series": series}
-    folder = None if out is None else Path(out)
+    points = None if factors is None else grids.points(factors, {*rows.COLUMNS, *measures.COLUMNS})
+    if (total := replicates * (len(points) if points else 1)) > MOST_REPLICATES:
+        among = " in all cells together" * bool(points)
+        raise ValueError(
+            f"{arg('replicates')} must be at most {MOST_REPLICATES:,}{among}: got {total:,}"
+        )
+    if points and not callable(scenario):
+        raise TypeError("with factors=, scenario must be a function of them that gives a Scenario")
+    if executor is not None:
+        workers.check(executor)
+    cells = _cells(scenario, models, points, seed) if points else [_cell(scenario, models)]
+    plan, folder = (
+        Plan(cells, seed, level, intervals, block_size),
+        None if out is None else Path(out),
+    )
+
+    def rebuilt(labels: Labels) -> Cell | None:
+        point = grids.recalled(labels, factors)
+        return _cell(scenario, models, point) if point else None
 
     with contextlib.ExitStack() as stack:
-        parts = None
+        stack.enter_context(plan.quietly())
+        opened: list[Any] = [None] * len(cells)
         if folder is not None:
-            stack.enter_context(_sole_writer(folder))
-            manifest |= {"fingerprint": plan.fingerprint(), "written_by": jaxlik.__version__}
-            with _writing(folder):
-                manifest = store.adopt(folder, manifest)
-            parts = store.Parts(folder, manifest)
-        advance = stack.enter_context(bar("Replicates", replicates, progress))
-        spool, jobs, size = Spool(intervals, folder), [], manifest["chunk_size"]
-
-        def keep(first: int, chunk: Chunk, *, new: bool) -> None:
-            with _writing(folder or Path("the temporary folder")):
-                if parts and new:
-                    parts.write(first, chunk)
-                spool.add(first, chunk)
-            advance(chunk["status"].shape[1])
-
-        for first in range(0, replicates, size):
-            count = min(size, replicates - first)
-            chunk = parts.read(first, repair=True) if parts else None
-            if chunk is None or chunk["status"].shape[1] < count:
-                jobs.append((first, count))
-            else:
-                keep(first, {name: values[:, :count] for name, values in chunk.items()}, new=False)
-        for first, chunk in stack.enter_context(contextlib.closing(_computed(plan, jobs, pool))):
-            keep(first, chunk, new=True)
-    return Study(manifest, replicates, spool)
+            stack.enter_context(store.sole_writer(folder))
+            opened = (
+                folders.open_grid(folder, plan, rebuilt)
+                if points
+                else folders.open_study(folder, plan)
+            )
+        advance = stack.enter_context(bar("Replicates", total, progress))
+        return Study(_run(plan, replicates, folder, opened, executor, advance))
 
 
-def load_study(folder: str | os.PathLike[str]) -> Study:
-    """Open a stored study without its scenario or models. Nothing is written or executed."""
-    manifest = store.read_manifest(Path(folder))
-    parts, spool, done = store.Parts(Path(folder), manifest), Spool(manifest["intervals"]), 0
+def _loaded(folder: Path, labels: Labels, spool: Spool, number: int) -> Results:
+    manifest = store.read_manifest(folder, store.STUDY)
+    parts, done = store.Parts(folder, manifest["intervals"]), 0
     for first in sorted(parts.found):
         chunk = parts.read(first, repair=False)
         if first != done or chunk is None:
             raise ValueError(
                 f"{folder} lacks replicates {done} to {first - 1}: run the study again"
             )
-        spool.add(first, chunk)
+        spool.add(number, first, chunk)
         done += chunk["status"].shape[1]
-    if not done:
+    return Results(labels, manifest, done, spool, number)
+
+
+def load_study(folder: str | os.PathLike[str]) -> Study:
+    """Open a stored study or grid without its code. Nothing is written or executed."""
+    manifest = store.read_manifest(folder := Path(folder))
+    spool, places = Spool(manifest["intervals"]), [(folder, dict[str, Any]())]
+    if manifest["format"] == store.GRID:
+        cells = ({name: cell[name] for name in manifest["factors"]} for cell in manifest["cells"])
+        places = [(store.cell_folder(folder, n), labels) for n, labels in enumerate(cells)]
+    found = [
+        _loaded(*place, spool, n) for n, place in enumerate(places) if store.is_started(place[0])
+    ]
+    if not (found := [results for results in found if results.replicates]):
         raise ValueError(f"{folder} holds no results yet")
-    return Study(manifest, done, spool)
+    if lacking := len(places) - len(found):
+        text = f"{folder} has no results yet for {counted(lacking, 'cell')}: run the study again."
+        warnings.warn(text, stacklevel=2)
+    return Study(found)

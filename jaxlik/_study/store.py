@@ -1,130 +1,142 @@
 """A study on disk: `manifest.json` and CSV parts, each written whole or not at all.
 
 A part is named `part-<first replicate>-<replicates>-<start of its SHA-256>.csv`, so the name is
-its own record of completion and the manifest is written only once.
+its own record of completion. A grid has a manifest of its cells, and a folder for each.
 """
 
+import contextlib
 import hashlib
-import io
 import json
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
+import filelock
 
-from jaxlik._engine.model.status import STATUS_NAMES
-from jaxlik._io.export import csv_bytes
-from jaxlik._study.plan import Chunk, fields
-from jaxlik._study.results import long_frame
+from jaxlik._study import rows
+from jaxlik._study.factors import finite
+from jaxlik._study.plan import Chunk, Piece
 
-FORMAT, VERSION = "jaxlik-study", 1
+STUDY, GRID = "jaxlik-study", "jaxlik-grid"
 MANIFEST, LOCK = "manifest.json", ".lock"
+COMPARED = ("seed", "level", "intervals", "block", "settings", "series")
+_VERSIONS = {STUDY: 1, GRID: 1}
+_KEYS = {STUDY: (*COMPARED, "chunk_size", "fingerprint"), GRID: (*COMPARED[:3], "factors", "cells")}
+_HOLDS = {STUDY: "a single scenario, not a grid", GRID: "a grid, not a single scenario"}
 _PART = re.compile(r"part-(\d+)-(\d+)-([0-9a-f]{16})\.csv")
-# pandas reads floats exactly by default from version 3.1.
-_EXACT = (
-    {}
-    if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
-    else {"float_precision": "round_trip"}
-)
-_COMPARED = ("seed", "level", "intervals", "block", "settings", "series")
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
+class Part(NamedTuple):
+    content: bytes
+    digest: str
+
+    @staticmethod
+    def of(content: bytes) -> "Part":
+        return Part(content, hashlib.sha256(content).hexdigest()[:16])
+
+
+@contextlib.contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Explain a failed write, such as one to a full disk."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"could not write the study's results in {folder}: {error.strerror}. Finished parts "
+            "of a stored study are safe; run it again to resume",
+        ) from error
+
+
+@contextlib.contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """An operating-system lock, which ends with its process however that ends."""
+    lock = filelock.FileLock(folder / LOCK)
+    try:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise ValueError(f"another run is writing to {folder}: wait for it, or stop it") from None
+    try:
+        for inner in ("", "cell-*/"):
+            for draft in [
+                *folder.glob(f"{inner}.part-*.tmp"),
+                *folder.glob(f"{inner}.{MANIFEST}.tmp"),
+            ]:
+                draft.unlink()
+        yield
+    finally:
+        lock.release()
 
 
 def _write(path: Path, content: bytes) -> None:
     draft = path.with_name(f".{path.name}.tmp")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with writing(path.parent):
+        try:
+            with draft.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
 
 
-def read_manifest(folder: Path) -> dict[str, Any]:
+def header(kind: str) -> dict[str, Any]:
+    return {"format": kind, "format_version": _VERSIONS[kind]}
+
+
+def cell_folder(folder: Path, number: int) -> Path:
+    return folder / f"cell-{number + 1:04d}"
+
+
+def as_stored(manifest: Mapping[str, Any]) -> dict[str, Any]:
+    return json.loads(json.dumps(finite(manifest), allow_nan=False))
+
+
+def write_manifest(folder: Path, manifest: Mapping[str, Any]) -> None:
+    _write(folder / MANIFEST, json.dumps(as_stored(manifest), indent=1).encode())
+
+
+def is_started(folder: Path) -> bool:
+    """False for a folder that is empty or not there. One with other files is refused."""
+    if (folder / MANIFEST).exists():
+        return True
+    if folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
+        raise ValueError(f"{folder} holds other files and no study: choose an empty folder")
+    return False
+
+
+def read_manifest(folder: Path, kind: str | None = None) -> dict[str, Any]:
     path = folder / MANIFEST
     if not path.is_file():
         raise ValueError(f"{folder} holds no study: it has no {MANIFEST}")
     try:
         manifest = json.loads(path.read_text("utf-8"))
-        if manifest["format"] != FORMAT:
-            raise KeyError("format")
-        if manifest["format_version"] > VERSION:
-            raise NotImplementedError
-        if missing := [k for k in (*_COMPARED, "chunk_size", "fingerprint") if k not in manifest]:
+        newer = manifest["format_version"] > _VERSIONS[manifest["format"]]
+        if not newer and (missing := [k for k in _KEYS[manifest["format"]] if k not in manifest]):
             raise KeyError(missing[0])
-    except NotImplementedError:
-        version = manifest["format_version"]
-        raise ValueError(
-            f"{path} has format version {version}: upgrade jaxlik to read it"
-        ) from None
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged or is not a jaxlik manifest ({error})") from error
+    if newer:
+        version = manifest["format_version"]
+        raise ValueError(f"{path} has format version {version}: upgrade jaxlik to read it")
+    if kind not in (None, manifest["format"]):
+        raise ValueError(f"{folder} holds {_HOLDS[manifest['format']]}: choose another folder")
     return manifest
-
-
-def _differences(stored: Any, wanted: Any, name: str) -> list[str]:
-    if isinstance(stored, dict) and isinstance(wanted, dict):
-        keys = dict.fromkeys([*stored, *wanted])
-        return [d for key in keys for d in _differences(stored.get(key), wanted.get(key), key)]
-    if name == "series":
-        names = [
-            [f"{row['model']}: {row['parameter']}" for row in rows] for rows in (stored, wanted)
-        ]
-        if names[0] != names[1]:
-            return _differences(names[0], names[1], "the models and targets")
-        truths = [[float(row["truth"]) for row in rows] for rows in (stored, wanted)]
-        same = np.allclose(truths[0], truths[1], rtol=1e-12, atol=1e-14, equal_nan=True)
-        return [] if same else _differences(truths[0], truths[1], "the truth")
-    if stored == wanted:
-        return []
-    return [f"{name} was {stored}, now {wanted}"]
-
-
-def adopt(folder: Path, wanted: Mapping[str, Any]) -> dict[str, Any]:
-    """The folder's manifest, written if the folder is new and refused if it is another study's."""
-    wanted = json.loads(json.dumps({"format": FORMAT, "format_version": VERSION, **wanted}))
-    for draft in [*folder.glob(".part-*.tmp"), *folder.glob(f".{MANIFEST}.tmp")]:
-        draft.unlink()
-    if not (folder / MANIFEST).exists():
-        if any(not path.name.startswith(".") for path in folder.iterdir()):
-            raise ValueError(f"{folder} holds other files and no study: choose an empty folder")
-        _write(folder / MANIFEST, json.dumps(wanted, indent=1, allow_nan=False).encode())
-        return dict(wanted)
-    stored = read_manifest(folder)
-    found = [d for key in _COMPARED for d in _differences(stored[key], wanted[key], key)]
-    for key, values in wanted["fingerprint"].items():
-        before = stored["fingerprint"].get(key, [])
-        if not found and not (
-            len(before) == len(values) and np.allclose(before, values, rtol=1e-6)
-        ):
-            found = [
-                "the scenario draws other data" if key == "data" else "a model fits differently"
-            ]
-    if found:
-        raise ValueError(
-            f"{folder} holds a study with other settings ({'; '.join(found)}). Only the number "
-            "of replicates may change: repeat the settings or choose another folder."
-        )
-    return stored
 
 
 class Parts:
     """The parts in a folder, by first replicate."""
 
-    def __init__(self, folder: Path, manifest: Mapping[str, Any]) -> None:
-        self.folder, self.manifest = folder, manifest
+    def __init__(self, folder: Path, intervals: str) -> None:
+        self.folder, self.intervals = folder, intervals
         self.found: dict[int, list[tuple[int, Path]]] = {}
-        for path in folder.iterdir():
+        for path in folder.glob("part-*.csv"):
             if match := _PART.fullmatch(path.name):
                 self.found.setdefault(int(match[1]), []).append((int(match[2]), path))
 
@@ -132,33 +144,30 @@ class Parts:
         """The longest sound part that starts at `first`. With `repair`, any others are removed."""
         chunk = None
         for count, path in sorted(self.found.get(first, []), reverse=True):
-            content = path.read_bytes()
-            sound = path.stem.endswith(_digest(content))
+            part = Part.of(path.read_bytes())
+            sound = path.stem.endswith(part.digest)
             if sound and chunk is None:
-                chunk, self.found[first] = self._parse(content, count), [(count, path)]
+                chunk = rows.from_csv(part.content, self.intervals, count)
             elif repair:
                 if not sound:
                     warnings.warn(f"{path} is damaged and will be computed again", stacklevel=4)
                 path.unlink()
+                self.found[first].remove((count, path))
             elif not sound:
                 raise ValueError(f"{path} is damaged: run the study again to repair it")
         return chunk
 
-    def _parse(self, content: bytes, count: int) -> Chunk:
-        kinds = fields(self.manifest["intervals"])
-        frame = pd.read_csv(
-            io.BytesIO(content),
-            usecols=list(kinds),
-            dtype={**kinds, "status": pd.CategoricalDtype(STATUS_NAMES)},
-            **_EXACT,
-        )
-        frame["status"] = frame["status"].cat.codes
-        return {name: frame[name].to_numpy(kind).reshape(-1, count) for name, kind in kinds.items()}
+    def earliest(self) -> tuple[int, Chunk] | None:
+        """The first part that is sound. Nothing is changed."""
+        for first in sorted(self.found):
+            with contextlib.suppress(ValueError):
+                if chunk := self.read(first, repair=False):
+                    return first, chunk
+        return None
 
-    def write(self, first: int, chunk: Chunk) -> None:
-        content = csv_bytes(long_frame(self.manifest["series"], first, chunk))
-        path = self.folder / f"part-{first:012d}-{chunk['status'].shape[1]}-{_digest(content)}.csv"
-        _write(path, content)
-        for _, shorter in self.found.pop(first, []):
+    def write(self, piece: Piece, part: Part) -> None:
+        path = self.folder / f"part-{piece.first:012d}-{piece.size}-{part.digest}.csv"
+        _write(path, part.content)
+        for _, shorter in self.found.pop(piece.first, []):
             if shorter != path:
                 shorter.unlink(missing_ok=True)

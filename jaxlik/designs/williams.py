@@ -23,15 +23,20 @@ from jaxlik._voice import arg
 
 __all__ = ["equivalence", "pilot_sd", "plan", "sequences", "simulated_power"]
 
+MOST_TREATMENTS, MOST_TRIALS = 1000, 1_000_000_000
+
 
 def _sequence_count(treatments: int) -> int:
-    return whole_number(treatments, "treatments", 2) * (1 + treatments % 2)
+    return whole_number(treatments, "treatments", 2, MOST_TREATMENTS) * (1 + treatments % 2)
 
 
 def sequences(treatments: int | Sequence[str]) -> list[tuple[str, ...]]:
     """The sequences for a number of treatments (A, B, …) or for their names."""
     count = whole_number(
-        len(treatments) if isinstance(treatments, Sequence) else treatments, "treatments", 2
+        len(treatments) if isinstance(treatments, Sequence) else treatments,
+        "treatments",
+        2,
+        MOST_TREATMENTS,
     )
     letters = string.ascii_uppercase if count <= 26 else [f"T{i + 1}" for i in range(count)]
     names = treatments if isinstance(treatments, Sequence) else letters
@@ -93,7 +98,7 @@ def _sentence(row: dict[str, Any], bonferroni: bool) -> str:
 
 def _row(inputs: dict[str, Any], bonferroni: bool, conservative: bool) -> dict[str, Any]:
     n, target, difference, dropout = (inputs[k] for k in ("n", "power", "difference", "dropout"))
-    treatments = whole_number(inputs["treatments"], "treatments", 2)
+    treatments = whole_number(inputs["treatments"], "treatments", 2, MOST_TREATMENTS)
     count, sd = _sequence_count(treatments), positive(inputs["sd"], "sd")
     lower, upper = _margins(inputs["margin"], inputs["lower_margin"])
     level, z = _critical(inputs["alpha"], treatments, bonferroni)
@@ -264,7 +269,10 @@ def simulated_power(
 
     A trial whose differences do not vary has no test, and counts as not showing equivalence.
     """
-    replicates, seed = whole_number(replicates, "replicates", 2), whole_number(seed, "seed", 0)
+    replicates, seed = (
+        whole_number(replicates, "replicates", 2, MOST_TRIALS),
+        whole_number(seed, "seed", 0),
+    )
     found = []
     for row in planned.to_dict("records"):
         delta, square = row["difference"], row["sd"] ** 2 + row["difference"] ** 2

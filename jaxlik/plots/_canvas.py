@@ -1,7 +1,7 @@
 """What every figure shares: its frame, and labels that stay text."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from jaxlik._text import printable
 GUIDE = {"color": "0.45", "linewidth": 0.9, "linestyle": "--", "zorder": 0}
 
 
-def blank(width: float, height: float, layout: str | None = "constrained") -> Any:
+def blank(
+    width: float, height: float, layout: Literal["constrained"] | None = "constrained"
+) -> Any:
     try:
         from matplotlib.figure import Figure
     except ImportError:

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxlik.plots._canvas import GUIDE, canvas, label_of
+from jaxlik.plots._studies import size_curves
 
 _EDGE: dict[str, Any] = {"color": "black", "linewidth": 1.2}
 _STOP: dict[str, Any] = {"color": "0.92", "zorder": -1, "linewidth": 0}
@@ -128,11 +129,14 @@ def _sizes(rows: pd.DataFrame, x: str) -> np.ndarray:
     return np.linspace(min(2, rows[x].min()), top, 200)
 
 
-def power(rows: pd.DataFrame, x: str) -> Any:
+def power(rows: Any, x: str = "size") -> Any:
     """Power against the column `x` of a plan, with a curve for each value of the other inputs.
 
     Against `n` or `clusters`, one row is enough for a whole curve, and each plan is a dot on it.
+    `rows` may also be the result of `jaxlik.sample_size`.
     """
+    if not isinstance(rows, pd.DataFrame):
+        return size_curves({"": rows}, label_of(x))
     varied = [name for name in _INPUTS if name in rows and name != x and rows[name].nunique() > 1]
     sizes, (figure, (panel,)) = _sizes(rows, x), canvas()
     if _curve(rows.iloc[0], x, sizes[:1]) is None:  # inputs that move with x make one line

@@ -1,4 +1,4 @@
-"""Figures of fitted models, of studies and of a cohort's balance."""
+"""Figures of fitted models, and of a cohort's balance."""
 
 from typing import Any
 
@@ -103,25 +103,6 @@ def profile(fit: jl.Fit, name: str, *, level: float = 0.95) -> Any:
         xlabel=label_of(name), ylabel="2 × drop in log-likelihood", ylim=(0, max(8, 1.5 * cut))
     )
     panel.legend(frameon=False, loc="upper center")
-    return figure
-
-
-def study(results: Any) -> Any:
-    """A study's mean estimates ± their SD, and coverage ± two Monte Carlo SEs, by parameter."""
-    summary = results.summary()
-    parts = list(summary.groupby("parameter", sort=False))
-    heights = [0.9 + 0.33 * len(part) for _, part in parts]
-    figure, axes = canvas(2, 0.7 + sum(heights), len(parts), sharey="row", height_ratios=heights)
-    for (name, part), left, right in zip(parts, axes[::2], axes[1::2], strict=True):
-        rows, mean = labelled_rows(left, part["model"]), part["truth"] + part["bias"]
-        left.errorbar(mean, rows, xerr=part["empirical_sd"], fmt="o", label="mean ± SD")
-        left.axvline(part["truth"].iloc[0], **GUIDE, label="truth, and the nominal level")
-        left.set_xlabel(label_of(name))
-        right.errorbar(part["coverage"], rows, xerr=2 * part["coverage_mcse"], fmt="o")
-        right.axvline(results._manifest["level"], **GUIDE)
-        right.set_xlabel("coverage")
-    handles = axes[0].get_legend_handles_labels()
-    figure.legend(*handles, frameon=False, loc="outside upper center", ncols=2)
     return figure
 
 

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -117,6 +118,50 @@ def test_studies():
         "summary"
     ]
     close([null["rejection_rate"], alternative["rejection_rate"]], [0.025, 0.9], atol=0.02)
+
+
+def test_lists_make_a_grid_that_takes_further_cells():
+    line = "study fecundability --models failure-ratio,homogeneous --replicates 300 --seed 3"
+    grid = both(f"{line} --per-sequence 200,1000 --reference homogeneous --out grid")
+    alone = both(f"{line} --per-sequence 1000", plot=False)
+    assert grid["factors"] == ["per_sequence"] and "share random numbers" in grid["description"]
+    assert grid["summary"][2:] == [{"per_sequence": 1000, **row} for row in alone["summary"]]
+    biases = [row["bias"] for row in alone["summary"]]
+    close(grid["differences"][1]["bias"], biases[0] - biases[1], atol=1e-12)
+    run(f"{line} --per-sequence 500 --out grid")
+    assert jl.load_study("grid").summary()["per_sequence"].unique().tolist() == [200, 1000, 500]
+    assert "dropout" in run(f"{line} --per-sequence 600 --dropout 0.1 --out grid", code=2).stderr
+    rows = both("study sequential --rates 0.3 0.41,0.5 --replicates 500", plot=False)["summary"]
+    assert len(rows) == 4
+
+
+def test_how_many_couples_against_the_formula_for_two_risks():
+    line = "study fecundability --sequences C,E --models homogeneous --variation 0 --mean-p 0.2"
+    result = both(f"{line} --theta 1.25 --power 0.8")
+    (size,) = result["sizes"]
+    formula = (1.959964 + 0.841621) ** 2 * (0.8 / 0.2 + 0.75 / 0.25) / np.log(1.25) ** 2
+    close(size["per_sequence"], formula, rtol=0.03)
+    assert size["lower"] < size["per_sequence"] == size["couples"] / 2 < size["upper"]
+    assert len(result["curve"]) > 4
+    assert "--between" in run(f"{line} --theta 1.25 --power 0.8 --between 10 50", code=1).stderr
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "study fecundability --replicates 1000000000000",
+        "study meta --replicates 3000000000 --sd 0.1,0.2",
+        "study meta --studies 100000000",
+        "study sequential --rates 0.3 0.4 --replicates 1000000000000",
+        "fecundability insemination --control fresh --model logit-normal --nodes 100000000",
+        "meta crt_devices --control CRT --nodes 100000000",
+        "williams --treatments 100000000 --margin 0.3 --sd 0.5 --n 9",
+    ],
+)
+def test_absurd_sizes_are_refused_with_the_limit(line):
+    assert re.search(
+        r"--(replicates|studies|nodes|treatments) must .*\d,000", run(line, code=2).stderr
+    )
 
 
 def test_marginal():

@@ -78,10 +78,10 @@ means = np.asarray(scenario.draw(750, seed=1)).mean(1)
 assert np.array_equal(scenario.replicate(432, seed=1).mean(), means[432])
 plain = jl.Scenario.draw(scenario, 750, seed=1)
 assert np.array_equal(plain.mean(1), means), "the draws depend on the route"
-from jaxlik._study.plan import Plan
-plan = Plan(scenario, {"m": model}, 1, 0.95, "wald", None)
+from jaxlik._study.plan import Cell, Piece, Plan
+plan = Plan([Cell(scenario, {"m": model})], seed=1)
 watch()
-found = plan.run(0, 750)["estimate"][0]
+found = plan.run([Piece(0, 0, 750)])[0]["estimate"][0]
 assert used == {0, 1, 2} and read and not any(37 in shape for shape in read), (used, read)
 np.testing.assert_allclose(found, np.log(means / (1 - means)), atol=1e-12)
 """

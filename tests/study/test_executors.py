@@ -10,9 +10,21 @@ from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
 
 import jaxlik as jl
+from jaxlik.designs import stepped_wedge
+from jaxlik.models import fecundability as fec
+from jaxlik.models import marginal, meta
 
 COUNT = 1_000_000
 SCENARIO = jl.Scenario(lambda rng, size: rng.poisson(4.0, (size, 5)), {"mean": 4.0})
+SHIFTS = {"scenario": 0.0, "model": 0.0}
+
+
+def shifted_data(rng, size):
+    return rng.normal(SHIFTS["scenario"], 1, (size, 5))
+
+
+def shifted_loglik(p, y):
+    return -((y - p["mu"] - SHIFTS["model"]) ** 2) / 2
 
 
 def run(replicates=COUNT, *, traces=None, **options):
@@ -63,5 +75,75 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
         killer.start()
         summary = run(executor=client, out=tmp_path)
         killer.join()
+        grid = (fec.Trial, {"m": fec.homogeneous()})
+        options = {"factors": {"per_sequence": [40, 200, 1000]}, "replicates": 500, "seed": 1}
+        shared = jl.study(*grid, **options, executor=client, out=tmp_path / "grid")
+    assert_frame_equal(shared.summary(), jl.study(*grid, **options).summary(), check_exact=True)
     assert 0 < done_at_kill[0] < COUNT / 32768
     assert_frame_equal(summary, run(), check_exact=True)
+
+
+@pytest.mark.parametrize("where", ["scenario", "model"])
+def test_a_worker_that_runs_other_code_is_refused(tmp_path, monkeypatch, where):
+    monkeypatch.setitem(SHIFTS, where, 1e-3)
+    models = {"m": jl.Model(shifted_loglik, {"mu": jl.Real(0.0)})}
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        pytest.raises(ValueError, match=f"a worker does not agree.*{where}"),
+    ):
+        scenario = jl.Scenario(shifted_data, {"mu": 0.0})
+        jl.study(scenario, models, replicates=100, seed=1, executor=pool, out=tmp_path)
+    assert not list(tmp_path.glob("part-*"))
+
+
+def test_the_plan_travels_once_for_each_worker_and_again_to_one_that_lost_it():
+    carried = []
+
+    class Forgetful(ThreadPoolExecutor):
+        def submit(self, task, key, payload, job):
+            carried.append(payload is not None)
+            lost = len(carried) == 7
+            return super().submit(task, b"unknown" if lost else key, payload, job)
+
+    with Forgetful(2) as pool:
+        assert_frame_equal(run(executor=pool), run(), check_exact=True)
+    assert sum(carried) == 3 and len(carried) == 32
+
+
+def built_in():
+    layout = stepped_wedge.standard_layout(4, 3)
+    wedge = stepped_wedge.Trial(layout, per_period=30, baseline=0.1, effect=0.1, icc=0.1)
+    table = marginal.read("dysmenorrhoea", responses=["y1", "y2", "y3"], sequence="sequence")
+    crossover = marginal.model(table, logits="treatment")
+    models = [
+        fec.homogeneous(),
+        fec.beta_geometric(),
+        fec.moments(3),
+        fec.moments(3, canonical=True),
+    ]
+    models += [fec.beta_ratio(), fec.mixture()]
+    yield fec.Trial(), models
+    yield jl.Scenario(fec.Trial()._simulate, {"sd": 1.0}), [fec.logit_normal()]
+    yield meta.scenario().on_device(), [meta.poisson_gamma()]
+    yield wedge, [stepped_wedge.model()]
+    yield marginal.scenario(crossover, table), [crossover]
+
+
+@pytest.mark.slow
+def test_every_built_in_family_runs_on_another_process():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        for scenario, models in built_in():
+            arguments = scenario, {str(i): model for i, model in enumerate(models)}
+            here, there = (
+                jl.study(*arguments, replicates=20, seed=1, executor=x).summary()
+                for x in (None, pool)
+            )
+            assert_frame_equal(here, there, check_exact=True)
+
+
+def test_what_cannot_be_sent_is_a_clear_error():
+    lock = threading.Lock()
+    scenario = jl.Scenario(lambda rng, size: lock and rng.normal(size=(size, 5)), {"mu": 0.0})
+    models = {"m": jl.Model(shifted_loglik, {"mu": jl.Real(0.0)})}
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ValueError, match=r"cannot be sent.*lock"):
+        jl.study(scenario, models, replicates=10, seed=1, executor=pool)

@@ -8,6 +8,8 @@ import time
 from pathlib import Path
 
 import filelock
+import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
@@ -93,6 +95,67 @@ def test_other_settings_are_refused_and_nothing_is_touched(tmp_path, change, mes
     with pytest.raises(ValueError, match=message):
         run(20, tmp_path, **change)
     assert parts(tmp_path) == before
+
+
+def own(sign=1.0, scale=1.0, rare=0.0, weights=np.ones(4), lower=None):  # noqa: B008
+    def loglik(p, y):
+        return -weights * (y - p["mu"] - jnp.where(y > 5, rare, 0)) ** 2 / 2 / scale
+
+    def derived(p):
+        return {"effect": sign * p["mu"]}
+
+    return {"m": jl.Model(loglik, {"mu": jl.Real(0.0, lower=lower)}, derived=derived)}
+
+
+NORMAL = jl.Scenario(lambda rng, size: rng.normal(0.5, 1, (size, 4)), {"effect": 0.5})
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"sign": -1.0},
+        {"scale": 1.0001},
+        {"rare": 1.0},
+        {"weights": np.r_[1, 1, 1, 1.0001]},
+        {"lower": -9},
+    ],
+)
+def test_a_changed_model_is_refused_even_if_the_first_fits_agree(tmp_path, change):
+    run(10, tmp_path, NORMAL, own())
+    with pytest.raises(ValueError, match="'m' has other code or values"):
+        run(20, tmp_path, NORMAL, own(**change))
+    assert run(20, tmp_path, NORMAL, own()).replicates == 20
+
+
+@pytest.mark.parametrize("change", [{"sign": -1.0}, {"scale": 1.1}])
+def test_after_an_upgrade_a_changed_model_is_known_by_what_it_reports(tmp_path, change):
+    run(10, tmp_path, NORMAL, own())
+    manifest = json.loads((tmp_path / "manifest.json").read_text())
+    manifest["fingerprint"] |= {"traced_by": "an older version", "programs": {"m": "0"}}
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest))
+    with pytest.raises(ValueError, match="'m' fits differently"):
+        run(20, tmp_path, NORMAL, own(**change))
+    assert run(20, tmp_path, NORMAL, own()).replicates == 20
+
+
+def test_data_may_hold_infinity_and_nan(tmp_path):
+    def censored(fill):
+        def simulate(rng, size):
+            y = rng.normal(0.5, 1, (size, 9))
+            return np.where(y > 2, fill, np.where(y < -1, -np.inf, y))
+
+        return jl.Scenario(simulate, {"mu": 0.5})
+
+    def loglik(p, y):
+        return (
+            -jnp.isfinite(y).astype(float) * (jnp.nan_to_num(y, posinf=0, neginf=0) - p["mu"]) ** 2
+        )
+
+    models = {"m": jl.Model(loglik, {"mu": jl.Real(0.0)})}
+    run(10, tmp_path, censored(np.nan), models)
+    same(run(20, tmp_path, censored(np.nan), models), run(20, None, censored(np.nan), models))
+    with pytest.raises(ValueError, match="other data"):
+        run(30, tmp_path, censored(np.inf), models)
 
 
 def test_foreign_and_newer_folders_are_refused(tmp_path):

@@ -71,14 +71,20 @@ def processor() -> str:
 
 
 @functools.cache
-def _installation() -> str:
-    """Our own source, since a checkout changes without a new version, and all that it runs on."""
+def own_source() -> str:
+    """A hash of it, since a checkout changes without a new version."""
     digest, package = hashlib.sha256(), Path(__file__).parents[2]
     for path in sorted(package.rglob("*.py")):
         digest.update(hashlib.sha256(path.read_bytes()).digest())
+    return digest.hexdigest()
+
+
+@functools.cache
+def _installation() -> str:
+    """Our own source, and all that it runs on."""
     versions = [sys.version, jax.__version__, jaxlib.__version__, np.__version__]
     versions += [importlib.metadata.version(name) for name in ("scipy", "jaxopt")]
-    return repr((digest.hexdigest(), versions, sys.platform, processor()))
+    return repr((own_source(), versions, sys.platform, processor()))
 
 
 def _name(key: str) -> str:

@@ -15,6 +15,7 @@ from jaxlik._engine.compiler.program import Program, Slot
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.generic, slice)
 _ARRAYS = (jax.Array, jax.Ref)
+_NOISE, _STEPS = 1e-14, 2.0**30  # of an array's largest number, and in each power of 2
 _DEEPEST_CLOSURE = 4  # a function may capture itself
 
 
@@ -133,3 +134,20 @@ def fingerprint(*parts: object) -> Fingerprint:
     writer = _Writer()
     digest = hashlib.sha256(writer.text(parts).encode()).hexdigest()
     return Fingerprint(digest, tuple(writer.local))
+
+
+class _Rounding(_Writer):
+    def array(self, value: Any) -> str:
+        if not jax.dtypes.issubdtype(value.dtype, np.floating):
+            return super().array(value)
+        numbers = np.asarray(value, float)
+        finite = np.isfinite(numbers)
+        noise = np.abs(numbers) <= _NOISE * np.max(np.abs(numbers), where=finite, initial=0.0)
+        fraction, exponent = np.frexp(np.where(noise | ~finite, 0.0, numbers))
+        whole = np.ldexp(np.round(fraction * _STEPS) / _STEPS, exponent)
+        return super().array(np.where(finite, whole, np.where(np.isnan(numbers), np.nan, numbers)))
+
+
+def portable(*parts: object) -> str:
+    """As `fingerprint`, to nine digits, so that another processor's rounding does not change it."""
+    return hashlib.sha256(_Rounding().text(parts).encode()).hexdigest()

@@ -20,6 +20,9 @@ _NEAR_MODE = 1e-4  # from a step this short, three more of Newton's reach full p
 _MOST_STEPS = 80  # enough to double out to any mode and then halve the bracket
 
 
+MOST_NODES = 10_000
+
+
 class Integrals(NamedTuple):
     """The nodes that each integral in a trace asked for, and how often they are doubled."""
 
@@ -42,7 +45,7 @@ def watching(doublings: int) -> Iterator[Integrals]:
 
 
 def _count(nodes: int) -> int:
-    nodes, integrals = whole_number(nodes, "nodes"), _integrals.get()
+    nodes, integrals = whole_number(nodes, "nodes", 1, MOST_NODES), _integrals.get()
     if integrals is None:
         return nodes
     integrals.nodes.append(nodes)

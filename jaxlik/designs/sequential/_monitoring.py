@@ -22,6 +22,7 @@ from jaxlik.designs.sequential._paths import upper_exits
 Design = Lines | GroupSequential
 Looks = Callable[[np.random.Generator, int], Iterator[tuple[Any, Any, Any]]]
 
+MOST_TRIALS = 100_000_000  # each is kept as a row
 _BLOCK, _MOST_LOOKS = 2500, 500
 
 
@@ -223,7 +224,10 @@ def simulate(design: Design, looks: Looks, *, replicates: int, seed: int) -> Sim
     `looks(rng, size)` yields, look after look, the arrays Z and V of `size` trials (NaN where not
     computable) and the number randomised so far. `interim.Trial.looks` is one such source.
     """
-    replicates, seed = whole_number(replicates, "replicates", 2), whole_number(seed, "seed", 0)
+    replicates, seed = (
+        whole_number(replicates, "replicates", 2, MOST_TRIALS),
+        whole_number(seed, "seed", 0),
+    )
     streams = np.random.default_rng(seed).spawn(-(-replicates // _BLOCK))
     blocks = side_by_side(lambda rng: _block(design, looks(rng, _BLOCK)), streams)
     trials = pd.concat(blocks, ignore_index=True)[:replicates]

@@ -21,7 +21,7 @@ from jaxlik.designs.stepped_wedge._model import (
     support,
 )
 
-MOST_OUTCOMES = 1_000_000
+MOST_OUTCOMES, MOST_DRAWS, MOST_PEOPLE = 1_000_000, 1_000_000_000, 1_000_000
 _CHUNK, _GROUPS = 2048, 20
 
 
@@ -66,8 +66,8 @@ def sizes_of(layout: np.ndarray, sizes: Any) -> np.ndarray:
             f"cluster and period: got shape {given.shape}"
         )
     cells = np.where(seen, given[:, None] if given.ndim == 1 else given, 0.0)
-    for size in cells[seen & ~((cells >= 1) & (cells % 1 == 0))][:1]:
-        whole_number(size, "sizes")
+    for size in cells[seen & ~((cells >= 1) & (cells % 1 == 0) & (cells <= MOST_PEOPLE))][:1]:
+        whole_number(size, "sizes", 1, MOST_PEOPLE)
     return cells
 
 
@@ -102,7 +102,9 @@ class Trial(jl.Scenario):
             raise ValueError("layout must be a matrix of 0 and 1, with a row per cluster")
         self.layout, self.link = layout, one_of(link, "link", LINKS)
         self.per_period = (
-            per_period if np.ndim(per_period) else whole_number(per_period, "per_period")
+            per_period
+            if np.ndim(per_period)
+            else whole_number(per_period, "per_period", 1, MOST_PEOPLE)
         )
         self._size = sizes_of(layout, self.per_period)
         spread = between(baseline, "baseline") * (1 - baseline)
@@ -202,7 +204,7 @@ class Trial(jl.Scenario):
             )
         exact = method == "exact" or (method == "auto" and outcomes <= MOST_OUTCOMES)
         effects = [self.truth["effect"]] if self.truth["effect"] else [-1e-9, 1e-9]
-        sampling = whole_number(draws, "draws", 1000), whole_number(seed, "seed", 0)
+        sampling = whole_number(draws, "draws", 1000, MOST_DRAWS), whole_number(seed, "seed", 0)
         return max(
             (self._information(e, exact, *sampling) for e in effects),
             key=lambda found: found.variance,

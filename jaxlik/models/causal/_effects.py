@@ -20,6 +20,8 @@ from jaxlik.models.causal._arms import Means
 from jaxlik.models.causal._cohort import Cohort
 from jaxlik.models.causal._estimators import Settings, arm_weights, stratified
 
+MOST_MATCHES, MOST_RESAMPLES = 10_000, 10_000_000
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Effects(Displayed):
@@ -126,7 +128,7 @@ def estimate(
     )
     if family == "logistic" and not np.all((y >= 0) & (y <= 1)):
         raise ValueError("a logistic outcome model needs an outcome between 0 and 1")
-    if whole_number(matches, "matches") > 1 and caliper is not None:
+    if whole_number(matches, "matches", 1, MOST_MATCHES) > 1 and caliper is not None:
         raise ValueError(f"caliper matching is one to one, so {arg('matches')} must be 1")
     on_treated = one_of(estimand, "estimand", ("ate", "att")) == "att"
     settings = Settings(
@@ -137,7 +139,7 @@ def estimate(
     )
     say(f"The propensity model is logistic, and the outcome model is {family}.")
     replicates, seed = (
-        bootstrap and whole_number(bootstrap, "bootstrap", 2),
+        bootstrap and whole_number(bootstrap, "bootstrap", 2, MOST_RESAMPLES),
         whole_number(seed, "seed", 0),
     )
 

@@ -6,12 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import betaincinv
+from scipy.special import betainc, betaincinv
 
 import jaxlik as jl
+from jaxlik._checks import between, whole_number
 from jaxlik._toolkit import namespace
 from jaxlik._voice import arg
 from jaxlik.models.fecundability._counts import MAX_CYCLES, CycleCounts, continued
+
+MOST_SUBJECTS = 10**12
+_CLASSES = 100  # that stand for a beta distribution
 
 
 class Population:
@@ -49,6 +53,29 @@ class Population:
         return cls(*betaincinv(means * size, (1 - means) * size, 0.09 * np.arange(1, 11)))
 
     @classmethod
+    def beta(cls, mean_p: float, theta: float, variation: float = 0.75) -> "Population":
+        """A beta distribution on each treatment, with means `mean_p` and θ times that.
+
+        Both have an SD of `variation` times their mean, and each subject keeps its rank.
+        """
+        means = between(mean_p, "mean_p") * np.array(
+            [[1.0], [between(theta, "theta", 0, 1 / mean_p)]]
+        )
+        most = float(np.sqrt(1 / means.max() - 1))
+        if not 0 <= variation < most:
+            raise ValueError(
+                f"{arg('variation')} must be from 0 to below {most:.3g} for a mean of "
+                f"{means.max():g}: got {variation}"
+            )
+        if not variation:
+            return cls(*means)
+        size = (1 - means) / (means * variation**2) - 1
+        a, b = means * size, (1 - means) * size
+        # Each class has the mean of its slice of the distribution, so the whole has the true one.
+        below = betainc(a + 1, b, betaincinv(a, b, np.linspace(0, 1, _CLASSES + 1)))
+        return cls(*np.clip(_CLASSES * means * np.diff(below), 0, 1))
+
+    @classmethod
     def norman_daya(cls) -> "Population":
         """Norman and Daya's (2000): 80% at 0.1 and 20% at 0.4, doubled by treatment."""
         return cls([0.1, 0.4], [0.2, 0.8], [0.8, 0.2])
@@ -84,6 +111,7 @@ class Trial(jl.Scenario):
             raise ValueError(
                 f"{arg('per_sequence')} must be a whole number, 1 or more: got {per_sequence}"
             )
+        whole_number(float(sizes.max()), "per_sequence", 1, MOST_SUBJECTS)
         if not 0 <= dropout < 1:
             raise ValueError(f"{arg('dropout')} must be at least 0 and below 1: got {dropout}")
         self._sizes = np.broadcast_to(sizes, len(sequences)).astype(np.int64)

@@ -18,6 +18,8 @@ from jaxlik.models.fecundability._counts import CycleCounts, Design
 from jaxlik.models.fecundability._hazard import Values, design_of, hazard_model, rate
 from jaxlik.models.fecundability._subjects import Subjects
 
+MOST_CLASSES = 50
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Family:
@@ -169,7 +171,7 @@ def mixture(classes: int = 2, *, link: str = "log", sterile: bool = False) -> jl
     several maxima: confirm with `jaxlik.multistart`.
     """
     classes, odds = (
-        whole_number(classes, "classes", 2),
+        whole_number(classes, "classes", 2, MOST_CLASSES),
         one_of(link, "link", ("log", "logit")) == "logit",
     )
 

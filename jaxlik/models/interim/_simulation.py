@@ -11,6 +11,8 @@ from jaxlik._voice import arg
 from jaxlik.models.interim._readings import Readings
 from jaxlik.models.interim._statistics import compute
 
+_LONGEST_DELAY, _MOST_PATIENTS = 1000, 1_000_000_000
+
 
 class Trial:
     """Equal arms with final success rates `control` and `experimental`.
@@ -66,6 +68,11 @@ class Trial:
         if not 0 <= delays[0] <= delays[1] < np.inf:
             raise ValueError(
                 f"{arg('delays')} must be 0 or more, the intermediate one first: got {delays}"
+            )
+        if delays[1] > _LONGEST_DELAY * interval or rate * (interval + delays[1]) > _MOST_PATIENTS:
+            raise ValueError(
+                f"{arg('delays')} must be at most {_LONGEST_DELAY:,} times {arg('interval')}, and "
+                f"{arg('recruitment')} give each arm at most {_MOST_PATIENTS:,} patients by a look"
             )
         if rate * interval < 1:
             raise ValueError(

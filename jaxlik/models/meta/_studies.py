@@ -15,6 +15,8 @@ from jaxlik._checks import between, one_of, positive, whole_number
 from jaxlik._display import critical_value, wald_frame
 from jaxlik._voice import arg
 
+MOST_STUDIES = 10_000  # in a simulated meta-analysis
+
 
 @functools.partial(
     jax.tree_util.register_dataclass,
@@ -126,7 +128,7 @@ def scenario(
     (82.5%) or `"by-design"` (95% of one half, 70% of the other). With one seed, all four have the
     same events.
     """
-    count = whole_number(studies, "studies", 2)
+    count = whole_number(studies, "studies", 2, MOST_STUDIES)
     hidden: dict[str, Any] = {
         "complete": 0.0,
         "partial": 0.175,

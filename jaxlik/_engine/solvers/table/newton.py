@@ -43,7 +43,7 @@ class State(NamedTuple):
     penalties: Array
     pseudo: Array
     earlier: Array  # β at the previous pseudo-count
-    exact: Array  # whether to use the constraints' curvature in the next step
+    exact: Mask  # whether to use the constraints' curvature in the next step
     failures: Array
     iterations: Array
     converged: Array
