@@ -114,6 +114,7 @@ class Plan:
     level: float = 0.95
     intervals: str = "wald"
     block_size: int | None = None
+    brief: bool = False  # whether only each cell's first block is run, here, and nothing is stored
 
     def __post_init__(self) -> None:
         self._snapshots: dict[tuple[Model, Signature, frozenset[str]], Snapshot] = {}
@@ -124,12 +125,17 @@ class Plan:
             with naming(cell.labels):
                 return cell.first_block(self.seed)
 
-        room, step = _KEPT_BYTES, 16 * cores()
+        room, step, large = _KEPT_BYTES, 4 * cores(), False
         for some in (self.cells[i : i + step] for i in range(0, len(self.cells), step)):
+            if self.brief and large and room < 0:  # `_draw` surveys these, to draw them only once
+                for cell in some:
+                    cell.chunk_size = cell.scenario.block
+                continue
             for cell, head in zip(some, side_by_side(draw, some), strict=True):
                 with naming(cell.labels):
                     self._survey(cell, head)
-                room -= sum(x.nbytes for x in head.arrays)
+                size = sum(x.nbytes for x in head.arrays)
+                room, large = room - size, size > _CHUNK_BYTES / 8
                 cell.head = head if room > 0 and not self._stays_on_devices(cell) else None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -216,9 +222,12 @@ class Plan:
 
     def _draw(self, piece: Piece) -> Batch:
         cell = self.cells[piece.cell]
-        if cell.head and not piece.first and piece.size <= cell.scenario.block:
-            return cell.head.first(piece.size)
         with naming(cell.labels):
+            if not cell.series:
+                self._survey(cell, head := cell.first_block(self.seed))
+                return head.first(piece.size)
+            if cell.head and not piece.first and piece.size <= cell.scenario.block:
+                return cell.head.first(piece.size)
             return Batch.of(cell.source._for_fitting(piece.size, seed=self.seed, first=piece.first))
 
     def _groups(self, cells: list[Cell], batches: list[Batch]) -> list[tuple[str, list[int]]]:

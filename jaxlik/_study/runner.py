@@ -105,7 +105,7 @@ def _run(
     executor: Any,
     advance: Advance,
 ) -> list[Results]:
-    spool, pieces, found = Spool(plan.intervals, folder), list[Piece](), []
+    spool, pieces = Spool(plan.intervals, folder), list[Piece]()
 
     def keep(piece: Piece, chunk: Chunk) -> None:
         with store.writing(folder or Path("the temporary folder")):
@@ -113,15 +113,23 @@ def _run(
         advance(piece.size)
 
     for number, (cell, own) in enumerate(zip(plan.cells, opened, strict=True)):
-        manifest = own.manifest if own else folders.manifest_of(plan, cell)
-        found.append(Results(cell.labels, manifest, replicates, spool, number))
-        pieces += _resumed(own, number, manifest["chunk_size"], replicates, keep)
+        size = own.manifest["chunk_size"] if own else cell.chunk_size
+        pieces += _resumed(own, number, size, replicates, keep)
     with contextlib.closing(workers.computed(plan, pieces, bool(folder), executor)) as results:
         for piece, chunk, part in results:
             if part:
                 opened[piece.cell].write(piece, part)
             keep(piece, chunk)
-    return found
+    return [
+        Results(
+            cell.labels,
+            own.manifest if own else folders.manifest_of(plan, cell),
+            replicates,
+            spool,
+            n,
+        )
+        for n, (cell, own) in enumerate(zip(plan.cells, opened, strict=True))
+    ]
 
 
 def study(
@@ -167,10 +175,10 @@ def study(
     if executor is not None:
         workers.check(executor)
     cells = _cells(scenario, models, points, seed) if points else [_cell(scenario, models)]
-    plan, folder = (
-        Plan(cells, seed, level, intervals, block_size),
-        None if out is None else Path(out),
-    )
+    folder = None if out is None else Path(out)
+    short = all(replicates <= x.scenario.block and not x.scenario._resident for x in cells)
+    brief = short and folder is None and executor is None
+    plan = Plan(cells, seed, level, intervals, block_size, brief)
 
     def rebuilt(labels: Labels) -> Cell | None:
         point = grids.recalled(labels, factors)

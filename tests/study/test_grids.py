@@ -9,6 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxlik as jl
+from jaxlik._study import plan
 from tests.support import close
 
 FIXTURE = Path(__file__).parent / "grid_format_1"
@@ -52,6 +53,25 @@ def test_each_cell_is_its_scenario_run_alone(intervals):
         own = rows[(rows["n"] == n) & (rows["mu"] == mu)]
         for ours, theirs in ((cell, alone.summary()), (own, alone.to_frame())):
             assert_frame_equal(ours.iloc[:, 2:].reset_index(drop=True), theirs, check_exact=True)
+
+
+def test_large_cells_that_cannot_all_be_kept_are_drawn_once(monkeypatch):
+    draws = []
+
+    def scenario(mu):
+        def simulate(rng, size):
+            draws.append(mu)
+            return rng.normal(mu, 1, (size, 4))
+
+        return jl.Scenario(simulate, {"mu": mu}, block=100)
+
+    factors = {"mu": range(1, 41)}
+    kept = run(factors, 90, scenario)
+    draws.clear()
+    for name, value in (("_KEPT_BYTES", 5000), ("_CHUNK_BYTES", 5000), ("cores", lambda: 2)):
+        monkeypatch.setattr(plan, name, value)
+    same(run(factors, 90, scenario), kept)
+    assert draws.count(40) == 1
 
 
 def test_cells_of_one_shape_are_traced_once():
