@@ -6,6 +6,7 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jaxlik as jl  # isort: skip (first, so that JAX starts in float64)
 import jax
@@ -105,21 +106,20 @@ def grid():
 
 def storing():
     for name, scenario, models in _studied():
-        count = 1_000_000 if name == "failure ratio" else 200_000
+        count = 500_000 if name == "failure ratio" else 100_000
         run = functools.partial(jl.study, scenario(0.0), models, replicates=count, seed=1)
 
         def stored(run=run):
             with tempfile.TemporaryDirectory() as folder:
                 return run(out=folder).summary()
 
-        plain, kept = _in_turns(lambda run=run: run().summary(), stored, turns=3)
-        yield {
-            "study": name,
-            "replicates": count,
-            "unstored s": plain,
-            "stored s": kept,
-            "ratio": kept / plain,
-        }
+        def by_hand(stored=stored):
+            with mock.patch.dict(sys.modules, {"pyarrow.csv": None}):
+                return stored()
+
+        plain, *kept = _in_turns(lambda run=run: run().summary(), stored, by_hand, turns=3)
+        ratios = {"stored over that": kept[0] / plain, "without pyarrow": kept[1] / plain}
+        yield {"study": name, "replicates": count, "unstored s": plain, **ratios}
 
 
 def study_memory(replicates, folder):

@@ -31,6 +31,17 @@ def finite(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def restored(cells: list[Labels], names: list[str]) -> list[Labels]:
+    """Undo `finite` in the stored labels of each factor that has no other text."""
+    found: list[Labels] = [{name: cell[name] for name in names} for cell in cells]
+    for name in names:
+        texts = [cell for cell in found if isinstance(cell[name], str)]
+        if all(cell[name] in ("inf", "-inf", "nan") for cell in texts):
+            for cell in texts:
+                cell[name] = float(str(cell[name]))
+    return found
+
+
 def key(labels: Labels) -> str:
     """The same for 40 and 40.0, and in any order of the factors."""
     whole = {k: int(x) if isinstance(x, float) and x.is_integer() else x for k, x in labels.items()}

@@ -217,7 +217,7 @@ def load_study(folder: str | os.PathLike[str]) -> Study:
     manifest = store.read_manifest(folder := Path(folder))
     spool, places = Spool(manifest["intervals"]), [(folder, dict[str, Any]())]
     if manifest["format"] == store.GRID:
-        cells = ({name: cell[name] for name in manifest["factors"]} for cell in manifest["cells"])
+        cells = grids.restored(manifest["cells"], manifest["factors"])
         places = [(store.cell_folder(folder, n), labels) for n, labels in enumerate(cells)]
     found = [
         _loaded(*place, spool, n) for n, place in enumerate(places) if store.is_started(place[0])

@@ -149,7 +149,7 @@ class _Search:
         return place if place <= last else None
 
     def solve(self) -> SampleSize:
-        place, top = self.pilots(), len(self.sizes) - 1
+        place = self.pilots()
         for _ in range(_ROUNDS):
             ends = self.flanks(place)
             powers = [self.power(end, self.replicates) for end in ends]
@@ -170,10 +170,9 @@ class _Search:
             warnings.warn(text, FitWarning, stacklevel=3)
         line = self.line(ends)
         answer = self.least(line, place)
-        lower, upper = (self.least(line, place if answer is None else answer, z) for z in (_Z, -_Z))
-        probit, se = line.at(
-            self.sizes[top if answer is None and place == top else answer or place]
-        )
+        place = place if answer is None else answer
+        lower, upper = (self.least(line, place, z) for z in (_Z, -_Z))
+        probit, se = line.at(self.sizes[place])
         mcse = se * math.exp(-(probit**2) / 2) / math.sqrt(2 * math.pi)
         size, least, most = (None if x is None else self.sizes[x] for x in (answer, lower, upper))
         curve = pd.DataFrame(self.rows[tried] for tried in sorted(self.rows))

@@ -4,9 +4,9 @@ import collections
 import concurrent.futures
 import contextlib
 import functools
-import hashlib
 import pickle
 import threading
+import uuid
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -155,7 +155,7 @@ def _remotely(
     identities = (identity.identify(plan, plan.cells[number]) for number in cells)
     proofs = zip(identities, _first_fits(plan, cells, _PROOF), strict=True)
     payload = packed(_Order(plan, stored, dict(zip(cells, proofs, strict=True))))
-    key, workers = hashlib.sha256(payload).digest(), _workers(executor)
+    key, workers = uuid.uuid4().bytes, _workers(executor)  # no proof serves a later study
     jobs = plan.jobs(pieces, workers)
     if not _is_dask(executor):
         window = min(_FOR_EACH_WORKER * workers, _IN_FLIGHT)

@@ -1,5 +1,6 @@
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -131,6 +132,18 @@ def test_a_grid_resumes_and_takes_further_cells_and_replicates(tmp_path):
     table = pd.concat(map(pd.read_csv, tmp_path.glob("cell-*/part-*.csv")))
     assert table.groupby(["n", "mu"]).size().tolist() == [800] * 6 + [500]
     same(jl.load_study(tmp_path / "cell-0001"), run(None, 400, normal(4, 0.5)))
+
+
+@pytest.mark.parametrize("pyarrow", [True, False])
+def test_every_kind_of_label_is_stored_whole(tmp_path, monkeypatch, pyarrow):
+    if not pyarrow:
+        monkeypatch.setitem(sys.modules, "pyarrow.csv", None)
+    factors = {"end": [2.5, np.inf], "on": [True], "name": ['=a,"b"\n../c', None]}
+    grid = run(factors, 3, lambda **_: normal(), out=tmp_path)
+    same(jl.load_study(tmp_path), grid)
+    same(run(factors, 3, lambda **_: normal(), out=tmp_path), grid)
+    row = pd.read_csv(next(tmp_path.glob("cell-0003/part-*"))).iloc[0]
+    assert row[list(factors)].tolist() == [np.inf, True, "'" + factors["name"][0]]
 
 
 def shifted(n, mu):
