@@ -121,6 +121,7 @@ def test_skipped_looks_and_falling_information():
         sequential.group_sequential(1.0, looks=4, spending=True),
     ],
 )
+@pytest.mark.slow
 def test_brownian_trials_have_the_planned_size_and_power(design):
     step = design.v_max / len(getattr(design, "z", range(30)))
     for effect, planned in ((0, 0.025), (1, 0.9)):

@@ -106,6 +106,7 @@ def test_the_published_design_with_period_effects_exact_and_simulated():
     ("link", "effect", "periods"),
     [("identity", 0.08, False), ("log", 0.3, False), ("logit", 0.4, True)],
 )
+@pytest.mark.slow
 def test_real_fits_have_the_planned_variance(link, effect, periods):
     layout = sw.standard_layout(60, 3) * 1.0
     layout[:5, 0] = np.nan

@@ -38,6 +38,7 @@ def test_complete_separation_diverges_however_it_is_written(loglik):
     assert result.estimate["beta"].tolist() == [-np.inf, np.inf]
 
 
+@pytest.mark.slow
 def test_every_binary_outcome_on_six_points_gets_the_right_verdict():
     outcomes = (np.arange(64)[:, None] >> np.arange(6) & 1) * 1.0
     for x in (np.arange(6.0), np.array([0, 1, 2, 2, 3, 4.0]), 1e6 * np.arange(6.0) - 2e6):

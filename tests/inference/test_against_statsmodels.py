@@ -47,6 +47,7 @@ def test_the_four_covariances():
     close([fit.aic, fit.bic], [expected.aic, expected.bic], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_expected_information_by_simulation():
     exact = jl.fit(PROBIT, DATA, covariance="expected")
     drawn = jl.fit(dataclasses.replace(PROBIT, expected=None), DATA, covariance="expected")
@@ -98,6 +99,7 @@ def test_tests_in_a_batch_and_at_a_bound():
         assert np.isnan(jl.wald_test(quiet(jl.fit, model, -ys[0]), {"mu": 1}).p)
 
 
+@pytest.mark.slow
 def test_bootstrap_errors_agree_with_their_large_sample_limits():
     fit = jl.fit(PROBIT, DATA)
     for options, kind in [

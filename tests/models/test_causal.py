@@ -183,6 +183,7 @@ def test_the_order_of_the_rows_changes_nothing():
     assert first.unmatched > 0
 
 
+@pytest.mark.slow
 def test_a_bootstrap_replicate_equals_the_analysis_of_its_resample():
     counts = resampled_counts(np.ones(260), 1, np.arange(2)).astype(int)
     resamples = [SMALL.loc[SMALL.index.repeat(row)] for row in counts]

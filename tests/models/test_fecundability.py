@@ -116,6 +116,7 @@ def test_canonical_moments_are_the_raw_ones_kept_valid():
     assert jl.check_derivatives(fec.moments(3, canonical=True), data[0])
 
 
+@pytest.mark.slow
 def test_the_multinomial_form_has_the_same_maximum():
     trial = fec.Trial(sequences=["CCEE", "EECC", "CE"], per_sequence=30, dropout=0.1)
     data = trial.draw(300, seed=2)
@@ -131,6 +132,7 @@ def test_the_multinomial_form_has_the_same_maximum():
         jl.fit(fec.moments(3, form="multinomial"), INSEMINATION)
 
 
+@pytest.mark.slow
 def test_profile_limits_slide_along_the_edge_of_the_admissible_region():
     data = fec.Trial(per_sequence=40).draw(150, seed=1)
     fits = jl.fit_many(fec.moments(5), data)
@@ -141,6 +143,7 @@ def test_profile_limits_slide_along_the_edge_of_the_admissible_region():
         close(2 * (fits.loglik - held.loglik), 3.841459, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_papers_simulation():
     trial, models = fec.Trial(), {str(name): model(name) for name in paper.SIMULATION}
     close(np.exp(trial.truth["log_theta"]), 2.0419, atol=2e-4)
@@ -166,6 +169,7 @@ def failure_ratio_deviance(x, n, s, treated):
     return -np.sum(s * np.log(h) + (n - s) * np.log1p(-h))
 
 
+@pytest.mark.slow
 def test_small_trials_end_at_the_true_maximum():
     data = fec.Trial(per_sequence=40).draw(20_000, seed=1)
     fits = jl.fit_many(fec.beta_geometric(), data)

@@ -240,6 +240,7 @@ def test_missing_responses_enter_through_their_margins():
 
 
 @pytest.mark.parametrize("terms", ["0", "saturated"])
+@pytest.mark.slow
 def test_simulated_trials_are_usable_and_covered(terms):
     model = marginal.model(TABLE, logits="treatment", association=terms, higher=terms)
     scenario = marginal.scenario(model, TABLE, {"treatment[T.B]": 2.0})

@@ -73,6 +73,7 @@ def test_the_posterior(policy, variance, prior, ratio, sd):
         close(table.loc["sd"], sd, atol=0.005)
 
 
+@pytest.mark.slow
 def test_extreme_priors_are_followed_or_flagged():
     firm = meta.posterior(DATA["arm"], mean_prior=stats.norm(0.5, 0.001)).loc["log_rate_ratio"]
     close(firm[["estimate", "se"]], [0.5, 0.001], atol=2e-5)
@@ -119,6 +120,7 @@ def test_sensitivity_to_the_unreported_ratio():
     assert 0 < partly[0] - partly[1] < -np.log(0.8)
 
 
+@pytest.mark.slow
 def test_unreported_follow_up_biases_the_ratio_by_its_own_ratio():
     rows = {}
     for reporting in ("complete", "partial", "none"):

@@ -44,6 +44,7 @@ def test_the_z_test_s_closed_form(mu, power, alpha):
     assert f"is {found.size:,}" in repr(found)
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_true_size():
     found = [search(seed=seed, replicates=1000) for seed in range(60)]
     truth = np.ceil(exact(0.2, 0.8))
