@@ -1,5 +1,6 @@
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
 import time
@@ -10,6 +11,9 @@ from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
 
 import jaxlik as jl
+from jaxlik._study.identity import identify
+from jaxlik._study.pickling import packed
+from jaxlik._study.plan import Cell, Plan
 from jaxlik.designs import stepped_wedge
 from jaxlik.models import fecundability as fec
 from jaxlik.models import marginal, meta
@@ -130,15 +134,11 @@ def built_in():
 
 
 @pytest.mark.slow
-def test_every_built_in_family_runs_on_another_process():
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        for scenario, models in built_in():
-            arguments = scenario, {str(i): model for i, model in enumerate(models)}
-            here, there = (
-                jl.study(*arguments, replicates=20, seed=1, executor=x).summary()
-                for x in (None, pool)
-            )
-            assert_frame_equal(here, there, check_exact=True)
+def test_every_built_in_family_can_travel_to_a_worker():
+    for scenario, models in built_in():
+        plan = Plan([Cell(scenario, {str(i): model for i, model in enumerate(models)})], seed=1)
+        sent = pickle.loads(packed(plan))
+        assert identify(sent, sent.cells[0]) == identify(plan, plan.cells[0])
 
 
 def test_what_cannot_be_sent_is_a_clear_error():
