@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jaxlik._engine.fitting import fit, fit_many, solve
     from jaxlik._engine.model.data import Shared
     from jaxlik._engine.model.model import Model
-    from jaxlik._engine.model.parameters import Positive, Probability, Real, Simplex
+    from jaxlik._engine.model.parameters import Latent, Positive, Probability, Real, Simplex
     from jaxlik._engine.model.status import FitWarning, Status
     from jaxlik._engine.model.structured import Covariance, Ordered
     from jaxlik._engine.results.fit import Fit
@@ -38,7 +38,7 @@ _HOMES = {
     "_engine.fitting": ["fit", "fit_many", "solve"],
     "_engine.results.information": ["efficient_score", "information", "stacked_covariance"],
     "_engine.model.model": ["Model"],
-    "_engine.model.parameters": ["Positive", "Probability", "Real", "Simplex"],
+    "_engine.model.parameters": ["Latent", "Positive", "Probability", "Real", "Simplex"],
     "_engine.results.fit": ["Fit"],
     "_engine.model.status": ["FitWarning", "Status"],
     "_engine.model.structured": ["Covariance", "Ordered"],
@@ -59,6 +59,7 @@ __all__ = [
     "File",
     "Fit",
     "FitWarning",
+    "Latent",
     "Model",
     "Ordered",
     "Positive",

@@ -111,7 +111,7 @@ def lr_test(fit: Fit, null: Mapping[str, Any] | Fit) -> ChiSquared:
 
 def _fixed_on_bound(fit: Fit) -> bool:
     """Whether any parameter sits at an end of its domain, as one fixed there does."""
-    kinds = fit.model.params.items()
+    kinds = fit.model._estimated.items()
     return any(
         np.any(np.isfinite(end) & (fit.estimate[name] == end))
         for name, kind in kinds

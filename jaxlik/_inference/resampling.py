@@ -69,6 +69,7 @@ def _reweighting(fit: Fit, case: Case, clusters: Any, seed: int) -> Callable[[np
     shape = fit._problem.term_shape
     if fit._problem.table:
         raise ValueError("the cells of a table are not its units: use method='parametric'")
+    fit._problem.needs_terms("resampling, the bootstrap of a model without simulate=,")
     if not shape or shape[0] < 2:
         raise ValueError("resampling needs loglik to return one term per unit, not a sum")
     weights = np.ones(shape[0]) if case.weights is None else np.asarray(case.weights)

@@ -24,7 +24,7 @@ class Quantity:
         self.kind: Parameter | None = None
         self.coordinate, self.ends, self.open = -1, (-np.inf, np.inf), True
         owner, where = next(i for i in problem.slices.items() if self.index < i[1].stop)
-        kind, element = problem.model.params.get(owner), self.index - where.start
+        kind, element = problem.model._estimated.get(owner), self.index - where.start
         case = fit._kept_case
         if kind is not None and owner not in case.fixed:
             self.ends = tuple(

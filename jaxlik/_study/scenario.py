@@ -71,9 +71,9 @@ class Scenario:
         """Data sets like `data` from the model's `simulate`. `params` may be a fit's `estimate`."""
         data = as_arrays(data)[0]
         model = model._for(data)
-        if missing := [name for name in model.params if name not in params]:
+        if missing := [name for name in model._estimated if name not in params]:
             raise ValueError(f"params gives no value for {', '.join(missing)}")
-        p = {name: np.asarray(params[name], float) for name in model.params}
+        p = {name: np.asarray(params[name], float) for name in model._estimated}
         return _FromModel(model, p, data, block)
 
     @staticmethod
@@ -230,7 +230,7 @@ class _FromModel(_Traced):
         super().__init__(self._one_block, {**p, **self._derived}, block=block)
 
     def _derived_now(self) -> dict[str, np.ndarray]:
-        derived = self._model.derived(self._p) if self._model.derived else {}
+        derived = self._model.derived(self._p | self._model._withheld) if self._model.derived else {}
         return {name: np.asarray(value) for name, value in derived.items()}
 
     def _simulator(self) -> Simulator:
@@ -244,6 +244,6 @@ class _FromModel(_Traced):
                 )
         leaves, tree = jax.tree.flatten(self._data)
         simulate = simulator(self._model, Signature(tree, types_of(tuple(leaves))))
-        kinds = self._model.params.items()
+        kinds = self._model._estimated.items()
         p = [np.broadcast_to(self._p[name], kind.start.shape) for name, kind in kinds]
         return Simulator(simulate, p, leaves)

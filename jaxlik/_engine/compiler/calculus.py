@@ -136,6 +136,16 @@ class Calculus(NamedTuple):
         hessian, (value, slope) = along(np.eye(z.size))
         return Derivatives(value, slope, hessian)
 
+    def plain_hessian(self, function: OfCoordinates, z: Coordinates) -> Derivatives:
+        """With no search for rows, and no guards."""
+
+        def gradient(point: Coordinates) -> Tree:
+            value, slope = jax.value_and_grad(function)(point)
+            return slope, (value, slope)
+
+        hessian, known = jax.jacfwd(gradient, has_aux=True)(z)
+        return Derivatives(*known, hessian)
+
     def bend(self, function: OfCoordinates, z: Coordinates, direction: Array) -> Array:
         """The Hessian times `direction`."""
         return self._along(function, z)(direction)[0]

@@ -21,7 +21,7 @@ from jaxlik._engine.compiler.fingerprint import Fingerprint, fingerprint
 from jaxlik._engine.compiler.freshness import afresh
 from jaxlik._engine.compiler.nesting import is_float, rebuildable, rebuilt
 from jaxlik._engine.compiler.program import Program, Slot
-from jaxlik._engine.compiler.rules import with_rules
+from jaxlik._engine.compiler.rules import ORDER, ORDER_IF_LATENT, with_rules
 from jaxlik._engine.compiler.tracing import Reading, Variable, jaxpr_of, read
 from jaxlik._threads import with_room
 
@@ -121,7 +121,10 @@ class Function:
     Only the first argument may be differentiated, and only if `differentiable`. A `live` function
     is used up within the caller's own JAX transformation, which may differentiate anything, so
     its derivative rules are left to JAX. The constants of a `sealed` function are compiled in.
+    A `joint` density is differentiated four times, in both directions.
     """
+
+    _joint = False
 
     def __init__(
         self,
@@ -131,8 +134,9 @@ class Function:
         differentiable: bool = False,
         live: bool = False,
         sealed: bool = False,
+        joint: bool = False,
     ) -> None:
-        self._recipe = (adapter, source, args, differentiable, live, sealed)
+        self._recipe, self._joint = (adapter, source, args, differentiable, live, sealed), joint
         self.program, self.values, self.tree = with_room(self._traced)
         self.results = self.tree.unflatten(self.program.type_of(self.program.outputs))
 
@@ -149,12 +153,15 @@ class Function:
             reading = Reading(rules=differentiable or live, bodies=True, captured=not sealed)
             program, variables = read(closed, reading)
             if not live:
-                program = with_rules(program, self._moving(program))
+                order = ORDER_IF_LATENT if self._joint else ORDER
+                program = with_rules(program, self._moving(program), order, self._joint)
         if not differentiable or sealed:
             return *_closed(*_lifted(program, not sealed), variables), tree
         program = corrected(indices.checked(program), self._moving(program))
         program, values = _closed(*_lifted(program, True), variables)
-        return with_loops_for(self._mode_of(program), program), values, tree
+        mode = self._mode_of(program)
+        mode = Mode.REVERSE if self._joint and mode != Mode.MIXED else mode
+        return with_loops_for(mode, program), values, tree
 
     def _moving(self, program: Program) -> list[bool]:
         count = len(jax.tree.leaves(self._recipe[2][0]))
@@ -198,7 +205,7 @@ class Function:
         """A program cannot be pickled, so it is traced again when needed, and must then agree."""
         digest = self.__dict__.get("_digest") or self.fingerprint.digest
         kept = {key: self.__dict__[key] for key in ("_recipe", "values", "tree", "results")}
-        return {**kept, "_digest": digest}
+        return {**kept, "_digest": digest, "_joint": self._joint}
 
     def __getattr__(self, name: str) -> Any:
         if name != "program":

@@ -5,6 +5,7 @@ take and those that an infinite limit holds constant. A guarded function cuts su
 the derivative. It has the same values, and a derivative that does not exist is still not finite.
 """
 
+import contextvars
 import functools
 from collections.abc import Callable
 
@@ -19,6 +20,7 @@ from jaxlik._engine.compiler.program import Operation, Program
 from jaxlik._engine.compiler.tracing import CUSTOM_CALLS, Reading, trace
 
 _LINEAR = ("add", "add_any", "sub", "neg", "select_n", "convert_element_type")
+_IN_FORCE = contextvars.ContextVar("guards", default=False)
 
 
 # JAX's rules for these square the divisor, which overflows for a probability below 1e-154.
@@ -102,13 +104,22 @@ def _replayed(program: Program, given: Marked) -> Marked:
     return [slots[slot] for slot in program.outputs], found.of(program.outputs)[1]
 
 
-def guarded(function: Callable[[Array], Tree]) -> Callable[[Array], Tree]:
+def in_force() -> bool:
+    """Whether what is being traced is guarded, which an operation that differentiates must know."""
+    return _IN_FORCE.get()
+
+
+def guarded(function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
     """`function`, to be differentiated in its argument and in nothing that it captures."""
 
-    def call(z: Array) -> Tree:
-        program, tree = trace(function, z, reading=Reading(rules=True, bodies=True))
+    def call(z: Tree) -> Tree:
+        token, leaves = _IN_FORCE.set(True), jax.tree.leaves(z)
+        try:
+            program, tree = trace(function, z, reading=Reading(rules=True, bodies=True))
+        finally:
+            _IN_FORCE.reset(token)
         if any(op.name in ("swap", "addupdate") for op in program.walk()):
-            return tree.unflatten(program(z))  # what is written to a `jax.Ref` cannot be followed
-        return tree.unflatten(_replayed(program, ([z], [True]))[0])
+            return tree.unflatten(program(*leaves))  # what goes to a `jax.Ref` cannot be followed
+        return tree.unflatten(_replayed(program, (leaves, [True] * len(leaves)))[0])
 
     return call

@@ -32,7 +32,7 @@ class Problem:
         self.layout = Layout(self.model, tuple(case.fixed))
         self.shapes = {
             name: kind.start.shape
-            for name, kind in self.model.params.items()
+            for name, kind in self.model._estimated.items()
             if not (self.table and name == CELLS)
         }
         self.parameter_count = sum(map(math.prod, self.shapes.values()))
@@ -52,6 +52,7 @@ class Problem:
         self._own_size = max(math.prod(x.shape[1:]) for x, batched in leaves if batched)
         if case.weights is None:
             return
+        self.needs_terms("weights=")
         if self.table:
             raise ValueError(
                 "a table of counts takes no weights; for a bootstrap use method='parametric'"
@@ -61,6 +62,14 @@ class Problem:
             raise ValueError(
                 f"weights have shape {shape}, but loglik returns terms of shape "
                 f"{self.term_shape}: give one weight per term"
+            )
+
+    def needs_terms(self, what: str) -> None:
+        if self.model._latent:
+            raise ValueError(
+                f"{what} needs a term for each independent unit, and a model with Latent variables "
+                "has one integral over them all. Weight terms inside loglik; for robust SEs use "
+                "the parametric bootstrap, or jaxlik.quadrature.normal, which has a term per cluster."
             )
 
     def __eq__(self, other: object) -> bool:
@@ -103,7 +112,7 @@ class Problem:
 
     @property
     def description(self) -> str:
-        names = [name for name in self.shapes if name in self.model.params]
+        names = [name for name in self.shapes if name in self.model._estimated]
         return f"the model of {', '.join(names[:6])}{', ...' * (len(names) > 6)}"
 
     @property
@@ -162,7 +171,8 @@ class Problem:
 
     def expecting(self, case: Case) -> tuple["Problem", Case]:
         """With the means to compute expected information."""
-        expectation = self.snapshot.expectation()
+        shared = zip(case.data, self.batched, strict=False)
+        expectation = self.snapshot.expectation([None if own else x for x, own in shared])
         values = (expectation.new_data.values, expectation.loglik.values)
         case = case._replace(captured=case.captured._replace(expectation=values))
         other = self.varied(case)
@@ -172,6 +182,7 @@ class Problem:
 
 def bind(snapshot: Snapshot, case: Case, varying: Varying) -> tuple[Problem, Case]:
     """The problem, and `case` with the values that the snapshot's functions captured."""
+    snapshot = snapshot.bound(case.data, varying.data)
     functions = (snapshot.loglik, snapshot.derived, snapshot.constraints, snapshot.start)
     loglik, derived, constraints, start = (f.values if f else () for f in functions)
     declared = Layout(snapshot.model, tuple(case.fixed)).coordinates({}, None)

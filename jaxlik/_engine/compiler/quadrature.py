@@ -12,8 +12,7 @@ from jax import lax
 
 from jaxlik._checks import whole_number
 from jaxlik._engine.compiler.freshness import remembering
-from jaxlik._engine.compiler.program import run
-from jaxlik._engine.compiler.tracing import Reading, trace
+from jaxlik._engine.compiler.tracing import Reading, hoisted
 
 _STEP = 4e-3  # in standard deviations of the effect
 _NEAR_MODE = 1e-4  # from a step this short, three more of Newton's reach full precision
@@ -44,14 +43,18 @@ def watching(doublings: int) -> Iterator[Integrals]:
         _integrals.reset(token)
 
 
+def doubled(nodes: int, doublings: int) -> int:
+    for _ in range(doublings):
+        nodes = max(2 * nodes + 1, 9)
+    return nodes
+
+
 def _count(nodes: int) -> int:
     nodes, integrals = whole_number(nodes, "nodes", 1, MOST_NODES), _integrals.get()
     if integrals is None:
         return nodes
     integrals.nodes.append(nodes)
-    for _ in range(integrals.doublings):
-        nodes = max(2 * nodes + 1, 9)
-    return nodes
+    return doubled(nodes, integrals.doublings)
 
 
 class _Bracket(NamedTuple):
@@ -108,20 +111,6 @@ def _mode(
     return lax.fori_loop(0, 3, polish, (v, zeros))
 
 
-def _hoisted(function: Callable[[jax.Array], Any], like: jax.Array) -> Callable[[jax.Array], Any]:
-    """`function`, with the work that does not depend on its argument done now, and only once."""
-    program, tree = trace(function, like, reading=Reading(rules=True, captured=True))
-    late, early = program.downstream(program.inputs), dict(program.constants)
-    run((op for op in program.operations if late.isdisjoint(op.inputs)), early)
-
-    def call(argument: jax.Array) -> Any:
-        slots = {**early, program.inputs[0]: argument}
-        run((op for op in program.operations if not late.isdisjoint(op.inputs)), slots)
-        return tree.unflatten(slots[slot] for slot in program.outputs)
-
-    return call
-
-
 def _by_cluster(loglik: Callable[[Any], Any], clusters: Any, count: int) -> Callable[[Any], Any]:
     codes = jnp.asarray(clusters)
     if codes.ndim != 1 or codes.dtype.kind not in "iu":
@@ -171,7 +160,7 @@ def normal(
         loglik = _by_cluster(loglik, clusters, n_clusters)
     # JAX would remember the shape that it once found for `loglik` itself.
     shape = (n_clusters,) if n_clusters else jax.eval_shape(lambda: loglik(jnp.zeros(()))).shape
-    loglik = _hoisted(loglik, jnp.zeros(shape))
+    loglik = hoisted(loglik, jnp.zeros(shape), Reading(rules=True, captured=True))
     if jax.eval_shape(loglik, jnp.zeros(shape)).shape != shape:
         raise ValueError(f"loglik must return one term for each of its {shape} effects")
     with remembering():

@@ -18,7 +18,8 @@ from jaxlik._engine.compiler.nesting import is_float, rebuildable, rebuilt
 from jaxlik._engine.compiler.program import Operation, Program, Slot
 from jaxlik._engine.compiler.tracing import CUSTOM_CALLS, Reading, trace
 
-ORDER = 2  # the engine takes no higher derivative, so deeper rules are never used
+# The engine takes no higher derivative, so deeper rules are never used.
+ORDER, ORDER_IF_LATENT = 2, 4
 
 
 class ClosureError(TypeError):

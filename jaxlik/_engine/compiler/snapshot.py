@@ -8,8 +8,8 @@ import collections
 import contextlib
 import copy
 import functools
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,10 @@ from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.compiler.rows.separating import plan_for
 from jaxlik._engine.model.data import as_arrays
 from jaxlik._engine.model.model import Model, Values
+from jaxlik._engine.model.parameters import Parameter
+
+if TYPE_CHECKING:
+    from jaxlik._engine.compiler.latent.marginal import Marginal
 
 Arrays: TypeAlias = tuple[Array, ...]
 Hook: TypeAlias = Callable[..., Tree]
@@ -56,9 +60,15 @@ class Frame(NamedTuple):
 
     names: tuple[str, ...]
     tree: TreeShape
+    withheld: Values = {}  # the latent variables, whose names come last
+
+    @staticmethod
+    def of(model: Model, tree: TreeShape) -> "Frame":
+        return Frame((*model._estimated, *model._latent), tree, model._withheld)
 
     def named(self, p: Arrays) -> Values:
-        return dict(zip(self.names, p, strict=True))
+        """`p` may end before the latent variables."""
+        return {**self.withheld, **dict(zip(self.names, p, strict=False))}
 
     def terms(self, loglik: Hook, p: Arrays, data: Arrays) -> jax.Array:
         terms = loglik(self.named(p), self.tree.unflatten(data))
@@ -112,24 +122,29 @@ def widened(data: Tree) -> Tree:
     return jax.tree.map(lambda x: x.astype(int) if x.dtype.kind in "iu" else x, as_arrays(data)[0])
 
 
-def parameter_types(model: Model) -> tuple[jax.ShapeDtypeStruct, ...]:
-    return tuple(jax.ShapeDtypeStruct(k.start.shape, np.float64) for k in model.params.values())
+def parameter_types(kinds: Mapping[str, Parameter]) -> tuple[jax.ShapeDtypeStruct, ...]:
+    return tuple(jax.ShapeDtypeStruct(kind.start.shape, np.float64) for kind in kinds.values())
 
 
 def simulator(model: Model, signature: Signature) -> Function:
     """The model's `simulate`, as a function of (p, data, seed, index)."""
     if model.simulate is None:
         raise ValueError("this needs a model with simulate=, a function of (key, p, data)")
-    frame, count = Frame(tuple(model.params), signature.tree), jax.ShapeDtypeStruct((), np.int64)
-    args = (parameter_types(model), signature.types, count, count)
+    frame, count = Frame.of(model, signature.tree), jax.ShapeDtypeStruct((), np.int64)
+    args = (parameter_types(model._estimated), signature.types, count, count)
     return Function(frame.simulated, model.simulate, *args, sealed=model._sealed)
 
 
 class Snapshot:
-    """Each function takes the parameters as a tuple in the model's order, and the data's leaves."""
+    """Each function takes the parameters as a tuple in the model's order, and the data's leaves.
+
+    With latent variables, `loglik` is the joint density until the snapshot is `bound` to data.
+    """
+
+    marginal: "Marginal | None" = None
 
     def __init__(self, model: Model, signature: Signature, live: bool = False) -> None:
-        self.model, self.p, self._live = model, parameter_types(model), live
+        self.model, self.p, self._live = model, parameter_types(model._estimated), live
         self._current, self._later = True, dict[str, Any]()
         self._trace_for(signature)
         self.derived = self.constraints = None
@@ -151,14 +166,42 @@ class Snapshot:
         options = {"differentiable": moving, "live": self._live, "sealed": self.model._sealed}
         return Function(adapter, source, *args, **options)
 
+    @property
+    def whole(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        """The parameters, and then the latent variables."""
+        return self.p + parameter_types(self.model._latent)
+
+    def _density(self, adapter: Hook) -> Function:
+        model, args = self.model, (self.whole, self.signature.types)
+        options = {"live": self._live, "sealed": model._sealed, "joint": bool(model._latent)}
+        return Function(adapter, model.loglik, *args, differentiable=True, **options)
+
+    def bound(self, data: Sequence[Array | None], owned: Sequence[bool] = ()) -> "Snapshot":
+        """With any latent variables integrated out, for data as `Marginal` takes them."""
+        if not self.model._latent:
+            return self
+        from jaxlik._engine.compiler.latent.marginal import Marginal
+
+        other, count = copy.copy(self), max(kind.nodes for kind in self.model._latent.values())
+        count = quadrature.doubled(count, self._doublings) if count > 1 else 1
+        marginal = Marginal(self.model, self.joint, self.start, data, owned, count)
+        other.loglik, other.marginal, other.cost = marginal, marginal, marginal.cost
+        return other
+
+    @property
+    def joint(self) -> Function:
+        """What the user's `loglik` became."""
+        return self.marginal.joint if self.marginal else self.loglik
+
     def _trace_for(self, signature: Signature) -> None:
         model, data = self.model, signature.types
-        self.signature, self.frame = signature, Frame(tuple(model.params), signature.tree)
+        self.signature, self.frame = signature, Frame.of(model, signature.tree)
         with quadrature.watching(0) as integrals:
-            self.loglik = self._function(self.frame.terms, model.loglik, self.p, data)
+            self.loglik, self.marginal = self._density(self.frame.terms), None
         if not model._sealed:
             mistakes.check_broadcasting(self.loglik.program)
-        self.nodes, self._doublings, self.start = tuple(integrals.nodes), 0, None
+        counts = [kind.nodes for kind in model._latent.values() if kind.nodes > 1]
+        self.nodes, self._doublings, self.start = (*integrals.nodes, *counts), 0, None
         if model.start:
             self.start = self._function(self.frame.start, model.start, data, moving=False)
         self.cost = self._cost(self.loglik)
@@ -209,20 +252,19 @@ class Snapshot:
         return other
 
     def _integrating(self, doublings: int) -> Function:
-        adapter = functools.partial(self.frame.finer_terms, doublings)
-        return self._function(adapter, self.model.loglik, self.p, self.signature.types)
+        return self._density(functools.partial(self.frame.finer_terms, doublings))
 
     def _doubled(self) -> "Snapshot":
         other = copy.copy(self)
         other._doublings, other._later = self._doublings + 1, {}
-        other.loglik = self._integrating(other._doublings)
+        other.loglik, other.marginal = self._integrating(other._doublings), None
         other.cost = self._cost(other.loglik)
         return other
 
     def _is_unchanged(self) -> bool:
         """Whether the log-likelihood, read again now, is the one that was kept."""
         try:
-            both = self.loglik, self._integrating(self._doublings)
+            both = self.joint, self._integrating(self._doublings)
         except Exception:  # it could be read then
             return False
         return len({fingerprint(f.fingerprint, f.values) for f in both}) == 1
@@ -257,12 +299,14 @@ class Snapshot:
         assert function is not None
         return function, snapshot
 
-    def expectation(self) -> Expectation:
+    def expectation(self, data: Sequence[Array | None]) -> Expectation:
+        """`data` has the arrays that all replicates share."""
         exact = self.model.expected is not None
         if not exact and self.model.simulate is None:
             raise ValueError("expected information needs a model with expected= or simulate=")
         new_data, snapshot = self.new_data("expected" if exact else "simulate")
-        return Expectation(new_data, snapshot.loglik, exact)
+        kept = dict(zip(new_data.program.inputs[len(self.p) :], data, strict=False))
+        return Expectation(new_data, snapshot.bound(list(map(kept.get, new_data.program.outputs))).loglik, exact)
 
     def without_derived(self) -> "Snapshot":
         """For a caller who wants the parameters alone, which is less to compile and to run."""
@@ -275,7 +319,7 @@ class Snapshot:
     def finer(self) -> "Snapshot":
         """With about twice the nodes in every integral."""
         if not self.nodes:
-            raise ValueError("the log-likelihood does not call jaxlik.quadrature")
+            raise ValueError("the log-likelihood does not call jaxlik.quadrature, and no Latent has nodes=")
         return self._optional("finer")[1]
 
 

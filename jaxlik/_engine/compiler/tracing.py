@@ -1,5 +1,6 @@
 """From a Python function, through JAX's representation of it, to a `Program`."""
 
+import contextlib
 import functools
 import sys
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -11,7 +12,7 @@ from jax.extend import core
 
 from jaxlik._engine.arrays import Array, Tree, TreeShape
 from jaxlik._engine.compiler import sources
-from jaxlik._engine.compiler.program import Bind, Operation, Program, Slot, Slots
+from jaxlik._engine.compiler.program import Bind, Operation, Program, Slot, Slots, run
 
 # JAX's classes for these differ between versions.
 Jaxpr: TypeAlias = Any  # with or without its constants
@@ -222,6 +223,11 @@ def transformed() -> bool:
     return type(core.find_top_trace(())).__name__ != "EvalTrace"
 
 
+def concretely() -> contextlib.AbstractContextManager[object]:
+    """Within this, work on concrete arrays is done now, whatever is being traced."""
+    return jax.core.eval_context()
+
+
 def jaxpr_of(function: Callable[..., Tree], *args: Tree) -> tuple[Jaxpr, TreeShape]:
     """The jaxpr of a call, and the tree of its result."""
     # JAX would remember a function that it had seen, so it is given a new one.
@@ -235,3 +241,19 @@ def trace(
     """The program of a call, and the tree of its result."""
     closed, tree = jaxpr_of(function, *args)
     return read(closed, reading, users=reading.captured)[0].pruned(), tree
+
+
+def hoisted(
+    function: Callable[[Array], Tree], like: Array, reading: Reading = _FLAT
+) -> Callable[[Array], Tree]:
+    """`function`, with the work that does not depend on its argument done now, and only once."""
+    program, tree = trace(function, like, reading=reading)
+    late, early = program.downstream(program.inputs), dict(program.constants)
+    run((op for op in program.operations if late.isdisjoint(op.inputs)), early)
+
+    def call(argument: Array) -> Tree:
+        slots = {**early, program.inputs[0]: argument}
+        run((op for op in program.operations if not late.isdisjoint(op.inputs)), slots)
+        return tree.unflatten(slots[slot] for slot in program.outputs)
+
+    return call

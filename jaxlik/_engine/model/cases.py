@@ -81,17 +81,20 @@ def _by_element(model: Model, given: Any, argument: str, count: int | None) -> d
         raise TypeError(f"{argument} must be a dict of values by parameter name")
     elements = {
         label: (name, i)
-        for name, kind in model.params.items()
-        if kind.start.ndim and set(given) - set(model.params)
+        for name, kind in model._estimated.items()
+        if kind.start.ndim and set(given) - set(model._estimated)
         for i, label in enumerate(element_labels(model, name, kind.start.shape))
     }
     values: dict[str, Any] = {}
     for key, value in given.items():
-        if key not in model.params and key not in elements:
-            known = ", ".join(model.params)
+        if (latent := str(key).partition("[")[0]) in model._latent:
+            advice = "give its start to Latent, or by the model's start=" if argument == "start" else "declare it Real to hold it"
+            raise ValueError(f"{argument} names {latent!r}, which is integrated out: {advice}")
+        if key not in model._estimated and key not in elements:
+            known = ", ".join(model._estimated)
             raise ValueError(f"{argument} names {key!r}, which is not a parameter ({known})")
         name, element = elements.get(key, (key, None))
-        kind, what, xp = model.params[name], f"{argument}[{key!r}]", jnp if _traced(value) else np
+        kind, what, xp = model._estimated[name], f"{argument}[{key!r}]", jnp if _traced(value) else np
         if element is not None and not kind._by_element:
             other = ", or hold the element with the model's constraints=" * (argument == "fixed")
             raise ValueError(
@@ -170,13 +173,13 @@ def checked(
 def parameters_only(model: Model, start: Any) -> Any:
     """Let the estimates of an earlier fit serve as a start, derived quantities and all."""
     if getattr(start, "_is_estimate", False):
-        return {name: start[name] for name in model.params if name in start}
+        return {name: start[name] for name in model._estimated if name in start}
     return {} if start is None else start
 
 
 def by_replicate(model: Model, name: str, value: Any) -> bool:
     """Whether a start or a fixed value has a replicate axis."""
-    return np.ndim(value) > (model.params[name].start.ndim if name in model.params else 0)
+    return np.ndim(value) > (model._estimated[name].start.ndim if name in model._estimated else 0)
 
 
 def _count(

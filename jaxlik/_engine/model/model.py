@@ -1,13 +1,15 @@
 """A log-likelihood with its parameters."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
 
 from jaxlik._engine.arrays import Tree
-from jaxlik._engine.model.parameters import Parameter
+from jaxlik._engine.model.parameters import Latent, Parameter
+from jaxlik._engine.model.withheld import Withheld
 
 Values = Mapping[str, Any]
 
@@ -20,7 +22,8 @@ class Model:
 
     Args:
         loglik: `loglik(p, data)`, one term per independent unit (or their sum), in `jax.numpy`.
-        params: the kind and start of each parameter, by name.
+        params: the kind and start of each parameter, by name. With `Latent` ones, `loglik` is
+            the joint density, and only it and `start` know of them.
         derived: `derived(p)`, a dict of further quantities to report, with delta-method SEs.
         start: `start(data)`, a dict of starts for some or all parameters, in `jax.numpy`.
         constraints: `constraints(p)`, values that must be 0 at the estimate.
@@ -64,10 +67,22 @@ class Model:
         for name, kind in self.params.items():
             if not isinstance(name, str) or not isinstance(kind, Parameter):
                 raise TypeError(
-                    f"params[{name!r}] must be Real, Positive, Probability, Simplex, Ordered or "
-                    f"Covariance, such as jaxlik.Real(0.0): got {kind!r}"
+                    f"params[{name!r}] must be Real, Positive, Probability, Simplex, Ordered, "
+                    f"Covariance or Latent, such as jaxlik.Real(0.0): got {kind!r}"
                 )
         object.__setattr__(self, "params", dict(self.params))
+
+    @functools.cached_property
+    def _latent(self) -> dict[str, Latent]:
+        return {name: kind for name, kind in self.params.items() if isinstance(kind, Latent)}
+
+    @functools.cached_property
+    def _estimated(self) -> dict[str, Parameter]:
+        return {name: kind for name, kind in self.params.items() if name not in self._latent}
+
+    @property
+    def _withheld(self) -> dict[str, Withheld]:
+        return {name: Withheld(name, kind.start) for name, kind in self._latent.items()}
 
     def __repr__(self) -> str:
         return f"Model({getattr(self.loglik, '__name__', 'loglik')}, params={self.params})"
@@ -83,8 +98,9 @@ class Model:
 
         `original(p)` returns the old parameters; one that keeps its name and meaning may be left
         out. The old parameters and derived quantities are still reported, as derived ones. The
-        old bounds and starts do not carry over.
+        old bounds and starts do not carry over. `Latent` variables stay as they are.
         """
+        params = {**params, **{k: x for k, x in self._latent.items() if k not in params}}
 
         def old(p: Values) -> Values:
             values = {**p, **original(p)}

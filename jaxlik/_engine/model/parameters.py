@@ -6,9 +6,11 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxlik._checks import whole_number
 from jaxlik._engine.arrays import Array, Coordinates, Mask, Scalar, namespace
 
 _SIMPLEX_ROUNDING = 1e-8  # a sum this near to 1 is 1, and a vanishing share this small is 0
+_MOST_NODES = 1000
 
 
 def _numbers(value: ArrayLike, what: str) -> np.ndarray:
@@ -196,3 +198,28 @@ class Simplex(Parameter):
         xp, value = namespace(z), self._forward(z)
         value = xp.where(xp.any(heading != 0) & (value < _SIMPLEX_ROUNDING), 0.0, value)
         return value / value.sum(-1, keepdims=True)
+
+
+class Latent(Parameter):
+    """An array that is integrated out, by the Laplace approximation.
+
+    `loglik` then returns the joint log density of the data and these variables, and the search for
+    their mode begins at `start`. With `nodes` above 1 the integral is by adaptive quadrature, with
+    so many nodes in each dimension; that needs independent blocks of at most three variables.
+
+    >>> effects = Latent(np.zeros((18, 2)))
+    """
+
+    _domain = "finite"
+
+    def __init__(self, start: ArrayLike, *, nodes: int = 1) -> None:
+        super().__init__(start)
+        self.nodes = whole_number(nodes, "nodes", 1, _MOST_NODES)
+        if not self.start.size:
+            raise ValueError("the start of Latent is empty")
+
+    def __repr__(self) -> str:
+        return f"Latent(shape={self.start.shape}{f', nodes={self.nodes}' * (self.nodes > 1)})"
+
+    def _contains(self, value: np.ndarray, edge: bool) -> Mask:
+        return True

@@ -68,6 +68,7 @@ def _sandwich(
 
 def cluster_codes(problem: Problem, clusters: Any) -> np.ndarray:
     """Cluster labels as 0, 1, …, one for each term of the log-likelihood."""
+    problem.needs_terms("clusters=")
     labels, shape = np.asarray(clusters), problem.term_shape
     if not labels.ndim or labels.shape != shape[: labels.ndim]:
         raise ValueError(f"clusters has shape {labels.shape}, but the terms have shape {shape}")
@@ -97,6 +98,8 @@ def check(problem: Problem, kind: str, clusters: Any) -> None:
         )
     if kind == "expected" and not (problem.table or model.expected or model.simulate):
         raise ValueError("covariance='expected' needs a model with expected= or simulate=")
+    if kind in ("sandwich", "cluster"):
+        problem.needs_terms(f"covariance={kind!r}")
     if kind in ("sandwich", "cluster") and math.prod(problem.term_shape) < 2:
         raise ValueError(f"covariance={kind!r} needs loglik to return one term per unit, not a sum")
 

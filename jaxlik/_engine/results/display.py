@@ -15,7 +15,7 @@ def _ends(problem: Problem) -> np.ndarray:
     """The least and the greatest value of each reported number."""
     ends, model = np.tile([[-np.inf], [np.inf]], len(problem.labels)), problem.model
     for name, where in problem.slices.items():
-        own = model._ranges.get(name) or (name in model.params and model.params[name]._range())
+        own = model._ranges.get(name) or (name in model._estimated and model._estimated[name]._range())
         for row, end in zip(ends, own or (), strict=False):
             row[where] = np.broadcast_to(end, problem.shapes[name]).ravel()
     return ends

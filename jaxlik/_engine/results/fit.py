@@ -340,7 +340,7 @@ class Fit:
         z, fixed = np.array(self._outcome.z), self._kept_case.fixed
         with np.errstate(over="ignore"):
             values = self._problem.layout.values(z, fixed)
-        shapes = {name: z.shape[:-1] + k.start.shape for name, k in self.model.params.items()}
+        shapes = {name: z.shape[:-1] + k.start.shape for name, k in self.model._estimated.items()}
         return {name: np.broadcast_to(values[name], shapes[name]) for name in values}
 
     def _index(self, name: str) -> int:

@@ -32,18 +32,18 @@ def _traced_at(model: Model, data: Tree, at: Values) -> tuple[Snapshot, Array, A
     _x64.require()
     data = as_arrays(data)[0]
     model, (leaves, tree) = model._for(data), jax.tree.flatten(data)
-    if missing := [name for name in model.params if name not in at]:
+    if missing := [name for name in model._estimated if name not in at]:
         raise ValueError(f"at gives no value for {', '.join(missing)}")
-    xp = namespace(*jax.tree.leaves([at[name] for name in model.params]))
+    xp = namespace(*jax.tree.leaves([at[name] for name in model._estimated]))
     vector = flatten(
         xp.broadcast_to(xp.asarray(at[name]), kind.start.shape)
-        for name, kind in model.params.items()
+        for name, kind in model._estimated.items()
     )
     signature = Signature(tree, types_of(tuple(leaves)))
     snapshot = (
         Snapshot(model, signature, live=True) if transformed() else snapshot_of(model, signature)
     )
-    return snapshot, vector, tuple(leaves)
+    return snapshot.bound(leaves), vector, tuple(leaves)
 
 
 def _split(snapshot: Snapshot, vector: Array) -> Arrays:
@@ -70,13 +70,15 @@ def information(
     """
     one_of(kind, "kind", ("observed", "expected", "outer"))
     snapshot, vector, leaves = _traced_at(model, data, at)
+    if snapshot.marginal and kind == "outer":
+        raise ValueError("kind='outer' needs a term for each unit, and Latent variables leave one")
     loglik, shape, new_data = snapshot.loglik, snapshot.loglik.results.shape, None
     weights = np.ones(shape) if weights is None else namespace(weights).asarray(weights, float)
     if weights.shape != shape:
         raise ValueError(f"weights have shape {weights.shape}, but the terms have {shape}")
     drawn = kind == "expected" and not snapshot.model.expected
     if kind == "expected":
-        expectation = snapshot.expectation()
+        expectation = snapshot.expectation(leaves)
         new_data, loglik = expectation.new_data, expectation.loglik
 
     def matrix(x: Array, data: Arrays, weight: Array, reading: Arrays, drawing: Arrays) -> Array:
@@ -104,7 +106,7 @@ def information(
 def efficient_score(model: Model, data: Tree, at: Values, name: str) -> tuple[jax.Array, jax.Array]:
     """The score and observed information for one parameter, adjusted for the others, at `at`."""
     snapshot, vector, leaves = _traced_at(model, data, at)
-    kinds, loglik = snapshot.model.params.items(), snapshot.loglik
+    kinds, loglik = snapshot.model._estimated.items(), snapshot.loglik
     labels = [text for n, k in kinds for text in element_labels(snapshot.model, n, k.start.shape)]
     if name not in labels:
         raise ValueError(f"{name!r} is not one of {', '.join(labels)}")

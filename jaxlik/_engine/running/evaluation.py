@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates
-from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler import guards, kernels
 from jaxlik._engine.compiler.calculus import Calculus, Mode
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.fingerprint import fingerprint
@@ -82,7 +82,8 @@ def _results(problem: Problem, group: Group, point: Array, case: Case) -> Result
     elif "scores" in group:
         found["terms"], found["scores"] = evaluator.scores(z)
     elif group != REPORT:
-        found["value"], found["terms"] = objective(z)
+        guarded = problem.calculus.guarded and problem.snapshot.marginal
+        found["value"], found["terms"] = (guards.guarded(objective) if guarded else objective)(z)
     if "reported" in group:
         found["reported"], found["jacobian"] = evaluator.report(z)
     return Results(**{name: found[name] for name in group})
@@ -116,7 +117,7 @@ class Evaluation:
                 name in problem.slices,
                 name in self._case.fixed,
             )
-            for name, kind in problem.model.params.items()
+            for name, kind in problem.model._estimated.items()
         ]
         functions = [f and f.fingerprint for f in (snapshot.loglik, snapshot.derived)]
         kernel = kernels.Kernel(
@@ -145,7 +146,9 @@ class Evaluation:
         point = np.concatenate([z, overrides])
         results = self._at(self.problem, Results._fields if self.light else group, point)
         found = [np.asarray(getattr(results, name)) for name in group]
-        if self._guarded and group in (DERIVATIVES, SCORES) and spoiled(found):
+        # A marginal likelihood takes derivatives for its value too, and is NaN only if they are.
+        inner = self.problem.snapshot.marginal and group != REPORT and np.isnan(found[0]).any()
+        if self._guarded and (inner or (group in (DERIVATIVES, SCORES) and spoiled(found))):
             results = self._at(self._guarded, group, point)
             return [np.asarray(getattr(results, name)) for name in group]
         return found

@@ -42,7 +42,7 @@ class HostEvaluator(Evaluator):
         super().__init__(problem, case)
         self._placed, self._code = placed, dict[Task, kernels.Executable]()
         self._constraints: tuple[bytes, Linear] | None = None
-        fixed, params = case.fixed, problem.model.params
+        fixed, params = case.fixed, problem.model._estimated
         self._overrides = flatten(fixed.get(n, np.nan * k.start) for n, k in params.items())
 
     def staged(self, task: Task, function: Callable[..., T], *args: Tree, repeats: int = 1) -> T:

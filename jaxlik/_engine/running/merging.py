@@ -175,7 +175,8 @@ class _Merger:
 def merged(batches: Sequence[Batch]) -> tuple[Batch | None, list[Batch]]:
     """One padded batch of as many as can be joined, and the others."""
     problem = batches[0].problem
-    if len(batches) < 2 or problem.table or problem.snapshot.nodes or not _lengths(batches):
+    unfit = problem.table or problem.snapshot.nodes or problem.snapshot.marginal
+    if len(batches) < 2 or unfit or not _lengths(batches):
         return None, list(batches)
     try:
         merger = _Merger(batches)

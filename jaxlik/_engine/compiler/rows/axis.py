@@ -19,8 +19,8 @@ MOVES = frozenset(
 )
 
 
-def _is_pointwise(op: Operation, program: Program) -> bool:
-    """Also in a model's own program, whose rules have been read and functions replaced."""
+def keeps_elements_apart(op: Operation, program: Program) -> bool:
+    """`is_pointwise`, also in a model's own program, whose rules have been read and functions replaced."""
     if op.name in ("call", "with_jvp", "with_vjp"):
         op = op._replace(name="custom_jvp_call")
     return op.name.startswith("better_") or is_pointwise(op, program)
@@ -93,7 +93,7 @@ class Rows(NamedTuple):
         if op.name in ("cumsum", "cumprod", "cumlogsumexp"):
             return op.params["axis"] != self.axis(op.inputs[0])
         plain = op.name in (*REDUCTIONS, "copy", "iota", "optimization_barrier")
-        return plain or _is_pointwise(op, self.program)
+        return plain or keeps_elements_apart(op, self.program)
 
     def gathering(self, op: Operation) -> str | None:
         """If the operation reduces the rows, the function of `lax` that joins two parts of it."""

@@ -112,7 +112,7 @@ class _Table:
         return sum(taken[1:], taken[0])
 
 
-def _quadratic(point: Array, value: Array, gradient: Array, hessian: Array) -> Array:
+def quadratic(point: Array, value: Array, gradient: Array, hessian: Array) -> Array:
     """`value`, which has these derivatives in `point`."""
 
     @jax.custom_jvp
@@ -150,4 +150,4 @@ def summed(node: Node, rows: int, arrays: Mapping[Slot, Array]) -> Array:
         table.add(weight, sides[a], sides[b])
     matrix = table.matrix(size + 1)
     point = jnp.concatenate([jnp.ravel(arrays[slot]) for slot in slots])
-    return _quadratic(point, value, matrix[:size, size], matrix[:size, :size])
+    return quadratic(point, value, matrix[:size, size], matrix[:size, :size])

@@ -1,0 +1,138 @@
+"""A sparse matrix as LDL', by the tables of `elimination`: its solves and part of its inverse."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlik._engine.arrays import TRACED, Array, Tree
+from jaxlik._engine.compiler.latent.elimination import Elimination, Stage
+
+_LEAST_PIVOT = 1e-15  # relative to the diagonal: anything less is rounding error
+_WITHIN = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+_INTO = lax.ScatterDimensionNumbers((), (0,), (0,))
+
+
+def picked(vector: Array, places: Array) -> jax.Array:
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(vector, places[..., None], numbers, (1,), mode=_WITHIN)
+
+
+def added(vector: Array, places: Array, values: Array) -> jax.Array:
+    return lax.scatter_add(vector, places.reshape(-1, 1), values.ravel(), _INTO, mode=_WITHIN)
+
+
+class Step(NamedTuple):
+    """For each variable of a stage, its pivot, and its column of the matrix over that."""
+
+    pivots: Array
+    column: Array
+
+
+class Factors(NamedTuple):
+    """Each pivot is used by its size, so an indefinite matrix still gives a way downhill."""
+
+    steps: list[Step]
+    core: Array | None  # what is left of the matrix there
+    root: Array | None  # W, with W'W the inverse of that
+    log_determinant: Array  # NaN unless the matrix is positive definite
+
+
+def _root(matrix: Array) -> tuple[Array, Array]:
+    """And the log determinant."""
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    logs = 2 * jnp.log(jnp.diag(lower)).sum()
+
+    def definite() -> Array:
+        return lax.linalg.triangular_solve(lower, jnp.eye(len(lower)), left_side=True, lower=True)
+
+    def by_size() -> Array:
+        values, vectors = jnp.linalg.eigh(matrix)
+        sizes = jnp.maximum(jnp.abs(values), _LEAST_PIVOT * jnp.abs(values).max())
+        return (vectors * lax.rsqrt(sizes)).T
+
+    return lax.cond(jnp.isnan(logs) & jnp.isfinite(matrix).all(), by_size, definite), logs
+
+
+def _eliminated(plan: Elimination, entries: Array) -> tuple[list[Step], Array | None, Array]:
+    """The steps, what they leave of the core, and their part of the log determinant."""
+
+    def step(left: Array, tables: tuple[Stage, Array]) -> Tree:
+        stage, floor = tables
+        pivots, column = picked(left, stage.variables), picked(left, stage.column)
+        sizes = jnp.maximum(jnp.abs(pivots), floor)
+        scaled, (rows, columns) = column / sizes, np.tril_indices(len(column))
+        left = added(left, stage.triangle, -scaled[rows] * column[columns])
+        return left, (Step(sizes, scaled), pivots > floor)
+
+    left, steps, logs = entries, [], jnp.zeros(())
+    for stage in plan.stages:
+        floor = _LEAST_PIVOT * jnp.abs(picked(entries, stage.variables)) + 1e-150
+        left, (found, positive) = lax.scan(step, left, (stage, lax.stop_gradient(floor)))
+        steps.append(found)
+        logs += jnp.where(positive, jnp.log(found.pivots), np.nan).sum()
+    return steps, plan.core and picked(left, plan.core.square), logs
+
+
+def factored(plan: Elimination, entries: Array) -> Factors:
+    steps, core, logs = _eliminated(plan, entries)
+    root, more = (None, 0.0) if core is None else _root(core)
+    return Factors(steps, core, root, logs + more)
+
+
+def _swept(step: Callable[..., Array], state: Array, *tables: Tree, reverse: bool) -> Array:
+    """`step` for each step of each stage, with its part of every table."""
+    for stage in list(zip(*tables, strict=True))[:: -1 if reverse else 1]:
+        state = lax.scan(lambda x, own: (step(x, *own), None), state, stage, reverse=reverse)[0]
+    return state
+
+
+def _back(plan: Elimination, factors: Factors, core: Array | None, own: list[Array], size: int) -> Array:
+    """The x with L'x given, for the core and for each stage."""
+
+    def step(x: Array, stage: Stage, found: Step, own: Array) -> Array:
+        return added(x, stage.variables, own - TRACED.total(found.column * picked(x, stage.neighbours)))
+
+    x: Array = jnp.zeros(size + 1)
+    if plan.core and core is not None:
+        x = added(x, plan.core.variables, core)
+    return _swept(step, x, plan.stages, factors.steps, own, reverse=True)[:-1]
+
+
+def solved(plan: Elimination, factors: Factors, vector: Array) -> Array:
+    def step(x: Array, stage: Stage, found: Step) -> Array:
+        return added(x, stage.neighbours, -found.column * picked(x, stage.variables))
+
+    x = _swept(step, jnp.append(vector, 0.0), plan.stages, factors.steps, reverse=False)
+    own = [picked(x, s.variables) / f.pivots for s, f in zip(plan.stages, factors.steps, strict=True)]
+    core = plan.core and factors.root @ picked(x, plan.core.variables) @ factors.root
+    return _back(plan, factors, core, own, len(vector))
+
+
+def spread(plan: Elimination, factors: Factors, normals: Array) -> Array:
+    """Independent standard normals become a draw whose precision is the matrix."""
+    x, pairs = jnp.append(normals, 0.0), zip(plan.stages, factors.steps, strict=True)
+    own = [picked(x, stage.variables) * lax.rsqrt(found.pivots) for stage, found in pairs]
+    core = plan.core and picked(x, plan.core.variables) @ factors.root
+    return _back(plan, factors, core, own, len(normals))
+
+
+def inverse(plan: Elimination, factors: Factors, entries: Array) -> Array:
+    """The same entries of the inverse (Takahashi and others, 1973), with one derivative in them."""
+
+    def step(so_far: Array, stage: Stage, found: Step) -> Array:
+        column = -TRACED.total(picked(so_far, stage.square) * found.column[:, None])
+        own = 1 / found.pivots - TRACED.total(found.column * column)
+        places = jnp.concatenate([stage.variables[None], stage.column])
+        return added(so_far, places, jnp.concatenate([own[None], column]))
+
+    (steps, core, _), so_far = _eliminated(plan, entries), jnp.zeros_like(entries)
+    if plan.core and factors.root is not None:
+        dense = factors.root.T @ factors.root
+        dense -= functools.reduce(jnp.matmul, [dense, core - factors.core, dense])
+        so_far = added(so_far, plan.core.square, dense * (1 + jnp.eye(len(dense))) / 2)
+    return _swept(step, so_far, plan.stages, steps, reverse=True)

@@ -1,0 +1,138 @@
+"""The marginal likelihood at a bound where the joint density has no value or no derivative.
+
+A variance of 0 under a root, a singular matrix in `cholesky` and an SD of 0 that divides are all
+ordinary points of the marginal likelihood. It is evaluated a minute fraction of an SE inside the
+bound, and carried to the point by its own gradient and Hessian.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlik._engine.arrays import Array
+from jaxlik._engine.compiler.calculus import Derivatives
+from jaxlik._engine.compiler.latent.elements import INDEXED, MOVES, SUMS
+from jaxlik._engine.compiler.program import Program, Slot
+from jaxlik._engine.model.parameters import Parameter, Real
+from jaxlik._engine.model.structured import Covariance
+
+_SMOOTH = MOVES | INDEXED | SUMS | {"dot_general", "exp", "mul", "reduce_sum", "square", "tanh"}
+# The squared distance from the bound, in SEs: its range balances rounding against truncation.
+_AIM, _RANGE = 1e-10, 10
+_FIRST, _NEAR = 1e-5, 1e-3  # of a parameter's size: the first distance, and the most that is moved
+_MOST_TURNS = 6
+_BARELY = 1e-10  # of that size, where no second derivative is wanted
+
+
+class Ends(NamedTuple):
+    """For each element of a parameter, or of a covariance matrix's diagonal."""
+
+    size: Array
+    lower: Array | None = None
+    upper: Array | None = None
+
+
+def delicate(program: Program, kinds: Sequence[Parameter], latent: Sequence[Slot]) -> dict[int, Ends]:
+    """By position, the parameters with closed bounds that reach more than sums and products."""
+    joined, found = program.downstream(latent), {}
+    for i, kind in enumerate(kinds):
+        own = program.downstream(program.inputs[i : i + 1]) - joined
+        reads = ((op, op.inputs[op.name == "div" :]) for op in program.operations)
+        if all(op.name in _SMOOTH or own.isdisjoint(slots) for op, slots in reads):
+            continue
+        if isinstance(kind, Covariance):
+            found[i] = Ends(np.diagonal(kind.start, axis1=-2, axis2=-1))
+        elif isinstance(kind, Real) and np.isfinite([kind.lower, kind.upper]).any():
+            room, near = kind.upper - kind.lower, np.minimum(kind.start - kind.lower, kind.upper - kind.start)
+            size = np.where(np.isfinite(near) & (near > 0), near, 1.0)
+            found[i] = Ends(np.minimum(size, room / 10), kind.lower, kind.upper)
+    return found
+
+
+def _pivots(matrix: Array) -> jax.Array:
+    """The variance of each variable given those before it, which may be 0."""
+    pivots = []
+    for _ in range(matrix.shape[-1]):
+        pivots.append(pivot := jnp.maximum(matrix[..., 0, 0], 0.0))
+        column = matrix[..., 1:, 0] * jnp.where(pivot > 0, lax.rsqrt(pivot), 0.0)[..., None]
+        matrix = matrix[..., 1:, 1:] - column[..., None] * column[..., None, :]
+    return jnp.stack(pivots, -1)
+
+
+class _Turn(NamedTuple):
+    going: Array
+    distance: Array  # at which to evaluate next
+    found: Derivatives
+    used: Array  # the distance of that
+    measure: Array
+    turns: Array
+
+
+class Edge:
+    """`places` says where each element of a parameter is in the vector that `unpacked` takes."""
+
+    def __init__(
+        self, places: dict[int, np.ndarray], ends: dict[int, Ends], unpacked: Callable[[Array], list[Array]]
+    ) -> None:
+        self.ends, self.unpacked = ends, unpacked
+        own = [places[i] if x.lower is not None else np.diagonal(places[i], axis1=-2, axis2=-1) for i, x in ends.items()]
+        self.places = np.concatenate([x.ravel() for x in own] or [np.zeros(0, int)])
+
+    def _position(self, theta: Array) -> tuple[jax.Array, ...]:
+        """Of each element: its distance from a bound, its size, and the way inwards as a column."""
+        p, parts = self.unpacked(theta), []
+        for i, (size, lower, upper) in self.ends.items():
+            if lower is None or upper is None:
+                variances = jnp.diagonal(p[i], axis1=-2, axis2=-1)
+                parts.append((_pivots(p[i]), jnp.maximum(size, variances), jnp.ones(size.shape)))
+            else:
+                below, above = p[i] - lower, upper - p[i]
+                parts.append((jnp.minimum(below, above), size, jnp.where(below < above, 1.0, -1.0)))
+        distance, size, sign = (jnp.concatenate([x.ravel() for x in own]) for own in zip(*parts, strict=True))
+        return distance, size, sign * (np.arange(theta.size)[:, None] == self.places)
+
+    def inside(self, theta: Array) -> Array:
+        """`theta`, barely moved off any bound."""
+        if not self.ends:
+            return theta
+        distance, size, ways = self._position(theta)
+        return theta + jnp.sum(ways * jnp.maximum(_BARELY * size - distance, 0.0), 1)
+
+    def extended(self, evaluate: Callable[[Array], Derivatives], theta: Array) -> Derivatives:
+        actual, size, ways = self._position(theta)
+        near, reach = (actual >= 0) & (actual < _NEAR * size), jnp.abs(ways)
+
+        def move(distance: Array) -> jax.Array:
+            return jnp.sum(ways * jnp.where(near, distance - actual, 0.0), 1)
+
+        def own(vector: Array) -> jax.Array:
+            return jnp.sum(reach * vector[:, None], 0)
+
+        def turn(last: _Turn) -> _Turn:
+            found, t = evaluate(theta + move(last.distance)), last.distance
+            measure = t**2 * jnp.abs(own(jnp.diag(found.hessian))) + _FIRST * t * jnp.abs(own(found.gradient))
+            too_far = near & (measure > _AIM * _RANGE) & (t > actual)
+            too_near = near & (measure < _AIM / _RANGE) & (t < size)
+            # Where the marginal likelihood itself has no limit, a nearer point is no flatter.
+            lost = jnp.any(too_far & (measure > last.measure / 2) & (t < last.used))
+            again = jnp.any(too_far | too_near) & jnp.isfinite(found.value)
+            going = again & ~lost & (last.turns < _MOST_TURNS)
+            aimed = jnp.clip(t * jnp.clip(jnp.sqrt(_AIM / measure), 1e-3, 1e3), actual, size)
+            found = found._replace(value=jnp.where(again, np.inf, found.value))
+            return _Turn(going, jnp.where(too_far | too_near, aimed, t), found, t, measure, last.turns + 1)
+
+        first, count = jnp.where(near, jnp.maximum(actual, _FIRST * size), 0.0), theta.size
+        blank = Derivatives(jnp.zeros(()), jnp.zeros(count), jnp.zeros((count, count)))
+        begun = _Turn(jnp.array(True), first, blank, first, first + np.inf, jnp.array(1))
+        last = lax.while_loop(lambda now: now.going, turn, begun)
+        (value, gradient, hessian), moved = last.found, move(last.used)
+        change = jnp.sum(hessian * moved, 1)
+        value = jnp.where(jnp.isfinite(value), value - jnp.sum((gradient - change / 2) * moved), value)
+        # A slope that vanishes on the bound must not be given a sign by rounding error.
+        gradient, slope = gradient - change, jnp.diag(hessian) * jnp.sum(ways * jnp.where(near, actual, 0.0), 1)
+        level = jnp.abs(gradient - slope) < 0.01 * jnp.abs(jnp.diag(hessian) * moved)
+        return Derivatives(value, jnp.where(level, slope, gradient), hessian)

@@ -1,0 +1,74 @@
+"""Pick effects by an index that repeats in a regular way, as in a balanced design, by broadcasting.
+
+The derivative of that is a plain sum, where that of a gather is a scatter, one row after another.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlik._engine.arrays import Array
+from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.fingerprint import fingerprint
+from jaxlik._engine.compiler.latent.structure import Inputs
+from jaxlik._engine.compiler.program import Operation, Program
+from jaxlik._engine.compiler.tracing import concretely
+import os
+
+
+class Repeat(NamedTuple):
+    """The indices are each given so many `times` running, and all of that in so many `rounds`."""
+
+    times: int
+    rounds: int
+
+
+def _repeat(indices: np.ndarray) -> Repeat:
+    rows = indices.reshape(len(indices), -1)
+    times = math.gcd(len(rows), *(1 + np.flatnonzero((rows[1:] != rows[:-1]).any(1))).tolist())
+    rows = rows[::times]
+    period = [*(np.flatnonzero((rows[1:] == rows[0]).all(1))[:1] + 1), len(rows)][0]
+    whole = len(rows) % period == 0 and np.array_equal(rows[period:], rows[:-period])
+    return Repeat(times, int(len(rows) // period) if whole else 1)
+
+
+def repeats(program: Program, inputs: Inputs) -> dict[int, Repeat]:
+    """By position among the operations, for those whose indices all replicates share."""
+    if os.environ.get("NOREP"):
+        return {}
+    unknown = program.downstream(slot for slot in program.inputs if slot not in inputs.shared)
+    moving, places = program.downstream(inputs.latent), []
+    for i, op in enumerate(program.operations):
+        if op.name == "gather" and op.inputs[0] in moving and op.inputs[1] not in unknown:
+            numbers, shape = op.params["dimension_numbers"], program.shape(op.inputs[1])
+            places += [i] * (len(shape) > 1 and shape[0] > 1 and not numbers.operand_batching_dims)
+    quiet = [op._replace(effectful=False) for op in program.operations]
+    outputs = [quiet[i].inputs[1] for i in places]
+    only = program._replace(operations=quiet, inputs=list(inputs.shared), outputs=outputs).pruned()
+    kernel = kernels.Kernel(fingerprint("indices", only), only, "the indices", kernels.Effort.QUICK)
+    with concretely():
+        found = kernels.call(kernel, *inputs.shared.values()) if places else []
+    regular = zip(places, (_repeat(np.asarray(x)) for x in found), strict=True)
+    return {i: repeat for i, repeat in regular if repeat != (1, 1)}
+
+
+def _broadcasting(op: Operation, program: Program, repeat: Repeat) -> Operation:
+    shape, windows = program.shape(op.outputs[0]), op.params["dimension_numbers"].offset_dims
+    axis = min(set(range(len(shape))).difference(windows))
+
+    def bind(table: Array, indices: Array) -> list[Array]:
+        few = op.bind(table, indices[: len(indices) // repeat.rounds : repeat.times])[0]
+        wide = (*shape[:axis], repeat.rounds, few.shape[axis], repeat.times, *shape[axis + 1 :])
+        return [jnp.broadcast_to(jnp.expand_dims(few, (axis, axis + 2)), wide).reshape(shape)]
+
+    return op._replace(bind=bind)
+
+
+def repeating(program: Program, repeats: dict[int, Repeat]) -> Program:
+    operations = [
+        _broadcasting(op, program, repeats[i]) if i in repeats else op
+        for i, op in enumerate(program.operations)
+    ]
+    return program._replace(operations=operations)
