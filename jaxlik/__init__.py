@@ -21,9 +21,11 @@ if TYPE_CHECKING:
     from jaxlik._engine.model.structured import Covariance, Ordered
     from jaxlik._engine.results.fit import Fit
     from jaxlik._engine.results.information import efficient_score, information, stacked_covariance
+    from jaxlik._inference.approximation import check_laplace
     from jaxlik._inference.derivatives import check_derivatives
-    from jaxlik._inference.hypotheses import lr_test, score_test, wald_test
+    from jaxlik._inference.hypotheses import score_test, wald_test
     from jaxlik._inference.intervals import confint, profile
+    from jaxlik._inference.ratios import lr_test
     from jaxlik._inference.resampling import bootstrap, multistart
     from jaxlik._io.file import File
     from jaxlik._io.reader import read_table
@@ -42,9 +44,11 @@ _HOMES = {
     "_engine.results.fit": ["Fit"],
     "_engine.model.status": ["FitWarning", "Status"],
     "_engine.model.structured": ["Covariance", "Ordered"],
+    "_inference.approximation": ["check_laplace"],
     "_inference.derivatives": ["check_derivatives"],
-    "_inference.hypotheses": ["lr_test", "score_test", "wald_test"],
+    "_inference.hypotheses": ["score_test", "wald_test"],
     "_inference.intervals": ["confint", "profile"],
+    "_inference.ratios": ["lr_test"],
     "_inference.resampling": ["bootstrap", "multistart"],
     "_io.file": ["File"],
     "_io.reader": ["read_table"],
@@ -71,6 +75,7 @@ __all__ = [
     "Status",
     "bootstrap",
     "check_derivatives",
+    "check_laplace",
     "confint",
     "efficient_score",
     "fit",

@@ -16,8 +16,14 @@ _NUMBERS = (
     "tau",
     "power",
     "alpha",
+    "cac",
 )
 _EFFECTS = {"identity": "risk difference", "log": "log risk ratio", "logit": "log odds ratio"}
+_RANDOM = {
+    "exchangeable": "a normal effect for each cluster (of SD tau)",
+    "nested": "normal effects for each cluster and cluster-period (of SDs tau_cluster and tau_period)",
+    "decaying": "a normal effect for each cluster-period (of SD tau, correlated by cac to the power of the lag)",
+}
 
 
 def run(
@@ -59,6 +65,15 @@ def run(
     plot: shell.Plot = None,
     profile: shell.Profile = None,
     json: shell.Json = False,
+    correlation: Annotated[
+        Literal["exchangeable", "nested", "decaying"],
+        typer.Option(help="Of a cluster's effects in different periods."),
+    ] = "exchangeable",
+    cac: Annotated[str | None, shell.numbers("That correlation, for adjacent periods.")] = None,
+    replicates: Annotated[
+        int | None,
+        typer.Option(help="Trials to simulate and fit [default: 1000 with --cac, else 0]."),
+    ] = None,
 ) -> int:
     """Power of a stepped wedge trial with a binary outcome, or the fit to its data.
 
@@ -74,7 +89,7 @@ def run(
     texts = dict(locals())
     shell.only_with(file is not None, "a FILE", control=control)
     if file is not None and baseline is None:
-        planning = (*_NUMBERS, "sizes", "trend", "two_tailed")
+        planning = (*_NUMBERS, "sizes", "trend", "two_tailed", "replicates")
         shell.only_with(False, "--baseline", **{key: texts[key] for key in planning})
         return _fit(texts)
     fitting = {
@@ -88,13 +103,32 @@ def run(
     return 0
 
 
-def _model_is(link: str, period_effects: bool) -> str:
+def _model_is(link: str, period_effects: bool, correlation: str) -> str:
     return (
-        f"The link is {link}, with a normal effect for each cluster (of SD tau) and "
+        f"The link is {link}, with {_RANDOM[correlation]} and "
         f"{'an effect for each period' if period_effects else 'no period effects'}; effect is the "
         f"{_EFFECTS[link]} of treatment against control, and baseline the untreated risk"
         f"{' in the first period' * period_effects}."
     )
+
+
+def _model(options: dict[str, Any], period_effects: bool) -> Any:
+    from jaxlik.designs import stepped_wedge
+
+    chosen = {key: options[key] for key in ("link", "nodes", "correlation")}
+    return stepped_wedge.model(period_effects=period_effects, **chosen)
+
+
+def _approximation(fit: Any) -> dict[str, Any]:
+    """The check of the Laplace approximation, which goes to stderr too if it fails."""
+    import jaxlik as jl
+    from jaxlik._cli import report
+
+    check = jl.check_laplace(fit)
+    if not check:
+        shell.note(check.message)
+    estimates = report.by_name(check.table[["better", "shift", "error"]])
+    return {"ok": check.ok, "loglik_change": check.loglik_change, "estimates": estimates}
 
 
 def _adjusted(data: Any, options: dict[str, Any]) -> tuple[Any, str]:
@@ -103,12 +137,10 @@ def _adjusted(data: Any, options: dict[str, Any]) -> tuple[Any, str]:
 
     import jaxlik as jl
     from jaxlik._cli import report, tables
-    from jaxlik.designs import stepped_wedge
 
-    model = stepped_wedge.model(link=options["link"], period_effects=True, nodes=options["nodes"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.FitWarning)  # its status is given
-        fit = jl.fit(model, data)
+        fit = jl.fit(_model(options, True), data)
     row, level = report.estimates(fit, options["level"], "wald").loc["effect"], options["level"]
     text = "Time is not adjusted for, so a trend passes for an effect. With --period-effects "
     if row["se"] > 0:
@@ -126,8 +158,7 @@ def _fit(options: dict[str, Any]) -> int:
 
     link, level, period_effects = options["link"], options["level"], options["period_effects"]
     data = stepped_wedge.read(options["file"], control=options["control"])
-    model = stepped_wedge.model(link=link, period_effects=period_effects, nodes=options["nodes"])
-    fit = jl.fit(model, data)
+    fit, laplace = jl.fit(_model(options, period_effects), data), options["correlation"] != "exchangeable"
     table, scale = (
         report.estimates(fit, level, options["intervals"]),
         _EFFECTS[link].removeprefix("log "),
@@ -135,15 +166,17 @@ def _fit(options: dict[str, Any]) -> int:
     effects = table.index.str.startswith(("effect", "period"))
     if link != "identity":
         table = report.with_ratios(table, effects, scale.replace(" ", "_"))
-    result = report.fit_result(fit, table) | report.checks(fit, options["check"], nodes=True)
+    result = report.fit_result(fit, table) | report.checks(fit, options["check"], nodes=not laplace)
+    if laplace and fit.usable:
+        result["laplace"] = _approximation(fit)
     caution = None
     if not period_effects and data["size"].shape[1] > 1:
         result["with_period_effects"], caution = _adjusted(data, options)
         shell.note(caution)
     report.draw_scales(options["plot"], options["profile"], fit, level, {scale: table[effects]})
     method = [
-        "Stepped wedge trial, by maximum likelihood.",
-        _model_is(link, period_effects),
+        f"Stepped wedge trial, by maximum likelihood{' with the Laplace approximation' * laplace}.",
+        _model_is(link, period_effects, options["correlation"]),
         "period[k] compares the kth period with the first." * period_effects,
         report.intervals_are(level, options["intervals"]),
     ]
@@ -175,22 +208,25 @@ def _plan(options: dict[str, Any]) -> None:
     given: dict[str, Any] = shell.lists(options, _NUMBERS)
     shell.need(given, "baseline", "effect")
     given |= {key: options[key] for key in ("link", "two_tailed", "method", "draws", "seed")}
+    given |= {key: options[key] for key in ("correlation", "replicates")}
     trend = shell.values(options["trend"], "--trend") or options["period_effects"]
     layout, sizes = _layout(options)
     rows = stepped_wedge.plan(**given, layout=layout, sizes=sizes, period_effects=trend)
     by_size = rows["per_period"].nunique() > 1 and "per_period" in given and "clusters" in given
     report.draw(options["plot"], "power", rows, "per_period" if by_size else "clusters")
-    inputs = ("baseline", "effect", "icc", "alpha")
+    inputs = [name for name in ("baseline", "effect", "icc", "cac", "alpha") if name in rows]
     varied = [name for name in inputs if rows[name].nunique() > 1]
     shown = [*_NUMBERS[:3], *varied, "variance", "power"]
     shown += ["power_mcse"] * bool(rows["power_mcse"].any())
+    shown += ["simulated_power", "simulated_power_mcse", "failed"] * ("failed" in rows)
     shown += ["hh_power_no_period", "hh_power_period", "parallel_power"]
     fixed = ", ".join(f"{name} {rows[name][0]:.4g}" for name in inputs if name not in varied)
     method = [
         "Power of a two-sided Wald test in a stepped wedge trial with new people in each period, "
         f"from the {' or '.join(rows['method'].unique())} expected "
         f"information{f' at {fixed}' * bool(fixed)}.",
-        _model_is(options["link"], bool(trend)),
+        _model_is(options["link"], bool(trend), options["correlation"]),
+        f"simulated_power is the rejection rate in {rows['replicates'][0]:,} simulated trials, of which those that failed give no SE and do not reject." if "failed" in rows else "",
         "The clusters differ in size, and per_period is their mean." * (sizes is not None),
         "An analysis that adjusts for time (--period-effects) has less power: compare "
         "hh_power_period." * (not trend),

@@ -1,4 +1,4 @@
-"""Likelihood-ratio, Wald and score tests, for one fit or a batch."""
+"""Wald and score tests, for one fit or a batch, and what `ratios` shares with them."""
 
 import dataclasses
 import functools
@@ -18,38 +18,42 @@ from jaxlik._engine.results.fit import Fit
 from jaxlik._engine.running.stages import runner_for
 from jaxlik._engine.solvers.feasible import SINGULAR, FeasibleSet, restricted_eigh
 from jaxlik._engine.solvers.outcome import Outcome
-from jaxlik._inference.restricted import Quantity, refit
+from jaxlik._inference.restricted import Quantity, refit, with_empty_rows
 
 _AT_BOUND = (
     "The null value or an estimate is on a bound, where the chi-squared reference distribution "
-    "does not hold. For one parameter tested at its bound, the likelihood-ratio p-value is "
-    "twice too large; otherwise use a parametric bootstrap."
+    "does not hold. lr_test allows for one value under test on a bound, and with replicates= it "
+    "gives a parametric bootstrap p-value for any."
 )
 
 
 @dataclasses.dataclass(frozen=True)
 class ChiSquared:
-    """A test statistic, its degrees of freedom and its p-value; NaN where there is none."""
+    """A test statistic, its degrees of freedom and its p-value; NaN where there is none.
+
+    `reference` says where that is from: `"chi-squared"`, `"chi-bar-squared"` or `"bootstrap"`.
+    """
 
     statistic: Any
     df: Any
     p: Any
+    reference: Any = "chi-squared"
 
 
-def _result(fit: Fit, statistic: np.ndarray, df: Any, at_bound: Any, failure: str) -> ChiSquared:
+def tested(fit: Fit, statistic: np.ndarray, df: Any, at_bound: Any, failure: str, depth: int = 3) -> ChiSquared:
     failed = int(np.isnan(statistic).sum())
     if failed:
         among = f" for {failed} of {len(statistic)} replicates" if fit._many else ""
-        warnings.warn(f"The test is not available{among}: {failure}.", FitWarning, stacklevel=3)
+        warnings.warn(f"The test is not available{among}: {failure}.", FitWarning, stacklevel=depth)
     if np.any(at_bound & ~np.isnan(statistic)):
-        warnings.warn(_AT_BOUND, FitWarning, stacklevel=3)
+        warnings.warn(_AT_BOUND, FitWarning, stacklevel=depth)
     df = np.broadcast_to(df, statistic.shape)
     p = special.chdtrc(np.where(df > 0, df, np.nan), np.maximum(statistic, 0.0))
     return ChiSquared(*map(fit._shaped, (statistic, df, p)))
 
 
 def _null(fit: Fit, null: Mapping[str, Any]) -> tuple[list[Quantity], np.ndarray, Any]:
-    """The quantities under test, their values by replicate, and whether any is on a bound."""
+    """The quantities under test, their values by replicate, and how many are on a bound."""
     if not isinstance(null, Mapping) or not null:
         raise ValueError("null must be a dict of values by name, such as {'log_theta': 0}")
     problem, count = fit._problem, len(fit._rows.z)
@@ -65,58 +69,22 @@ def _null(fit: Fit, null: Mapping[str, Any]) -> tuple[list[Quantity], np.ndarray
     for quantity, column in zip(quantities, values.T, strict=True):
         quantity.check(np.unique(column))
     ends = np.array([quantity.ends for quantity in quantities])
-    return quantities, values, np.any(values[..., None] == ends, axis=(1, 2))
+    return quantities, values, np.sum(values[..., None] == ends, axis=(1, 2))
 
 
-def _restricted(fit: Fit, null: Mapping[str, Any]) -> tuple[Outcome, Any, Any]:
-    """The refit under the null, the degrees of freedom, and whether a bound is involved."""
-    quantities, values, at_bound = _null(fit, null)
+def restricted(fit: Fit, null: Mapping[str, Any], *, whole_rows: bool = False) -> tuple[Outcome, Any, Any]:
+    """The refit under the null, the degrees of freedom, and how many values are on a bound.
+
+    With `whole_rows`, a variance of 0 takes its covariances with it.
+    """
+    quantities, values, bounds = _null(fit, null)
+    if whole_rows:
+        quantities, values = with_empty_rows(fit, quantities, values)
     positions = np.column_stack([q.to_search(v) for q, v in zip(quantities, values.T, strict=True)])
     full = fit._rows
     found = refit(fit, np.arange(len(full.z)), quantities, positions, np.nan_to_num(full.z))
     nodes.warn_if_crude(fit._problem, fit._kept_case, found, few=fit._few, what="restricted fits")
-    df = sum(q.kind is not None for q in quantities) + found.rank - full.rank
-    return found, df, at_bound | (found.status == Status.BOUNDARY)
-
-
-def lr_test(fit: Fit, null: Mapping[str, Any] | Fit) -> ChiSquared:
-    """The likelihood-ratio test of `null`: values by name, or the fit of a nested model.
-
-    Two fits may come in either order. That they are nested, use the same data and leave the
-    same constants out of the log-likelihood is the caller's to ensure.
-    """
-    full = fit._rows
-    if isinstance(null, Fit):
-        reduced, df = null._rows, np.atleast_1d(fit.n_parameters - null.n_parameters)
-        if reduced.loglik.shape != full.loglik.shape:
-            raise ValueError("the two fits have different numbers of replicates")
-        if np.median(df) < 0:
-            full, reduced, df = reduced, full, -df
-        if np.all(df == 0):
-            raise ValueError("the two fits have equally many free parameters, so are not nested")
-        at_bound = (
-            (reduced.status == Status.BOUNDARY) | _fixed_on_bound(fit) | _fixed_on_bound(null)
-        )
-    else:
-        reduced, df, at_bound = _restricted(fit._for_refits(), null)
-    statistic = 2 * (full.loglik - reduced.loglik)
-    valid = (np.maximum(full.status, reduced.status) < Status.NOT_CONVERGED) & (statistic > -1e-5)
-    if np.any(valid & (full.status == Status.UNIDENTIFIED)):
-        text = "The larger model is not identified, so df may be too large."
-        warnings.warn(text, FitWarning, stacklevel=2)
-    failure = "a fit found no maximum, or the restricted fit is the higher one"
-    statistic = np.where(valid, np.maximum(statistic, 0.0), np.nan)
-    return _result(fit, statistic, df, at_bound | (full.status == Status.BOUNDARY), failure)
-
-
-def _fixed_on_bound(fit: Fit) -> bool:
-    """Whether any parameter sits at an end of its domain, as one fixed there does."""
-    kinds = fit.model._estimated.items()
-    return any(
-        np.any(np.isfinite(end) & (fit.estimate[name] == end))
-        for name, kind in kinds
-        for end in kind._range()
-    )
+    return found, sum(q.kind is not None for q in quantities) + found.rank - full.rank, bounds
 
 
 def wald_test(fit: Fit, null: Mapping[str, Any]) -> ChiSquared:
@@ -125,7 +93,7 @@ def wald_test(fit: Fit, null: Mapping[str, Any]) -> ChiSquared:
     It uses the fit's own covariance, so it is robust if that is.
     """
     fit = fit._for_refits()
-    quantities, values, at_bound = _null(fit, null)
+    quantities, values, bounds = _null(fit, null)
     outcome, indices = fit._rows, [quantity.index for quantity in quantities]
     se = outcome.se[:, indices]
     valid = np.all(se > 0, axis=1)
@@ -137,14 +105,14 @@ def wald_test(fit: Fit, null: Mapping[str, Any]) -> ChiSquared:
     inverse = np.linalg.pinv(correlation, rtol=1e-10, hermitian=True)
     statistic = np.einsum("ri,rij,rj->r", z, inverse, z)
     df = np.linalg.matrix_rank(correlation, rtol=1e-10, hermitian=True)
-    at_bound = at_bound | (outcome.status == Status.BOUNDARY)
-    return _result(fit, statistic, df, at_bound, "a standard error is not valid; use lr_test")
+    at_bound = (bounds > 0) | (outcome.status == Status.BOUNDARY)
+    return tested(fit, statistic, df, at_bound, "a standard error is not valid; use lr_test")
 
 
-def _score(kind: str, evaluator: Evaluator, z: Coordinates, tested: Array) -> Array:
+def _score(kind: str, evaluator: Evaluator, z: Coordinates, freed: Array) -> Array:
     region = FeasibleSet(evaluator)
     xp, local = region.xp, region.local(z, 1 / region.size(z))
-    free = local.free | tested
+    free = local.free | freed
     _, gradient, hessian = evaluator.derivatives(z)
     if kind == "expected":
         hessian = evaluator.expected_information(z)
@@ -169,14 +137,14 @@ def score_test(fit: Fit, null: Mapping[str, Any], *, information: str = "observe
     if fit._problem.table:
         raise ValueError("the score test is not available for marginal models: use lr_test")
     fit = fit._for_refits()
-    found, df, at_bound = _restricted(fit, null)
+    found, df, bounds = restricted(fit, null)
     coordinates = [quantity.coordinate for quantity in _null(fit, null)[0]]
-    tested = np.broadcast_to(np.isin(np.arange(found.z.shape[1]), coordinates), found.z.shape)
+    freed = np.broadcast_to(np.isin(np.arange(found.z.shape[1]), coordinates), found.z.shape)
     problem, case = fit._problem, fit._kept_case
     if information == "expected":
         problem, case = problem.expecting(case)
     task, function = ("the score test", information), functools.partial(_score, information)
-    statistic = runner_for(problem, case, few=fit._few).each(task, function, found.z, tested)
+    statistic = runner_for(problem, case, few=fit._few).each(task, function, found.z, freed)
     statistic = np.where(found.status <= Status.BOUNDARY, statistic, np.nan)
     failure = "the restricted fit failed, or the information there is not positive definite"
-    return _result(fit, statistic, df, at_bound, failure)
+    return tested(fit, statistic, df, (bounds > 0) | (found.status == Status.BOUNDARY), failure)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -24,7 +24,7 @@ from jaxlik._engine.results.fit import Fit
 from jaxlik._engine.running.simulation import Simulator, simulated
 from jaxlik._engine.running.stages import fit_batch, runner_for
 from jaxlik._engine.solvers.outcome import Outcome
-from jaxlik._progress import bar
+from jaxlik._progress import Advance, bar
 from jaxlik._resampling import portions, resampled_counts
 
 
@@ -96,18 +96,37 @@ def _resampling(fit: Fit, clusters: Any, seed: int) -> Samples:
     return samples
 
 
-def _drawing(fit: Fit, seed: int) -> Samples:
-    simulate, snapshot = fit._problem.snapshot.new_data("simulate")
-    p = tuple(fit._parameters.values())
+def _drawing(source: Fit, seed: int, fit: Fit) -> Samples:
+    """From the model of `source` at its estimate, for that of `fit`."""
+    simulate, drawn = source._problem.snapshot.new_data("simulate")
+    own = fit._problem.snapshot
+    snapshot = drawn if own is source._problem.snapshot else own.for_data(drawn.signature)
+    simulator = Simulator(simulate, tuple(source._parameters.values()), source._kept_case.data)
 
     def samples(case: Case, indices: np.ndarray) -> tuple[Problem, Case]:
-        data, owned = as_arrays(
-            simulated(Simulator(simulate, p, case.data), seed, indices), resident=True
-        )
+        data, owned = as_arrays(simulated(simulator, seed, indices), resident=True)
         case = case._replace(data=tuple(jax.tree.leaves(data)))
         return bind(snapshot, case, Varying(data=tuple(owned)))
 
     return samples
+
+
+def _refitted(samples: Samples, case: Case, indices: np.ndarray, advance: Advance) -> Fit:
+    start, held = (np.broadcast_to(x, (len(indices), x.size)) for x in (case.start, case.held))
+    problem, sample = samples(case._replace(start=start, held=held), indices)
+    outcome = fit_batch(runner_for(problem, sample, few=False), advance=advance)
+    nodes.warn_if_crude(problem, sample, outcome, few=False, what="bootstrap refits")
+    return Fit(problem, outcome, sample)
+
+
+def refits(source: Fit, fits: Sequence[Fit], replicates: int, seed: int) -> Iterator[list[Fit]]:
+    """Each of `fits` again on data drawn from `source`, a portion of the replicates at a time."""
+    if source.model.simulate is None or any(fit._kept_case.weights is not None for fit in fits):
+        raise ValueError("a parametric bootstrap needs unweighted fits, and a null model with simulate=")
+    draws = [(_drawing(source, seed, fit), fit._kept_case) for fit in fits]
+    with bar("Refits", replicates * len(fits), None) as advance:
+        for indices in portions(replicates, sum(leaf.nbytes for leaf in source._kept_case.data)):
+            yield [_refitted(*each, indices, advance) for each in draws]
 
 
 def bootstrap(
@@ -136,7 +155,7 @@ def bootstrap(
     if parametric and not plain:
         raise ValueError("a parametric bootstrap takes neither clusters nor a weighted fit")
     if parametric:
-        samples, size = _drawing(fit, seed), sum(leaf.nbytes for leaf in case.data)
+        samples, size = _drawing(fit, seed, fit), sum(leaf.nbytes for leaf in case.data)
     else:
         samples, size = _resampling(fit, clusters, seed), 8 * math.prod(fit._problem.term_shape)
     if fit.status == Status.CONVERGED and not (parametric and fit.model.start):
@@ -145,13 +164,9 @@ def bootstrap(
     parts = []
     with bar("Refits", replicates, progress) as advance:
         for indices in portions(replicates, size):
-            start, held = (
-                np.broadcast_to(x, (len(indices), x.size)) for x in (case.start, case.held)
-            )
-            problem, sample = samples(case._replace(start=start, held=held), indices)
-            parts.append(fit_batch(runner_for(problem, sample, few=False), advance=advance))
-            nodes.warn_if_crude(problem, sample, parts[-1], few=False, what="bootstrap refits")
-    fits = Fit(problem, Outcome(*map(np.concatenate, zip(*parts, strict=True))), None)
+            part = _refitted(samples, case, indices, advance)
+            parts.append(part._outcome)
+    fits = Fit(part._problem, Outcome(*map(np.concatenate, zip(*parts, strict=True))), None)
     if not fits.usable.all():
         text = f"Not every bootstrap refit found a finite maximum: {tally(fits.counts())}."
         warnings.warn(text, FitWarning, stacklevel=2)

@@ -1,5 +1,6 @@
 """Refits with some reported quantities held at given values."""
 
+import copy
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from jaxlik._engine.model.layout import FURTHEST
 from jaxlik._engine.model.parameters import Parameter
 from jaxlik._engine.model.status import Status
+from jaxlik._engine.model.structured import Covariance
 from jaxlik._engine.results.fit import Fit
 from jaxlik._engine.running.stages import BUDGET, fit_batch, runner_for
 from jaxlik._engine.solvers.barrier import admit
@@ -58,6 +60,26 @@ class Quantity:
             raise ValueError(
                 f"{self.name} must lie in [{self.ends[0]}, {self.ends[1]}]: got {value}"
             )
+
+
+def with_empty_rows(
+    fit: Fit, quantities: list[Quantity], values: np.ndarray
+) -> tuple[list[Quantity], np.ndarray]:
+    """In a `Covariance`, a variance of 0 is its row and column of the Cholesky factor held at 0."""
+    problem, others, held = fit._problem, dict(enumerate(quantities)), []
+    for name, kind in problem.layout.kinds.items():
+        if not isinstance(kind, Covariance):
+            continue
+        places = problem.slices[name].start + np.arange(kind.start.size).reshape(kind.start.shape)
+        zero = np.isin(places, [q.index for i, q in others.items() if not values[:, i].any()])
+        empty = np.diagonal(zero, axis1=-2, axis2=-1)
+        crossed = empty[..., None] | empty[..., None, :]
+        gone = [i for i, q in others.items() if q.index in places[crossed & zero]]
+        for coordinate in problem.layout.slices[name].start + np.flatnonzero(kind._of_coordinates(crossed)):
+            held.append(one := copy.copy(others[gone[0]]))
+            one.kind, one.open, one.coordinate = kind, False, int(coordinate)
+        others = {i: q for i, q in others.items() if i not in gone}
+    return [*others.values(), *held], np.pad(values[:, list(others)], [(0, 0), (0, len(held))])
 
 
 def refit(

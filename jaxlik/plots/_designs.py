@@ -20,7 +20,7 @@ _INPUTS = [
     "periods",
     "per_period",
 ]
-_INPUTS += ["baseline", "effect", "icc", "alpha"]
+_INPUTS += ["baseline", "effect", "icc", "cac", "alpha"]
 _AXES = {"n": "subjects in each sequence", "per_period": "people in each cluster and period"}
 _OTHERS = {
     "hh_power_no_period": "Hussey-Hughes, no period effects",

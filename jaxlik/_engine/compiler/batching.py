@@ -12,6 +12,8 @@ from jaxlik._engine.compiler import factoring, jacobi
 from jaxlik._engine.compiler.program import ELEMENTWISE, Operation, Program
 from jaxlik._engine.compiler.rows.axis import REDUCTIONS
 
+_INDEXING = ("indices_are_sorted", "unique_indices", "mode")
+
 
 def _short_dot(
     op: Operation, values: list[jax.Array], laned: list[bool], out: tuple[int, ...]
@@ -31,6 +33,19 @@ def _short_dot(
         spread = lax.broadcast_in_dim(lax.transpose(value, order), full, sorted(targets.values()))
         factors.append(spread.astype(op.params["preferred_element_type"] or spread.dtype))
     return TRACED.total(factors[0] * factors[1], range(len(summed)))
+
+
+def _indexed(op: Operation, table: Array, indices: Array, *added: Array) -> jax.Array:
+    """A gather or a scatter by indices that the lanes share, which are one more axis of a window."""
+    numbers, options = op.params["dimension_numbers"], {key: op.params[key] for key in _INDEXING}
+    if added:
+        windows = (*numbers.update_window_dims, added[0].ndim - 1)
+        numbers = numbers._replace(update_window_dims=windows)
+        return lax.scatter_add(table, indices, added[0], numbers, **options)
+    last = indices.ndim - 1 + len(numbers.offset_dims)
+    numbers = numbers._replace(offset_dims=(*numbers.offset_dims, last))
+    sizes = (*op.params["slice_sizes"], table.shape[-1])
+    return lax.gather(table, indices, numbers, sizes, fill_value=op.params["fill_value"], **options)
 
 
 def apply(
@@ -61,6 +76,9 @@ def apply(
         return [lax.transpose(values[0], (*op.params["permutation"], len(shape)))]
     if op.name == "pad" and not laned[1]:
         return [lax.pad(values[0], values[1], (*op.params["padding_config"], (0, 0, 0)))]
+    if op.name in ("gather", "scatter-add") and not laned[1]:
+        arrays = [values[1] if i == 1 else widen(i, program.shape(s)) for i, s in enumerate(op.inputs)]
+        return [_indexed(op, *arrays)]
     if op.name == "reduce" and not any(laned[len(op.outputs) :]):
         terms = [widen(i, program.shape(op.inputs[i])) for i in range(len(op.outputs))]
         return op.bind(*terms, *values[len(terms) :])

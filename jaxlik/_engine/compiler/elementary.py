@@ -202,7 +202,7 @@ def _in_place_of(
 def quickened(program: Program) -> Program:
     """With these forms wherever they pay. The program can then no longer be differentiated."""
     forms: dict[str, Callable[..., jax.Array]] = {}
-    if target.on_cpu() and target.current().effort != target.Effort.QUICK:
+    if target.on_cpu() and not target.current().effort.is_quick:
         forms = {"pow": power, "lgamma": log_gamma, "digamma": functools.partial(polygamma, 0)}
         forms |= {"log": log, "log1p": log1p} if _LOGS_ARE_SLOW else {}
     sources = program.sources()

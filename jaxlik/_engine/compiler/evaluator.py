@@ -180,6 +180,12 @@ class TracedEvaluator(Evaluator):
     def derivatives(self, z: Coordinates) -> Derivatives:
         return self.calculus.hessian(self._objective, z)
 
+    def guided(self, z: Coordinates, guess: Array) -> tuple[Derivatives, Tree]:
+        """With latent variables: the `derivatives` from a guess at their mode, and a `Guide`."""
+        marginal, rest = self.problem.snapshot.marginal, (*self.case.data, *self.case.captured.loglik)
+        assert marginal is not None
+        return marginal.guided(self._p, z, rest, guess, self.calculus.guarded)
+
     def reported(self, z: Coordinates, heading: Array | None = None) -> Array:
         values, derived = self.values(z, heading), self.problem.snapshot.derived
         if derived:

@@ -31,7 +31,10 @@ _SETTINGS = (
     "jax_random_seed_offset",
 )
 # Results depend on these by rounding at most, and any that this XLA does not know is dropped.
+_LIBRARY_SUMS = "xla_cpu_experimental_ynn_fusion_type"
 _CPU_OPTIONS: dict[str, Any] = {
+    # That library takes up to 50 times as long over the short sums of a model with latent variables.
+    _LIBRARY_SUMS: "",
     # The older code generator compiles a third faster. A loop that overwrites its operand is not
     # vectorised by it, which matters only on long arrays.
     "xla_cpu_use_fusion_emitters": False,
@@ -43,6 +46,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": min(cores(), 32),
 }
 _LEVELS = {Effort.QUICK: 0, Effort.USUAL: 1, Effort.ROWS: 3}  # LLVM's
+_LEVELS |= {Effort.QUICK_SPARSE: 0, Effort.SPARSE: 3}
 
 
 class Kernel(NamedTuple):
@@ -122,8 +126,12 @@ recent = Recent()
 
 def _optimised(lowered: jax.stages.Lowered, platform: str, effort: Effort) -> jax.stages.Compiled:
     options: dict[str, Any] = _CPU_OPTIONS | {"xla_backend_optimization_level": _LEVELS[effort]}
-    if effort == Effort.ROWS:
+    if effort == Effort.ROWS or (effort == effort.sparse and not os.environ.get("OLD")):
         options.pop("xla_cpu_use_fusion_emitters", None)
+    if effort != effort.sparse:
+        options.pop(_LIBRARY_SUMS, None)
+    else:
+        options["xla_disable_hlo_passes"] += ",tree_reduction_rewriter"
     options = options if platform == "cpu" else {}
     # What the user has set for XLA stands.
     options = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}

@@ -13,6 +13,7 @@ from jaxlik._engine.arrays import Tree
 from jaxlik._engine.compiler.calculus import Mode
 from jaxlik._engine.compiler.fingerprint import Fingerprint, fingerprint
 from jaxlik._engine.compiler.snapshot import Expectation, Signature, Snapshot, snapshot_of
+from jaxlik._engine.compiler.target import Effort
 from jaxlik._engine.model.cases import Captured, Case, Varying, checked, map_batched
 from jaxlik._engine.model.layout import Layout, consecutive, element_labels
 from jaxlik._engine.model.model import Model
@@ -23,6 +24,8 @@ _HESSIAN_PASSES = 3  # steps for each coordinate, against one evaluation of the 
 
 class Problem:
     """Equal for one model with the same things reported, as the trees of two results must be."""
+
+    _often = False
 
     def __init__(self, snapshot: Snapshot, case: Case, varying: Varying) -> None:
         self.snapshot, self.model = snapshot, snapshot.model
@@ -136,6 +139,15 @@ class Problem:
         """The elementwise steps of one Hessian, roughly."""
         moving = self.snapshot.cost.moving + self.snapshot.side_steps
         return self.snapshot.cost.steady + moving * _HESSIAN_PASSES * (self.layout.width + 1)
+
+    def effort(self, usual: Effort) -> Effort:
+        return (Effort.SPARSE if self._often else usual.sparse) if self.model._latent else usual
+
+    def often(self) -> "Problem":
+        """For so many fits on the host that their code is worth optimising."""
+        other = copy.copy(self)
+        other._often = True
+        return other
 
     @property
     def default_covariance(self) -> str:

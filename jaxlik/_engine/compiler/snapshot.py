@@ -142,6 +142,7 @@ class Snapshot:
     """
 
     marginal: "Marginal | None" = None
+    _count = 0  # of nodes for the latent variables, in place of the model's own
 
     def __init__(self, model: Model, signature: Signature, live: bool = False) -> None:
         self.model, self.p, self._live = model, parameter_types(model._estimated), live
@@ -182,10 +183,16 @@ class Snapshot:
             return self
         from jaxlik._engine.compiler.latent.marginal import Marginal
 
-        other, count = copy.copy(self), max(kind.nodes for kind in self.model._latent.values())
+        other = copy.copy(self)
+        count = self._count or max(kind.nodes for kind in self.model._latent.values())
         count = quadrature.doubled(count, self._doublings) if count > 1 else 1
         marginal = Marginal(self.model, self.joint, self.start, data, owned, count)
         other.loglik, other.marginal, other.cost = marginal, marginal, marginal.cost
+        return other
+
+    def with_nodes(self, count: int) -> "Snapshot":
+        other = copy.copy(self)
+        other._count = count
         return other
 
     @property
@@ -285,13 +292,16 @@ class Snapshot:
         else:
             function = simulator(model, self.signature)
         signature = Signature(function.tree, tuple(jax.tree.leaves(function.results)))
+        return function, None if signature == self.signature else self.for_data(signature)
+
+    def for_data(self, signature: Signature) -> "Snapshot":
         if signature == self.signature:
-            return function, None
+            return self
         other = self._copy()
         other._trace_for(signature)
         if other.nodes and not model._sealed:
             other._later["finer"] = None, other._doubled()
-        return function, other
+        return other
 
     def new_data(self, hook: str) -> tuple[Function, "Snapshot"]:
         """`"simulate"` or `"expected"`, and the snapshot for the data that it returns."""

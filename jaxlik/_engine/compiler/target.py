@@ -18,6 +18,17 @@ class Effort(enum.Enum):
     QUICK = enum.auto()  # compiles in a third of the time, and runs in ten times
     USUAL = enum.auto()
     ROWS = enum.auto()  # compiles half as long again, and vectorises every long loop
+    # For latent variables, unoptimised and optimised: these have many scatters and short sums.
+    QUICK_SPARSE = enum.auto()
+    SPARSE = enum.auto()
+
+    @property
+    def is_quick(self) -> bool:
+        return self in (Effort.QUICK, Effort.QUICK_SPARSE)
+
+    @property
+    def sparse(self) -> "Effort":
+        return Effort.QUICK_SPARSE if self.is_quick else Effort.SPARSE
 
     @classmethod
     def for_one(cls, work: int) -> "Effort":

@@ -21,7 +21,7 @@ class Layout:
     """The coordinates of the parameters that are not `fixed`. `open` ones are logs or logits."""
 
     def __init__(self, model: Model, fixed: tuple[str, ...]) -> None:
-        self.names = tuple(model._estimated)
+        self.names, self.latent = tuple(model._estimated), bool(model._latent)
         self.kinds = {name: kind for name, kind in model._estimated.items() if name not in fixed}
         self.slices = consecutive({name: kind._size for name, kind in self.kinds.items()})
         self.size = sum(kind._size for kind in self.kinds.values())

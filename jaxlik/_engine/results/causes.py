@@ -1,5 +1,6 @@
 """Find, in the model and the data of one replicate, what stopped its fit."""
 
+import copy
 import functools
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from jaxlik._engine.compiler.nesting import is_float
 from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.compiler.tracing import Reading, trace
 from jaxlik._engine.model.cases import Case
+from jaxlik._engine.model.layout import element_labels
 from jaxlik._engine.running.host import HostEvaluator, OnHost
 from jaxlik._engine.solvers.feasible import spread
 from jaxlik._engine.solvers.kinks import BESIDE
@@ -99,11 +101,42 @@ def _terms_at_fault(evaluator: HostEvaluator, z: Coordinates, finite: Array) -> 
     )
 
 
+def _at_start(evaluator: TracedEvaluator, z: Coordinates) -> tuple[list[Array], Array]:
+    """The latent variables' starts, and the joint density's curvature in each there."""
+    from jaxlik._engine.compiler.latent.modes import density_at
+
+    density, theta = density_at(evaluator, z)
+    start = density.laplace.start
+    return density.variables(start), density.laplace.entries(theta, start)[: start.size]
+
+
+def _of_no_mode(evaluator: HostEvaluator, z: Coordinates, case: Case) -> Cause:
+    """Either the joint density is at fault, like any log-likelihood, or the search for its mode."""
+    problem, snapshot = evaluator.problem, copy.copy(evaluator.problem.snapshot)
+    assert snapshot.marginal is not None
+    starts, curvature = evaluator.staged("the start of the latent variables", _at_start, z)
+    snapshot.loglik, snapshot.marginal = snapshot.marginal.unintegrated(starts), None
+    case = case._replace(captured=case.captured._replace(loglik=snapshot.loglik.values))
+    joint = Problem(snapshot, case, problem.varying)
+    if not np.isfinite(OnHost(joint, case).evaluator().objective(z)):
+        return of_bad_start(joint, case)
+    kinds = problem.model._latent.items()
+    labels = np.array([x for name, k in kinds for x in element_labels(problem.model, name, k.start.shape)])
+    faults = {
+        "The joint density has no finite derivative in {} at their start.": ~np.isfinite(curvature),
+        "The joint density has no curvature in {}: has each a density of its own?": curvature == 0,
+    }
+    found = [text.format(listed(labels[at].tolist())) for text, at in faults.items() if at.any()]
+    return Cause(found[0] if found else "The joint density itself is finite there. Is some direction of the latent variables flat, unbounded or at a kink? If not, try other starts.")
+
+
 @np.errstate(all="ignore")
 def of_bad_start(problem: Problem, case: Case) -> Cause:
     """What is not finite at the start of a batch's first replicate."""
     evaluator = OnHost(problem, case).evaluator()
     z = evaluator.origin()
+    if np.isfinite(z).all() and problem.snapshot.marginal:
+        return _of_no_mode(evaluator, z, case)
     if np.isfinite(z).all():
         finite = np.asarray(np.isfinite(evaluator.weighted(evaluator.terms(z))))
         if not finite.all() and (stray := _stray_index(evaluator, z, finite)):

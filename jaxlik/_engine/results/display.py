@@ -34,8 +34,11 @@ def as_frame(outcome: Outcome, problem: Problem, level: float = 0.95) -> pd.Data
 
 def one_fit(outcome: Outcome, problem: Problem, covariance: str, message: str) -> Parts:
     status = Status(int(outcome.status))
+    marginal, integral = problem.snapshot.marginal, ""
+    if marginal:
+        integral = f" ({marginal.nodes} nodes)" if marginal.nodes > 1 else " (Laplace)"
     title = (
-        f"{status.name}  loglik {float(outcome.loglik):.8g}  iterations {outcome.iterations}  "
+        f"{status.name}  loglik {float(outcome.loglik):.8g}{integral}  iterations {outcome.iterations}  "
         f"{covariance} covariance, 95% Wald limits"
     )
     return title, as_frame(outcome, problem), "" if status == Status.CONVERGED else message

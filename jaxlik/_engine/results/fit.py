@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import jax
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, namespace
+from jaxlik._engine.arrays import Array, Coordinates, Tree, namespace
 from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.compiler.problem import Problem
@@ -27,6 +27,8 @@ from jaxlik._voice import advice
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from jaxlik._engine.results.latent import Modes
 
 
 def plain(value: Any) -> Any:
@@ -220,18 +222,35 @@ class Fit:
     def evaluate(self, function: Callable[[Values, Any], Any]) -> Any:
         """`function(p, data)` where the search ended, for each replicate: fitted values, say.
 
-        A runaway parameter is large there, not infinite.
+        A runaway parameter is large there, not infinite. Latent variables are at their modes.
         """
         snapshot = self._problem.snapshot
-        traced = Function(snapshot.frame.at, function, snapshot.p, snapshot.signature.types)
+        traced = Function(snapshot.frame.at, function, snapshot.whole, snapshot.signature.types)
+        latent = self._at_modes(None)[0].values() if snapshot.marginal else ()
 
-        def at(evaluator: Evaluator, z: Coordinates, values: tuple[Array, ...]) -> list[Array]:
-            p, data = tuple(evaluator.values(z).values()), evaluator.case.data
+        def at(evaluator: Evaluator, z: Coordinates, modes: Tree, values: Tree) -> list[Array]:
+            p, data = (*evaluator.values(z).values(), *modes), evaluator.case.data
             return jax.tree.leaves(evaluator.apply(traced, "a function", values, p, data))
 
         task = ("a function", traced.fingerprint)
-        found = self._runner.each(task, at, self._rows.z, common=(traced.values,))
+        found = self._runner.each(task, at, self._rows.z, tuple(latent), common=(traced.values,))
         return traced.tree.unflatten(map(self._shaped, found))
+
+    def modes(self, function: Callable[[Values, Any], Values] | None = None) -> "Modes":
+        """The `Latent` variables at their mode, with SDs given the parameters and not given them.
+
+        `function(p, data)` returns a dict of quantities to report in their place, such as effects
+        on the scale of the data. Its `p` has the parameters and the latent variables.
+        """
+        from jaxlik._engine.results.latent import Modes
+
+        fields = ({k: self._shaped(x) for k, x in own.items()} for own in self._at_modes(function))
+        return Modes(*fields, self.model, self._many)
+
+    def _at_modes(self, function: Callable[[Values, Any], Values] | None) -> list[dict[str, Array]]:
+        from jaxlik._engine.results.latent import at_modes
+
+        return at_modes(self._runner, self._rows, function)
 
     def counts(self) -> dict[str, int]:
         """How many fits ended with each status."""

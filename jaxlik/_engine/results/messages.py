@@ -20,6 +20,11 @@ _STOPS = {
     ),
     Reason.SADDLE: "Higher points lie beside it. Try another start, or jaxlik.multistart.",
 }
+_NO_MODE = (
+    "Just beyond this point the search for the mode of the latent variables fails: the joint density "
+    "has no maximum in them there, or is not finite."
+)
+_STANDARDISE = "Near a singular fit, declare standard normal variables and scale them in loglik."
 _AT_THE_COMMAND_LINE = "Try a simpler model; --check tests the derivatives."
 
 
@@ -46,6 +51,12 @@ def explain(problem: Problem, outcome: Outcome) -> str:
                 "Try another --model.",
             )
         )
+    elif status == Status.NON_FINITE and problem.model._latent:
+        parts = ["At the start, no mode of the latent variables was found, or a derivative is not finite."]
+    elif status == Status.NOT_CONVERGED and problem.model._latent and reason != Reason.BUDGET:
+        say("Still moving: {}.", Flag.MOVING)
+        parts.append(_NO_MODE if reason == Reason.WALL else "No step improves the log-likelihood.")
+        parts.append(advice(f"Try another start. {_STANDARDISE}", _AT_THE_COMMAND_LINE))
     elif status == Status.NOT_CONVERGED:
         say("Still moving: {}.", Flag.MOVING)
         parts.append(advice(_STOPS.get(reason, _STOPS[Reason.STALLED]), _AT_THE_COMMAND_LINE))

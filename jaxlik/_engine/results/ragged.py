@@ -86,6 +86,9 @@ class RaggedFit(Fit):
 
         return self._listed(rows, None)
 
+    def modes(self, function: Callable[[Values, Any], Values] | None = None) -> Any:
+        return self._for_refits().modes(function)
+
     def __getitem__(self, index: Any) -> Fit:
         wanted = np.arange(len(self))[index]
         batches = []

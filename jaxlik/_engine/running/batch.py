@@ -29,6 +29,7 @@ class _Limits(NamedTuple):
 
 _CPU_BLOCK = _Limits(64, 1 << 20)  # its largest array stays in cache
 _CPU_TINY = _Limits(128, 1 << 16)  # with so few cells, starting a loop costs as much as running it
+_CPU_LATENT = _Limits(8, 1 << 26)  # its many short loops need lanes, but each waits for the slowest
 _CPU_ROWS = 6000  # in all the replicates of a block, where rows are the inner loop
 _MANY_ROWS = 1500  # in a block, from which better code for them repays a longer compilation
 _ACCELERATOR_BLOCK = _Limits(1 << 16, 1 << 28)
@@ -44,7 +45,9 @@ def block_size(problem: Problem, platform: str, replicates: int) -> int:
     """As many replicates as keep the Hessian's intermediate arrays in cache, or in memory."""
     if platform == "cpu" and problem.rows >= LONG:
         return min(_CPU_BLOCK.replicates, power_of_two(_CPU_ROWS / problem.rows))
-    if platform == "cpu" and problem.footprint * _CPU_TINY.replicates <= _CPU_TINY.bytes:
+    if platform == "cpu" and problem.model._latent:
+        limits = _CPU_LATENT
+    elif platform == "cpu" and problem.footprint * _CPU_TINY.replicates <= _CPU_TINY.bytes:
         limits = _CPU_TINY
     else:
         limits = _CPU_BLOCK if platform == "cpu" else _ACCELERATOR_BLOCK
@@ -133,7 +136,7 @@ class InBlocks(Runner):
             fingerprint("batch", problem.name, task, repr(tree)),
             blocks.chunk_function(problem, tree, block),
             in_words(task, problem),
-            kernels.Effort.for_a_batch(problem.work, long),
+            problem.effort(kernels.Effort.for_a_batch(problem.work, long)),
         )
         inputs, common = (self._split(case, True), own), jax.tree.map(np.asarray, common)
 

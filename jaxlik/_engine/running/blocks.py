@@ -31,7 +31,7 @@ class TracedLanes:
         self.problem, self.case = problem, case
         self.layout, self.held = problem.layout, case.held
 
-    def vectorise(self, function: Callable[..., T], *like: Array) -> Callable[..., T]:
+    def vectorise(self, function: Callable[..., T], *like: Array | None) -> Callable[..., T]:
         def one(case: Case, *arrays: Array) -> T:
             return function(TracedEvaluator(self.problem, case), *arrays)
 

@@ -25,7 +25,7 @@ from jaxlik._engine.model.layout import consecutive
 
 # In elementwise steps per Hessian. Above this, results that nobody asked for take more time over
 # a hard fit than kernels of their own take to compile.
-LIGHT = 3_000_000
+LIGHT, _LIGHT_IF_LATENT = 3_000_000, 100_000_000
 _REMEMBERED = 4  # points
 
 
@@ -103,6 +103,10 @@ class Evaluation:
         self.problem = problem.unguarded()
         self._guarded = problem if problem.calculus.guarded else None
         self.light = problem.work <= LIGHT and problem.calculus.mode == Mode.MIXED
+        if marginal := problem.snapshot.marginal:
+            # Its kernels are slow to compile, and at a delicate bound a value takes a Hessian.
+            self.light = problem.work <= _LIGHT_IF_LATENT or bool(marginal.given.ends)
+            self.light &= problem.calculus.mode == Mode.MIXED
         self._case = case._replace(start=None, held=None, pin=None, captured=captured)  # type: ignore[arg-type]
         self._leaves = jax.tree.leaves(self._case)
         self._code: dict[tuple[Group, Calculus], kernels.Executable] = {}
@@ -126,7 +130,7 @@ class Evaluation:
             ),
             economical(functools.partial(_results, problem, group), snapshot.cost.rows),
             f"the derivatives of {problem.description}",
-            kernels.Effort.for_one(problem.work),
+            problem.effort(kernels.Effort.for_one(problem.work)),
         )
         return kernels.executable(kernel, (point, self._case))
 

@@ -57,7 +57,7 @@ class HostEvaluator(Evaluator):
                 fingerprint("staged", problem.name, task),
                 economical(traced, rows) if rows >= _MANY_ROWS else traced,
                 in_words(task, problem),
-                kernels.Effort.for_one(problem.work * repeats),
+                problem.effort(kernels.Effort.for_one(problem.work * repeats)),
             )
             self._code[task] = kernels.executable(kernel, arguments)
         return jax.tree.map(np.asarray, self._code[task](*arguments))
@@ -176,10 +176,11 @@ class _Lanes:
         self.evaluators, self.layout = evaluators, evaluators[0].layout
         self.held: Array = np.stack([one.held for one in evaluators], -1)
 
-    def vectorise(self, function: Callable[..., T], *like: Array) -> Callable[..., T]:
-        def call(*arrays: Array) -> T:
+    def vectorise(self, function: Callable[..., T], *like: Array | None) -> Callable[..., T]:
+        def call(*arrays: Array | None) -> T:
             lanes = enumerate(self.evaluators)
-            return stacked([function(one, *(x[..., i] for x in arrays)) for i, one in lanes], -1)
+            each = [function(one, *(x if x is None else x[..., i] for x in arrays)) for i, one in lanes]
+            return stacked(each, -1)
 
         return call
 

@@ -84,7 +84,9 @@ def _other_solver(task: Task, solver: Any, evaluator: Evaluator, budget: Array) 
 
 
 def _newton_passes(runner: Runner, budget: int) -> Outcome:
-    progress, rows, start, results = Progress.none(runner.size), None, None, None
+    latent = runner.problem.model._latent.values() if isinstance(runner, InBlocks) else ()
+    progress = Progress.none(runner.size, sum(kind.start.size for kind in latent))
+    rows = start = results = None
     while True:
         common = (budget, runner.patience(runner.size if rows is None else len(rows)))
         results = outcome, progress = runner.in_lanes(
@@ -129,20 +131,23 @@ def _in_turn(runner: Runner, solver: Any, budget: int) -> Outcome:
         return _table(runner, budget)
     if problem.constraint_count:
         return _constrained(runner, budget)
-    budgets, rows, outcome = np.broadcast_to(budget, runner.size), None, None
-    if solver != "newton":
-        task = ("the optimiser", solver_name(solver, problem.layout.width))
-        resume = runner.each(task, functools.partial(_other_solver, task, solver), common=(budget,))
-    else:
-        outcome = _newton_passes(runner, budget)
-        rows = np.flatnonzero(_at_edge(outcome))
-        if rows.size:
-            name = "the barrier solver"
-            runner.in_lanes(name, barrier_fit, outcome, common=(budget,), rows=rows, into=outcome)
-        rows = np.flatnonzero(outcome.status == Status.NOT_CONVERGED)
-        if not rows.size:
-            return outcome
-        resume = _Resume(_end_unless_lost(outcome), outcome.iterations.astype(int), budgets)
+    if solver == "newton":
+        return _after_newton(runner, _newton_passes(runner, budget), budget)
+    task = ("the optimiser", solver_name(solver, problem.layout.width))
+    resume = runner.each(task, functools.partial(_other_solver, task, solver), common=(budget,))
+    return _careful_passes(runner, resume, None, None)
+
+
+def _after_newton(runner: Runner, outcome: Outcome, budget: int) -> Outcome:
+    rows = np.flatnonzero(_at_edge(outcome))
+    if rows.size and not runner.problem.model._latent:  # no edge can be read through an integral
+        name = "the barrier solver"
+        runner.in_lanes(name, barrier_fit, outcome, common=(budget,), rows=rows, into=outcome)
+    rows = np.flatnonzero(outcome.status == Status.NOT_CONVERGED)
+    if not rows.size:
+        return outcome
+    budgets = np.broadcast_to(budget, runner.size)
+    resume = _Resume(_end_unless_lost(outcome), outcome.iterations.astype(int), budgets)
     return _careful_passes(runner, resume, rows, outcome)
 
 
@@ -188,6 +193,28 @@ class _Tally:
             self.advance(count)
 
 
+def _mostly_in_blocks(runner: InBlocks, solver: Any, budget: int, tally: _Tally) -> Outcome:
+    """With latent variables, each further solver would take minutes to compile for blocks."""
+    problem, case = runner.problem, runner.case
+
+    def on_host(rows: np.ndarray) -> Runner:
+        host = OnHost(problem.often(), problem.take(case, rows))
+        host.watch = tally
+        return host
+
+    if solver != "newton" or problem.constraint_count:
+        return _in_turn(on_host(np.arange(runner.size)), solver, budget)
+    blocks = InBlocks(problem.unguarded(), case, runner.asked)
+    blocks.watch = tally
+    outcome = _newton_passes(blocks, budget)
+    for status in (Status.NOT_CONVERGED, Status.NON_FINITE):
+        if (rows := np.flatnonzero(outcome.status == status)).size:
+            host, own = on_host(rows), Outcome(*(field[rows] for field in outcome))
+            found = _after_newton(host, own, budget) if status == Status.NOT_CONVERGED else _in_turn(host, solver, budget)
+            outcome.write(rows, found)
+    return outcome
+
+
 def fit_batch(
     runner: Runner, solver: Any = "newton", budget: int = BUDGET, advance: Advance = unwatched
 ) -> Outcome:
@@ -202,7 +229,9 @@ def fit_batch(
         runner.watch = tally
         return _in_turn(runner, solver, budget)
 
-    if isinstance(runner, InBlocks) and problem.calculus.guarded and solver == "newton":
+    if isinstance(runner, InBlocks) and problem.model._latent:
+        outcome = _mostly_in_blocks(runner, solver, budget, tally)
+    elif isinstance(runner, InBlocks) and problem.calculus.guarded and solver == "newton":
         outcome = in_turn(InBlocks(problem.unguarded(), case, runner.asked))
         stopped = (outcome.reason == Reason.WALL) | (outcome.status >= Status.NON_FINITE)
         if (rows := np.flatnonzero(stopped)).size:

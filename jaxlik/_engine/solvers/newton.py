@@ -6,18 +6,19 @@ stopped changing. Every other replicate goes on to `barrier` or `trust`.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, choose
+from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, Tree, choose
+from jaxlik._engine.compiler.calculus import Derivatives
 from jaxlik._engine.model.status import Reason, Status
 from jaxlik._engine.solvers import bounds
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._engine.solvers.quadratic import Ending, Point, Stepper, diagonal
-from jaxlik._engine.solvers.skeleton import CLOSE, ROUGH, SADDLE, Lanes, Solver, on_plateau
+from jaxlik._engine.solvers.skeleton import CLOSE, SADDLE, Lanes, Solver, on_plateau
+from jaxlik._engine.solvers.variances import WaryStepper
 
-_STEPS = 50  # a regular maximum takes far fewer, and the careful solver does better with the rest
 _BACKOFFS = 10  # trial points that are not finite, after which an edge is plainly in the way
 _EXACT = 1e-14  # a decrement from which the last step reaches full precision
 _QUADRATIC = 100  # a decrement that falls by less than this factor has met rounding error
@@ -32,12 +33,13 @@ class Progress(NamedTuple):
     iterations: Array
     backoffs: Array  # trial points that were not finite
     rough: Array  # accepted points with an indefinite Hessian
+    guess: Array | None = None  # at the latent variables' mode, as made for the present point
 
     @staticmethod
-    def none(count: int) -> "Progress":
-        """For `count` replicates that have not begun."""
+    def none(count: int, variables: int = 0) -> "Progress":
+        """For `count` replicates that have not begun. With latent `variables`, each search guides the next."""
         one, zero = np.broadcast_to(1.0, count), np.broadcast_to(0.0, count)
-        return Progress(one, zero, zero, zero)
+        return Progress(one, zero, zero, zero, np.broadcast_to(np.nan, (count, variables)) if variables else None)
 
 
 class State(NamedTuple):
@@ -46,6 +48,14 @@ class State(NamedTuple):
     progress: Progress
     running: Array
     certified: Array
+    guide: Tree  # the mode at the present point, and its derivatives
+
+
+def _evaluated(evaluator: Any, z: Coordinates, guess: Array | None) -> tuple[Derivatives, Tree]:
+    if guess is None:
+        return evaluator.derivatives(z), None
+    derivatives, guide = evaluator.guided(z, guess)
+    return derivatives, tuple(guide)
 
 
 class Newton(Solver[Coordinates, State]):
@@ -56,17 +66,21 @@ class Newton(Solver[Coordinates, State]):
     ) -> None:
         self.stepper, self.xp = stepper, stepper.xp
         self.progress, self.budget, self.patience = progress, budget, patience
-        self.evaluate = stepper.lanes.vectorise(lambda one, z: one.derivatives(z), stepper.origin)
+        self.evaluate = stepper.lanes.vectorise(_evaluated, stepper.origin, progress.guess)
 
     def begin(self, point: Coordinates) -> State:
-        every = self.xp.ones(point.shape[1], bool)
-        return State(self.xp.array(True), self.stepper.unvisited(), self.progress, every, ~every)
+        xp, guess = self.xp, self.progress.guess
+        every = xp.ones(point.shape[1], bool)
+        guide = None if guess is None else (guess, xp.zeros((len(guess), *point.shape)))
+        return State(xp.array(True), self.stepper.unvisited(), self.progress, every, ~every, guide)
 
     def step(self, point: Coordinates, state: State) -> tuple[Coordinates, State]:
         xp, stepper, z, old, progress = self.xp, self.stepper, point, state.point, state.progress
         fresh = old.value == np.inf
         trial, fraction = stepper.advance(z, old, progress.fraction)
-        new = stepper.model(trial, self.evaluate(trial))
+        guess = state.guide and state.guide[0] + xp.sum(state.guide[1] * (trial - z), axis=1)
+        derivatives, guide = self.evaluate(trial, guess)
+        new = stepper.model(trial, derivatives)
         finite, accept = stepper.judge(old, new, trial - z)
         accept = accept & state.running
 
@@ -83,15 +97,15 @@ class Newton(Solver[Coordinates, State]):
             iterations=progress.iterations + 1,
             backoffs=progress.backoffs + ~finite,
             rough=progress.rough + (accept & indefinite),
+            guess=choose(accept, guess, progress.guess),
         )
         progress = choose(state.running & ~fresh, stepped, progress)
-        spent = (progress.iterations >= xp.minimum(self.budget, _STEPS)) | (fresh & ~finite)
-        lost = (progress.backoffs >= _BACKOFFS) | (progress.rough >= ROUGH)
+        spent = (progress.iterations >= xp.minimum(self.budget, stepper.steps)) | (fresh & ~finite)
+        lost = (progress.backoffs >= _BACKOFFS) | (progress.rough >= stepper.rough)
         running = state.running & ~certified & ~irregular & ~spent & ~lost
         going = xp.sum(running) > self.patience * ~xp.any(fresh)
-        state = State(
-            going, choose(accept, new, old), progress, running, state.certified | certified
-        )
+        kept, guide = choose(accept, (new, guide), (old, state.guide))
+        state = State(going, kept, progress, running, state.certified | certified, guide)
         return xp.where(accept, trial, z), state
 
 
@@ -104,7 +118,7 @@ def _outcome(stepper: Stepper, z: Coordinates, state: State) -> Outcome:
     certified = state.certified & ~xp.any(on_bound & (diagonal(point.inverse) > 0), axis=0)
     if stepper.layout.mirrored.any():
         vanished = bounds.vanished(z, point.curvature, stepper.layout.mirrored[:, None])
-        certified = certified & ~xp.any(vanished & ~on_bound, axis=0)
+        certified = certified & ~xp.any(vanished & ~on_bound & ~stepper.lanes.held, axis=0)
     status = xp.where(xp.any(on_bound, axis=0), Status.BOUNDARY, Status.CONVERGED)
     status = xp.where(certified, status, Status.NOT_CONVERGED)
     status = xp.where(started, status, Status.NON_FINITE)
@@ -122,6 +136,6 @@ def newton_fit(
     lanes: Lanes, progress: Progress, budget: Count, patience: Count
 ) -> tuple[Outcome, Progress]:
     """Fit a block, leaving `NOT_CONVERGED` on every replicate that is not plainly at a maximum."""
-    stepper = Stepper(lanes)
+    stepper = WaryStepper(lanes) if lanes.layout.latent else Stepper(lanes)
     z, state = Newton(stepper, progress, budget, patience).run(stepper.origin, lanes.tuned)
     return lanes.tuned(functools.partial(_outcome, stepper))(z, state), state.progress

@@ -65,7 +65,7 @@ class Lanes(Protocol):
     layout: Layout
     held: Array
 
-    def vectorise(self, function: Callable[..., T], *like: Array) -> Callable[..., T]:
+    def vectorise(self, function: Callable[..., T], *like: Array | None) -> Callable[..., T]:
         """`function(evaluator, *arrays)` for every lane, as a function of arrays `like` these."""
 
     def tuned(self, function: Callable[..., T]) -> Callable[..., T]:

@@ -1,114 +1,31 @@
-"""The cluster likelihood, and the standard layout."""
-
-import functools
-import math
-from typing import Any
+"""The choice of model, and the standard layout."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, ndtr
 
 import jaxlik as jl
 from jaxlik._checks import one_of, whole_number
-from jaxlik._toolkit import Values, namespace, sealed
+from jaxlik._toolkit import Values
 from jaxlik._voice import arg
+from jaxlik.designs.stepped_wedge import _correlated
+from jaxlik.designs.stepped_wedge._likelihood import LINKS, build, enough_nodes
 
-LINKS = ("identity", "log", "logit")
 MAX_PERIODS = 200
-_REACH = 10.0  # standard deviations of the cluster effect
 
 
-def _linked(risk: Any, link: str) -> Any:
-    log = namespace(risk).log
-    return risk if link == "identity" else log(risk if link == "log" else risk / (1 - risk))
+def _by_period(link: str, correlation: str, period_effects: bool) -> jl.Model:
+    def adapt(data: Values) -> jl.Model:
+        shape = data["size"].shape[-2:]
+        if len(shape) < 2 or shape[1] < 2:
+            raise ValueError(f"a {correlation} {arg('correlation')} needs two or more periods")
+        return _correlated.build(link, correlation, shape, bool(period_effects))
 
-
-def predictors(p: Values, link: str) -> Any:
-    """The linear predictor, by period (one row without period effects) and treatment."""
-    periods = namespace(p["period"]).pad(p["period"], (1, 0)) if "period" in p else np.zeros(1)
-    return _linked(p["baseline"], link) + periods[:, None] + p["effect"] * np.arange(2)
-
-
-def support(eta: Any, tau: Any, link: str) -> tuple[Any, Any]:
-    """The range of the standardised cluster effect that keeps every probability in (0, 1)."""
-    where = namespace(eta, tau).where
-
-    def within(room: Any) -> Any:
-        near = room < _REACH * tau
-        return where(near, room / where(near, tau, 1.0), _REACH)
-
-    if link == "logit":
-        return -_REACH, _REACH
-    if link == "log":
-        return -_REACH, within(-eta.max())
-    return -within(eta.min()), within(1 - eta.max())
-
-
-def log_chances(eta: jax.Array, link: str) -> jax.Array:
-    """Of success and of failure."""
-    if link == "identity":
-        return jnp.stack([jnp.log(eta), jnp.log1p(-eta)])
-    if link == "log":
-        return jnp.stack([eta, jnp.log(-jnp.expm1(eta))])
-    return jax.nn.log_sigmoid(jnp.stack([eta, -eta]))
-
-
-def enough_nodes(cluster_size: float, icc: float) -> int:
-    """A large cluster's likelihood is a narrow peak in the range of the effect."""
-    return 32 * math.ceil(1.25 * math.sqrt(1 + cluster_size * icc))
-
-
-@functools.cache
-def build(link: str, periods: int, nodes: int) -> jl.Model:
-    """`periods` is 1 for a model without period effects."""
-
-    def loglik(p: Values, data: Values) -> jax.Array:
-        y, n = data["successes"], data["size"]
-        arms = jnp.stack([1 - data["treated"], data["treated"]], -1)
-        counts = jnp.stack([y, n - y], 1)[..., None] * arms[:, None]
-        counts = (counts if periods > 1 else counts.sum(2)).reshape(len(y), -1)
-        eta = predictors(p, link)
-        lower, upper = support(eta, p["tau"], link)
-
-        def given(x: jax.Array) -> jax.Array:
-            return counts @ log_chances(eta + p["tau"] * x, link).ravel() - x**2 / 2
-
-        mass = (ndtr(upper) - ndtr(lower)) * math.sqrt(2 * math.pi)
-        ways = jnp.where(
-            (y >= 0) & (y <= n), gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1), jnp.nan
-        )
-        integral = jl.quadrature.interval(given, lower, upper, nodes=nodes)
-        return integral - jnp.log(mass) + ways.sum(1)
-
-    def start(data: Values) -> Values:
-        rates = [
-            (jnp.sum(data["successes"] * arm) + 0.5) / (jnp.sum(data["size"] * arm) + 1)
-            for arm in (1 - data["treated"], data["treated"])
-        ]
-        rate = rates[0]
-        slope: Any = {"identity": 1.0, "log": 1 / rate, "logit": 1 / (rate * (1 - rate))}[link]
-        effect = _linked(rates[1], link) - _linked(rate, link)
-        return {
-            "baseline": rate,
-            "effect": effect,
-            "tau": 0.1 * slope * jnp.sqrt(rate * (1 - rate)),
-        }
-
-    params = {
-        "baseline": jl.Probability(0.2),
-        "effect": jl.Real(0.0),
-        "tau": jl.Real(0.05, lower=0),
-    }
-    if periods > 1:
-        params["period"] = jl.Real(np.zeros(periods - 1))
-    labels = {"period": [str(j + 2) for j in range(periods - 1)]}
-    ranges = dict.fromkeys(("effect", "period"), (-1.0, 1.0)) if link == "identity" else {}
-    return sealed(jl.Model(loglik, params, start=start, labels=labels), ranges)
+    typical = _correlated.build(link, correlation, (1, 2), False)
+    return jl.Model(typical.loglik, typical.params, start=typical.start, adapt=adapt)
 
 
 def model(
-    *, link: str = "identity", period_effects: bool = False, nodes: int | None = None
+    *, link: str = "identity", period_effects: bool = False, nodes: int | None = None, correlation: str = "exchangeable"
 ) -> jl.Model:
     """g(risk) = g(`baseline`) + `effect`·treated + `period` + b, with b ~ N(0, `tau`²) by cluster.
 
@@ -116,8 +33,16 @@ def model(
     and `treated`, each by cluster and period. By default the nodes suit an ICC of up to 0.1.
 
     Treatment comes later than control, so without `period_effects` any trend passes for an effect.
+
+    With `correlation="nested"`, b is a cluster's effect plus one for the cluster-period, with SDs
+    `tau_cluster` and `tau_period`. With `"decaying"`, b differs by period, with a correlation of
+    `cac` to the power of the lag. Both are fitted by the Laplace approximation, with no truncation.
     """
     one_of(link, "link", LINKS)
+    if one_of(correlation, "correlation", _correlated.CORRELATIONS) != "exchangeable":
+        if nodes is not None:
+            raise ValueError(f"{arg('nodes')} applies only to the exchangeable {arg('correlation')}")
+        return _by_period(link, correlation, period_effects)
 
     def adapt(data: Values) -> jl.Model:
         size = data["size"]

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import jaxlik as jl
 from jaxlik._checks import between, combinations, least_that, whole_number
 from jaxlik._text import listed
 from jaxlik._voice import arg
-from jaxlik.designs.stepped_wedge._model import standard_layout
+from jaxlik.designs.stepped_wedge._model import model, standard_layout
 from jaxlik.designs.stepped_wedge._trial import Trial
+
+REPLICATES = 1000  # by default, where the information is that of an approximation
 
 
 def power_at(effect: float, variance: float, alpha: float, two_tailed: bool) -> float:
@@ -28,9 +31,13 @@ def _hussey_hughes(trial: Trial, period_effects: bool) -> float:
     x = np.concatenate(
         [np.nan_to_num(trial.layout)[..., None], np.tile(fixed, (len(size), 1, 1))], -1
     )
-    ratio, sums = trial.icc / (1 - trial.icc), np.einsum("ij,ija->ia", size, x)
-    shrink = ratio / (1 + size.sum(1) * ratio)
-    information = np.einsum("ij,ija,ijb->ab", size, x, x) - sums.T @ (shrink[:, None] * sums)
+    ratio, weighted = trial.icc / (1 - trial.icc), size[..., None] * x
+    if trial.correlation == "exchangeable":
+        shrink = ratio * size / (1 + size.sum(1, keepdims=True) * ratio)
+        weighted = weighted - shrink[..., None] * weighted.sum(1, keepdims=True)
+    else:
+        weighted = np.linalg.solve(np.eye(periods) + ratio * size[..., None] * trial._between, weighted)
+    information = np.einsum("ija,ijb->ab", x, weighted)
     information /= trial.risks[0, 0] * (1 - trial.risks[0, 0])
     if np.linalg.matrix_rank(information) < len(information):
         return math.nan
@@ -44,10 +51,11 @@ def _comparators(trial: Trial, alpha: float, two_tailed: bool) -> dict[str, floa
     for name, period_effects in (("no_period", False), ("period", True)):
         found[f"hh_variance_{name}"] = variance = _hussey_hughes(trial, period_effects)
         found[f"hh_power_{name}"] = power_at(difference, variance, alpha, two_tailed)
-    totals = trial._size.sum(1)
-    people = totals.sum()
+    people = trial._size.sum()
     # Unequal clusters act as if all had the size that the average person's has.
-    typical = totals @ totals / people if np.ndim(trial.per_period) else people / len(totals)
+    typical = np.sum(trial._size @ trial._between * trial._size) / people
+    if trial.correlation == "exchangeable" and not np.ndim(trial.per_period):
+        typical = people / len(trial._size)
     inflation = 1 + (typical - 1) * trial.icc
     variance = float(risks @ (1 - risks) * inflation / (people / 2))
     return {
@@ -58,6 +66,21 @@ def _comparators(trial: Trial, alpha: float, two_tailed: bool) -> dict[str, floa
     }
 
 
+def _rejections(trial: Trial, alpha: float, two_tailed: bool, replicates: int, seed: int) -> dict[str, Any]:
+    """By the Wald test. A fit that gives the effect no SE has failed, and does not reject."""
+    options = {"period_effects": "period" in trial.truth, "correlation": trial.correlation}
+    study = jl.study(trial, {"ml": model(link=trial.link, **options)}, replicates=replicates, seed=seed)
+    fits = study.to_frame().query("parameter == 'effect'")
+    z = fits["estimate"] / fits["se"] * math.copysign(1, trial.truth["effect"])
+    rate = float(np.mean((z.abs() if two_tailed else z) > -NormalDist().inv_cdf(alpha / 2)))
+    return {
+        "simulated_power": rate,
+        "simulated_power_mcse": math.sqrt(rate * (1 - rate) / replicates),
+        "replicates": replicates,
+        "failed": int(z.isna().sum()),
+    }
+
+
 def _row(
     inputs: dict[str, Any],
     layout: Any,
@@ -65,6 +88,7 @@ def _row(
     settings: dict[str, Any],
     two_tailed: bool,
     sampling: Any,
+    replicates: int,
 ) -> dict[str, Any]:
     clusters, periods, size, target = (
         inputs.pop(k) for k in ("clusters", "periods", "per_period", "power")
@@ -119,6 +143,10 @@ def _row(
         "power_mcse": (high - low) / 2,
     }
     row |= {"method": found.method, **_comparators(trial, alpha, two_tailed)}
+    if trial.correlation != "exchangeable":
+        row["correlation"] = trial.correlation
+    if replicates:
+        row |= _rejections(trial, alpha, two_tailed, replicates, sampling["seed"])
     return {**row, "two_tailed": two_tailed}
 
 
@@ -141,6 +169,9 @@ def plan(
     method: str = "auto",
     draws: int = 100_000,
     seed: int = 1,
+    correlation: str = "exchangeable",
+    cac: Any = None,
+    replicates: int | None = None,
 ) -> pd.DataFrame:
     """Solve for whichever of `clusters`, `per_period` and `power` is left out.
 
@@ -151,6 +182,9 @@ def plan(
 
     For unequal clusters, `sizes` replaces `per_period`: the people a period in each cluster, in the
     layout's order, or a matrix by cluster and period. Given `power`, the whole set is repeated.
+
+    `replicates` simulated trials are fitted for each row's `simulated_power`, and those that
+    `failed` are counted. By default that is 1,000 with a nested or decaying `correlation`, else 0.
     """
     if layout is not None and (clusters is not None or periods is not None):
         raise ValueError(f"a layout already fixes {arg('clusters')} and {arg('periods')}")
@@ -176,11 +210,14 @@ def plan(
         "periods": periods,
     }
     inputs |= {"power": power, "per_period": per_period, "clusters": clusters}
-    settings = {"link": link, "period_effects": period_effects}
+    inputs |= {} if cac is None else {"cac": cac}
+    settings = {"link": link, "period_effects": period_effects, "correlation": correlation}
+    default = 0 if correlation == "exchangeable" else REPLICATES
+    count = whole_number(default if replicates is None else replicates, "replicates", 0)
     sampling = {"method": method, "draws": draws, "seed": seed}
     return pd.DataFrame(
         [
-            _row(each, layout, sizes, settings, two_tailed, sampling)
+            _row(each, layout, sizes, settings, two_tailed, sampling, count)
             for each in combinations(**inputs)
         ]
     )

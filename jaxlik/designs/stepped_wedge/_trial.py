@@ -11,23 +11,26 @@ import numpy as np
 
 import jaxlik as jl
 from jaxlik._checks import between, one_of, positive, whole_number
-from jaxlik._toolkit import compiled, namespace
+from jaxlik._toolkit import compiled
 from jaxlik._voice import advice, arg
-from jaxlik.designs.stepped_wedge._model import (
+from jaxlik.designs.stepped_wedge import _correlated
+from jaxlik.designs.stepped_wedge._likelihood import (
     LINKS,
     build,
     enough_nodes,
     predictors,
+    risk_at,
     support,
 )
 
 MOST_OUTCOMES, MOST_DRAWS, MOST_PEOPLE = 1_000_000, 1_000_000_000, 1_000_000
 _CHUNK, _GROUPS = 2048, 20
+_CELLS = 4000  # of the clusters whose observed information is taken at once
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Information:
-    """Expected information in (baseline, effect, tau, periods), and the effect's variance."""
+    """Expected information in the order of the trial's `truth`, and the effect's variance."""
 
     matrix: np.ndarray
     variance: float
@@ -46,15 +49,17 @@ def _kernel(link: str, periods: int, nodes: int, exact: bool) -> Any:
     return information
 
 
-def _risk(eta: Any, link: str) -> Any:
-    with np.errstate(over="ignore"):
-        exp = namespace(eta).exp
-        return {"identity": eta, "log": exp(eta), "logit": 1 / (1 + exp(-eta))}[link]
-
-
 def _variance(matrix: np.ndarray) -> float:
     scale = np.sqrt(np.diag(matrix))
     return float(np.linalg.inv(matrix / np.outer(scale, scale))[1, 1] / scale[1] ** 2)
+
+
+def _simulated(parts: np.ndarray, kept: Any = slice(None)) -> Information:
+    """From independent `parts` of the sum, with the variance in the `kept` parameters alone."""
+    matrix = parts.sum(0)
+    others = ((matrix - part) * _GROUPS / (_GROUPS - 1) for part in parts)
+    whole, *jackknife = (_variance(x[kept][:, kept]) for x in (matrix, *others))
+    return Information(matrix, whole, float(np.std(jackknife) * (_GROUPS - 1) ** 0.5), "simulated")
 
 
 def sizes_of(layout: np.ndarray, sizes: Any) -> np.ndarray:
@@ -71,6 +76,15 @@ def sizes_of(layout: np.ndarray, sizes: Any) -> np.ndarray:
     return cells
 
 
+def _checked_cac(correlation: str, cac: float | None, periods: int) -> float:
+    exchangeable = one_of(correlation, "correlation", _correlated.CORRELATIONS) == "exchangeable"
+    if exchangeable != (cac is None):
+        raise ValueError(f"{arg('cac')} and a nested or decaying {arg('correlation')} go together")
+    if cac is not None and not (0 <= cac <= 1 and periods > 1):
+        raise ValueError(f"{arg('cac')} must be from 0 to 1, with two or more periods: got {cac}")
+    return 1.0 if cac is None else float(cac)
+
+
 class Trial(jl.Scenario):
     """A design with its true parameters. It is also a scenario for `jaxlik.study`.
 
@@ -83,6 +97,9 @@ class Trial(jl.Scenario):
         icc: sets τ² = baseline·(1 − baseline)·icc/(1 − icc), carried to the link's scale by its
             slope at the baseline. Or give `tau`, the cluster effect's SD on that scale.
         period_effects: True to estimate them although they are 0, or their values from period 2.
+        correlation: as in `model`. Unless `"exchangeable"`, `icc` and `tau` are for one period, and
+            `cac` is the correlation of a cluster's effects in adjacent periods. Those effects are
+            not truncated: a risk beyond 0 or 1 is taken as that.
     """
 
     def __init__(
@@ -96,6 +113,8 @@ class Trial(jl.Scenario):
         tau: float | None = None,
         link: str = "identity",
         period_effects: Any = False,
+        correlation: str = "exchangeable",
+        cac: float | None = None,
     ) -> None:
         layout = np.array(layout, float)
         if layout.ndim != 2 or not np.all(np.isin(layout, (0, 1)) | np.isnan(layout)):
@@ -116,10 +135,12 @@ class Trial(jl.Scenario):
         else:
             ratio = between(icc, "icc") / (1 - icc)
         self.icc, self.tau = ratio / (1 + ratio), slope * math.sqrt(spread * ratio)
+        self.correlation, self.cac = correlation, _checked_cac(correlation, cac, layout.shape[1])
+        self._between = _correlated.between_periods(correlation, self.cac, layout.shape[1])
         truth: dict[str, Any] = {
             "baseline": float(baseline),
             "effect": float(effect),
-            "tau": self.tau,
+            **_correlated.variance_parameters(correlation, self.tau, self.cac),
         }
         if np.ndim(period_effects) or period_effects:
             truth["period"] = (
@@ -133,7 +154,7 @@ class Trial(jl.Scenario):
                     f"{layout.shape[1]}"
                 )
         self._eta = predictors(truth, link)
-        self.risks = _risk(self._eta, link)
+        self.risks = risk_at(self._eta, link)
         if not np.all((self.risks > 0) & (self.risks < 1)):
             raise ValueError(
                 f"{arg('baseline')}, {arg('effect')} and any period effects must keep every risk "
@@ -158,10 +179,13 @@ class Trial(jl.Scenario):
         """For clusters on all axes but the last."""
         from scipy.special import ndtr, ndtri
 
-        lower, upper = map(float, support(self._eta, self.tau, self.link))
-        b = self.tau * ndtri(rng.uniform(ndtr(lower), ndtr(upper), (*size.shape[:-1], 1)))
+        if self.correlation == "exchangeable":
+            lower, upper = map(float, support(self._eta, self.tau, self.link))
+            b = self.tau * ndtri(rng.uniform(ndtr(lower), ndtr(upper), (*size.shape[:-1], 1)))
+        else:
+            b = self.tau * rng.multivariate_normal(0 * self._between[0], self._between, size.shape[:-1], method="eigh")
         eta = np.where(treated, self._eta[:, 1], self._eta[:, 0]) + b
-        return rng.binomial(size.astype(int), np.clip(_risk(eta, self.link), 0, 1)) * 1.0
+        return rng.binomial(size.astype(int), np.clip(risk_at(eta, self.link), 0, 1)) * 1.0
 
     def _trials(self, rng: np.random.Generator, count: int) -> dict[str, Any]:
         size, treated = self._size, np.nan_to_num(self.layout)
@@ -170,12 +194,19 @@ class Trial(jl.Scenario):
 
     def _trial(self, key: jax.Array) -> dict[str, Any]:
         size, treated = self._size, np.nan_to_num(self.layout)
+        if self.correlation != "exchangeable":
+            drawn = self._model(len(size)).simulate(key, self.truth, {"size": size, "treated": treated})  # type: ignore[misc]
+            return {**drawn, "size": jl.Shared(size), "treated": jl.Shared(treated)}
         clusters, people = jax.random.split(key)
         lower, upper = map(float, support(self._eta, self.tau, self.link))
         b = self.tau * jax.random.truncated_normal(clusters, lower, upper, (len(size), 1))
         eta = np.where(treated, self._eta[:, 1], self._eta[:, 0]) + b
-        successes = jax.random.binomial(people, size, _risk(eta, self.link).clip(0, 1))
+        successes = jax.random.binomial(people, size, risk_at(eta, self.link).clip(0, 1))
         return {"successes": successes, "size": jl.Shared(size), "treated": jl.Shared(treated)}
+
+    def _model(self, clusters: int) -> jl.Model:
+        shape = (clusters, self.layout.shape[1])
+        return _correlated.build(self.link, self.correlation, shape, "period" in self.truth)
 
     def _kinds(self) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
         """Each distinct kind of cluster: the sizes and treatments of its cells, and how many."""
@@ -193,9 +224,15 @@ class Trial(jl.Scenario):
         """Over every outcome of a cluster (`"exact"`), or from `draws` `"simulated"` clusters.
 
         `"auto"` is exact up to a million outcomes. At an effect of 0 the truncation has a kink,
-        and the side with the larger variance is taken.
+        and the side with the larger variance is taken. With a nested or decaying correlation it is
+        always simulated, and is that of the Laplace approximation.
         """
         one_of(method, "method", ("auto", "exact", "simulated"))
+        sampling = whole_number(draws, "draws", 1000, MOST_DRAWS), whole_number(seed, "seed", 0)
+        if self.correlation != "exchangeable":
+            if method == "exact":
+                raise ValueError(f"with a {self.correlation} correlation, {arg('method')} cannot be exact")
+            return self._mean_observed(*sampling)
         outcomes = sum(math.prod(int(n) + 1 for n in size) for size, _, _ in self._kinds())
         if method == "exact" and outcomes > 100 * MOST_OUTCOMES:
             raise ValueError(
@@ -204,11 +241,30 @@ class Trial(jl.Scenario):
             )
         exact = method == "exact" or (method == "auto" and outcomes <= MOST_OUTCOMES)
         effects = [self.truth["effect"]] if self.truth["effect"] else [-1e-9, 1e-9]
-        sampling = whole_number(draws, "draws", 1000, MOST_DRAWS), whole_number(seed, "seed", 0)
         return max(
             (self._information(e, exact, *sampling) for e in effects),
             key=lambda found: found.variance,
         )
+
+    def _mean_observed(self, draws: int, seed: int) -> Information:
+        """Over trials that repeat the layout many times."""
+        copies = math.ceil(_CELLS / self.layout.size)
+        size, treated = (np.tile(x, (copies, 1)) for x in (self._size, np.nan_to_num(self.layout)))
+        model, rng, count = self._model(len(size)), np.random.default_rng(seed), math.ceil(draws / len(size) / _GROUPS)
+
+        def observed() -> jax.Array:
+            data = {"successes": self._successes(rng, size, treated), "size": size, "treated": treated}
+            return jl.information(model, data, self.truth)
+
+        parts = np.array([sum(observed() for _ in range(count)) for _ in range(_GROUPS)])
+        if not np.isfinite(parts).all():
+            raise ValueError(
+                f"with the {self.link} link, some clusters' likeliest risks leave 0 to 1 here, "
+                f"where the Laplace approximation fails: use the logit {arg('link')}"
+            )
+        # A variance parameter on a bound is taken as known, as the fit takes it.
+        inner = [name not in ("cac", "tau_cluster", "tau_period") or 0 < self.cac < 1 for name, x in self.truth.items() for _ in np.ravel(x)]
+        return _simulated(parts / (copies * count * _GROUPS), np.array(inner))
 
     def _information(self, effect: float, exact: bool, draws: int, seed: int) -> Information:
         nodes = enough_nodes(self._size.max() * self.layout.shape[1], self.icc / (1 - self.icc))
@@ -233,10 +289,6 @@ class Trial(jl.Scenario):
                     successes = self._successes(rng, design["size"], treated)
                 weights = count * (index < total) / (1 if exact else total)
                 parts[number % _GROUPS] += kernel(at, {**design, "successes": successes}, weights)
-        matrix = parts.sum(0)
         if exact:
-            return Information(matrix, _variance(matrix), 0.0, "exact")
-        jackknife = [_variance((matrix - part) * _GROUPS / (_GROUPS - 1)) for part in parts]
-        return Information(
-            matrix, _variance(matrix), float(np.std(jackknife) * (_GROUPS - 1) ** 0.5), "simulated"
-        )
+            return Information(parts.sum(0), _variance(parts.sum(0)), 0.0, "exact")
+        return _simulated(parts)

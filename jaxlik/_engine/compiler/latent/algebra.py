@@ -1,6 +1,5 @@
 """A sparse matrix as LDL', by the tables of `elimination`: its solves and part of its inverse."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,6 +19,11 @@ _INTO = lax.ScatterDimensionNumbers((), (0,), (0,))
 def picked(vector: Array, places: Array) -> jax.Array:
     numbers = lax.GatherDimensionNumbers((), (0,), (0,))
     return lax.gather(vector, places[..., None], numbers, (1,), mode=_WITHIN)
+
+
+def _read(vector: Array, places: Array) -> jax.Array:
+    """In a loop that then changes the vector, which XLA would copy at every step to read later."""
+    return lax.optimization_barrier(picked(vector, places))
 
 
 def added(vector: Array, places: Array, values: Array) -> jax.Array:
@@ -63,7 +67,7 @@ def _eliminated(plan: Elimination, entries: Array) -> tuple[list[Step], Array | 
 
     def step(left: Array, tables: tuple[Stage, Array]) -> Tree:
         stage, floor = tables
-        pivots, column = picked(left, stage.variables), picked(left, stage.column)
+        pivots, column = _read(left, stage.variables), _read(left, stage.column)
         sizes = jnp.maximum(jnp.abs(pivots), floor)
         scaled, (rows, columns) = column / sizes, np.tril_indices(len(column))
         left = added(left, stage.triangle, -scaled[rows] * column[columns])
@@ -121,8 +125,11 @@ def spread(plan: Elimination, factors: Factors, normals: Array) -> Array:
     return _back(plan, factors, core, own, len(normals))
 
 
-def inverse(plan: Elimination, factors: Factors, entries: Array) -> Array:
-    """The same entries of the inverse (Takahashi and others, 1973), with one derivative in them."""
+def inverse(plan: Elimination, factors: Factors, entries: Array, *, anew: bool = False) -> Array:
+    """The same entries of the inverse (Takahashi and others, 1973).
+
+    Made `anew` from the entries, they have a first derivative in them.
+    """
 
     def step(so_far: Array, stage: Stage, found: Step) -> Array:
         column = -TRACED.total(picked(so_far, stage.square) * found.column[:, None])
@@ -130,9 +137,10 @@ def inverse(plan: Elimination, factors: Factors, entries: Array) -> Array:
         places = jnp.concatenate([stage.variables[None], stage.column])
         return added(so_far, places, jnp.concatenate([own[None], column]))
 
-    (steps, core, _), so_far = _eliminated(plan, entries), jnp.zeros_like(entries)
+    steps, core = _eliminated(plan, entries)[:2] if anew else factors[:2]
+    so_far: Array = jnp.zeros_like(entries)
     if plan.core and factors.root is not None:
         dense = factors.root.T @ factors.root
-        dense -= functools.reduce(jnp.matmul, [dense, core - factors.core, dense])
+        dense -= dense @ (core - factors.core) @ dense if anew else 0.0
         so_far = added(so_far, plan.core.square, dense * (1 + jnp.eye(len(dense))) / 2)
     return _swept(step, so_far, plan.stages, steps, reverse=True)

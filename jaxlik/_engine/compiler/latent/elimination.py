@@ -19,7 +19,7 @@ from jaxlik._engine.compiler.latent.pattern import MOST_DENSE, TooDenseError
 
 _LEAST_DENSE = 32  # variables, up to which rounds cost less than a call to LAPACK
 _MOST_UPDATES = 3e7  # of entries, by all rounds together
-_STEP, _STAGE = 100, 5000  # the cost of a loop's turn, and of compiling a loop, in such updates
+_STEP, _STAGE = 300, 5000  # the cost of a loop's turn, and of compiling a loop, in such updates
 
 
 class Stage(NamedTuple):

@@ -20,7 +20,6 @@ from jax import lax
 
 from jaxlik._engine.arrays import Array, Tree, choose
 from jaxlik._engine.compiler.calculus import Derivatives
-from jaxlik._engine.compiler.fusion import economical
 from jaxlik._engine.compiler.lanes import lanewise
 from jaxlik._engine.compiler.latent import algebra
 from jaxlik._engine.compiler.latent.structure import Structure
@@ -30,7 +29,7 @@ Joint: TypeAlias = Callable[[Array, Array], Array]  # F, of the parameters and t
 
 MOST_STEPS = 200
 # The decrement g'H⁻¹g is the squared distance to the mode, in conditional SDs.
-_FOUND = 1e-12  # one more step then reaches full precision
+_EXACT = 1e-22  # the error that this leaves in log det H is rounding
 _NEAR = 1e-6  # below this the gradient is more precise than a difference of values
 _QUADRATIC = 100  # a decrement that falls by less than this factor has met rounding error
 _SUFFICIENT, _ROUNDING = 1e-4, 16 * np.finfo(float).eps
@@ -38,52 +37,64 @@ _LEAST_FRACTION = 1e-30  # of a Newton step
 _STEADY = 1e-3  # the most that the last step to a regular mode changes log det H by
 _MISREAD = 1e-6  # an error in a quadratic form, against its terms, that is more than rounding
 _IN_CACHE = 1 << 14  # numbers in the largest array, times the colours that are taken at once
-import os
-_IN_CACHE = int(os.environ.get("INC", _IN_CACHE))
 
 
-class _Search(NamedTuple):
-    going: Array
+class Mode(NamedTuple):
+    """The last point of a search, with F and H there."""
+
+    u: Array
+    value: Array
+    entries: Array
+    factors: algebra.Factors
+
+
+class _Best(NamedTuple):
     u: Array
     value: Array
     step: Array
     decrement: Array
     log_determinant: Array
+
+
+class _Search(NamedTuple):
+    going: Array
+    last: Mode
+    best: _Best
     fraction: Array
     steps: Array
     found: Array
     spoiled: Array  # a derivative was not finite where the value was
 
 
-class Mode(NamedTuple):
-    """`failure` is 0, or inf if there is no mode, or NaN if guards might find one."""
+class Guide(NamedTuple):
+    """A mode and its derivatives in the parameters, from which to guess the next."""
 
     u: Array
-    failure: Array
-    log_determinant: Array  # one step earlier
+    drift: Array
 
 
-def along(function: Callable[..., Tree], point: Tree, directions: Tree) -> Tree:
+def _along(function: Callable[..., Tree], point: Tree, directions: Tree) -> Tree:
     """The derivatives of `function(*point)`, with the directions on the last axis of each array."""
-    leaves = jax.tree.leaves(directions)
+    return jax.vmap(lambda tangents: jax.jvp(function, point, tangents)[1], -1, -1)(directions)
 
-    def one(point: Tree, tangents: Tree) -> Tree:
-        return jax.jvp(function, point, tangents)[1]
 
-    if os.environ.get("FIRST"):
-        return jax.vmap(one, (None, -1), -1)(point, directions)
-    return lanewise(one, point, [False] * len(leaves), leaves[0].shape[-1], directions)(directions)
+def _by_column(function: Callable[[Array], Array], columns: Array) -> Array:
+    """For `algebra`, whose scatters `vmap` would have XLA transpose at every step."""
+    return lanewise(lambda _, x: function(x), (), (), columns.shape[-1], columns)(columns)
 
 
 class Laplace:
     """`largest` is the size of the joint density's largest array."""
 
     def __init__(self, joint: Joint, structure: Structure, start: Array, largest: int) -> None:
-        self.joint, self.structure, self.start = joint, structure, start
+        self.joint, self.structure, self.start, self.largest = joint, structure, start, largest
         self.plan, self.slope = structure.elimination, jax.grad(joint, 1)
         count = len(structure.readers)
         self.parts = -(-count // max(_IN_CACHE // largest, 4))
         self.seeds = self._in_parts((structure.colours == np.arange(count)[:, None]) * 1.0)
+
+    def on(self, structure: Structure) -> "Laplace":
+        return Laplace(self.joint, structure, self.start, self.largest)
 
     def _in_parts(self, by_colour: Array) -> jax.Array:
         whole = jnp.pad(by_colour, ((0, -len(by_colour) % self.parts), (0, 0)))
@@ -107,95 +118,103 @@ class Laplace:
 
         return jax.vmap(product)(seeds)
 
-    def _read(self, products: Array) -> jax.Array:
+    def _read(self, products: Array, one: float = 1.0) -> jax.Array:
         own = products[: len(self.structure.readers)]
-        return algebra.picked(jnp.append(own, np.array([1.0, 0.0])), self.structure.sources)
+        return algebra.picked(jnp.append(own, np.array([one, 0.0])), self.structure.sources)
 
     def entries(self, theta: Array, u: Array) -> jax.Array:
         """Of H."""
         found = self._each_part(lambda seeds: ((), self._products(theta, u, seeds)), (), self.seeds)
         return self._read(found[1])
 
-    def mode(self, theta: Array) -> Mode:
+    def _search(self, theta: Array, guess: Array | None) -> _Search:
         """By Newton's method, with one evaluation a turn. A rejected step is shortened."""
-        evaluate = hoisted(
-            lambda u: (*jax.value_and_grad(self.joint, 1)(theta, u), self.entries(theta, u)), self.start
-        )
 
-        def turn(old: _Search) -> _Search:
-            u = old.u + old.fraction * old.step
+        def at(u: Array) -> tuple[Array, Array, Array]:
+            return *jax.value_and_grad(self.joint, 1)(theta, u), self.entries(theta, u)
+
+        evaluate = hoisted(at, self.start)
+
+        def turn(now: _Search) -> _Search:
+            old, fresh = now.best, now.best.value == np.inf
+            u = jnp.where(now.fraction > 0, old.u + now.fraction * old.step, old.u)
             value, gradient, entries = evaluate(u)
             factors = algebra.factored(self.plan, entries)
             step = -algebra.solved(self.plan, factors, gradient)
-            decrement, gain = -jnp.sum(gradient * step), old.value - value
-            enough = _SUFFICIENT * old.fraction * old.decrement - _ROUNDING * jnp.abs(value)
-            closer = (old.decrement < _NEAR) & (decrement < old.decrement / 4) & (gain > -_NEAR)
-            accept = jnp.isfinite(value + decrement) & ((gain >= enough) | closer)
-            stalled = (old.decrement < _NEAR) & (decrement > old.decrement / _QUADRATIC)
-            found = (accept & (decrement < _FOUND)) | (stalled & (decrement < _NEAR))
-            new = old._replace(
-                u=u, value=value, step=step, decrement=decrement, log_determinant=factors.log_determinant
-            )
+            new = _Best(u, value, step, -jnp.sum(gradient * step), factors.log_determinant)
+            gain, promised = old.value - value, now.fraction * old.decrement
+            near = (old.decrement < _NEAR) & (new.decrement < _NEAR)
+            enough = fresh | (gain >= _SUFFICIENT * promised - _ROUNDING * jnp.abs(value))
+            accept = jnp.isfinite(value + new.decrement) & (enough | near)
+            exhausted = (new.decrement < _EXACT) | (new.decrement > old.decrement / _QUADRATIC)
+            # At a supremum that is never reached, H goes on shrinking by a like factor.
+            steady = jnp.abs(new.log_determinant - old.log_determinant) < _STEADY
+            found = accept & ((near & exhausted & steady) | (~fresh & (new.decrement < _EXACT) & (new.log_determinant == old.log_determinant)))
             # Back by a parabola through the values: a step into an exponential is far too long.
-            promised = old.fraction * old.decrement
             shorter = jnp.fmax(jnp.minimum(promised / (2 * (promised - gain)), 0.5), 0.1)
-            fraction = jnp.where(accept, 1.0, old.fraction * shorter)
-            hopeless = (fraction < _LEAST_FRACTION) | (~accept & (old.steps == 0))
-            return choose(accept, new, old)._replace(
-                going=~found & ~hopeless & (old.steps < MOST_STEPS),
+            fraction = jnp.where(accept, 1.0, jnp.where(fresh, 0.0, now.fraction * shorter))
+            saddle = near & jnp.isnan(new.log_determinant)
+            lost = saddle | (~accept & (now.fraction < _LEAST_FRACTION)) | (now.steps >= MOST_STEPS)
+            return _Search(
+                going=~found & ~lost,
+                last=Mode(u, value, entries, factors),
+                best=choose(accept, new, old),
                 fraction=fraction,
-                steps=old.steps + 1,
+                steps=now.steps + 1,
                 found=found,
-                spoiled=old.spoiled | (jnp.isfinite(value) & ~jnp.isfinite(gradient.sum() + entries.sum())),
+                spoiled=now.spoiled | (jnp.isfinite(value) & ~jnp.isfinite(new.decrement + entries.sum())),
             )
 
-        far, no, one = jnp.array(np.inf), jnp.array(False), jnp.ones(())
-        first = _Search(~no, self.start, far, jnp.zeros_like(self.start), 0 * one + 1, far, 0 * one, jnp.array(0), no, no)
-        last = lax.while_loop(lambda now: now.going, turn, first)
-        failure = jnp.where(last.found, 0.0, jnp.where(last.spoiled, np.nan, np.inf))
-        return Mode(last.u + last.step, failure, last.log_determinant)
+        # The guess is tried first, and the start if nothing is finite there.
+        step = jnp.zeros_like(self.start) if guess is None else guess - self.start
+        fraction = jnp.zeros(()) if guess is None else 1.0 - jnp.isnan(step[0])
+        far, no, entries = jnp.array(np.inf), jnp.array(False), jnp.zeros(len(self.structure.sources))
+        shapes = jax.eval_shape(algebra.factored, self.plan, entries)
+        blank = Mode(self.start, far, entries, jax.tree.map(lambda x: jnp.zeros(x.shape), shapes))
+        first = _Search(~no, blank, _Best(self.start, far, step, far, far), fraction, jnp.array(0), no, no)
+        return lax.while_loop(lambda now: now.going, turn, first)
 
-    def is_regular(self, theta: Array, mode: Mode, entries: Array, factors: algebra.Factors) -> Array:
-        """Whether H is definite and has stopped changing, and no entry of it was overlooked."""
+    def _is_complete(self, theta: Array, mode: Mode) -> Array:
+        """Whether no entry of H was overlooked, as a derivative rule of the user's could cause."""
         structure = self.structure
         form = jnp.sum(structure.probe * self._products(theta, mode.u, structure.probe[None]))
-        terms = structure.probe_weights * entries
-        complete = jnp.abs(form - terms.sum()) <= _MISREAD * jnp.abs(terms).sum()
-        return complete & (jnp.abs(factors.log_determinant - mode.log_determinant) < _STEADY)
+        terms = structure.probe_weights * mode.entries
+        return jnp.abs(form - terms.sum()) <= _MISREAD * jnp.abs(terms).sum()
 
-    def approximation(self, theta: Array, u: Array, factors: algebra.Factors) -> Array:
-        return self.joint(theta, u) + (factors.log_determinant - u.size * np.log(2 * np.pi)) / 2
+    def approximation(self, value: Array, factors: algebra.Factors) -> Array:
+        return value + (factors.log_determinant - self.start.size * np.log(2 * np.pi)) / 2
 
-    def at(self, theta: Array) -> tuple[Array, Array, Array, algebra.Factors]:
-        """The objective, the mode, and H there as entries and as factors."""
-        mode = self.mode(theta)
-        entries = self.entries(theta, mode.u)
-        factors = algebra.factored(self.plan, entries)
-        value = self.approximation(theta, mode.u, factors)
-        value = jnp.where(self.is_regular(theta, mode, entries, factors), value, np.inf)
-        return jnp.where(mode.failure == 0, value, mode.failure), mode.u, entries, factors
+    def at(self, theta: Array, guess: Array | None = None) -> tuple[Array, Mode]:
+        """The objective, and the mode. With no mode it is inf, or NaN if guards might find one."""
+        search = self._search(theta, guess)
+        mode, failure = search.last, jnp.where(search.spoiled, np.nan, np.inf)
+        sound = search.found & self._is_complete(theta, mode)
+        return jnp.where(sound, self.approximation(mode.value, mode.factors), failure), mode
 
     def value(self, theta: Array) -> Array:
         return self.at(theta)[0]
 
-    def drift(self, theta: Array, u: Array, factors: algebra.Factors) -> Array:
-        """dû/dθ."""
+    def pushes(self, theta: Array, mode: Mode, ways: Array) -> Array:
+        """H times the derivative of the mode, along each column of `ways`."""
+        return -_along(lambda x: self.slope(x, mode.u), (theta,), (ways,))
 
-        def moved(theta: Array) -> Array:
-            return -algebra.solved(self.plan, factors, self.slope(theta, u))
+    def solved(self, mode: Mode, columns: Array) -> Array:
+        return _by_column(functools.partial(algebra.solved, self.plan, mode.factors), columns)
 
-        return along(moved, (theta,), (jnp.eye(theta.size),))
-
-    def derivatives(self, theta: Array) -> Derivatives:
-        value, u, entries, factors = self.at(theta)
-        structure, directions = self.structure, (jnp.eye(theta.size), self.drift(theta, u, factors))
-        inverse = functools.partial(algebra.inverse, self.plan, factors)
-        weights = self._in_parts(algebra.picked(inverse(entries) * structure.copies / 2, structure.readers))
+    def derivatives(self, theta: Array, guess: Array | None = None) -> tuple[Derivatives, Guide]:
+        value, mode = self.at(theta, guess)
+        structure, u = self.structure, mode.u
+        inverse = functools.partial(algebra.inverse, self.plan, mode.factors)
+        halves = structure.copies / 2
+        weights = self._in_parts(algebra.picked(inverse(mode.entries) * halves, structure.readers))
 
         def pull(seeds: Array, weights: Array) -> Tree:
             return jax.grad(lambda u: jnp.sum(weights * self._products(theta, u, seeds)))(u), None
 
-        multiplier = algebra.solved(self.plan, factors, self._each_part(pull, jnp.zeros_like(u), self.seeds, weights)[0])
+        pulls = self._each_part(pull, jnp.zeros_like(u), self.seeds, weights)[0]
+        both = self.solved(mode, jnp.column_stack([self.pushes(theta, mode, jnp.eye(theta.size)), pulls]))
+        drift, multiplier = both[:, :-1], both[:, -1]
+        directions = (jnp.eye(theta.size), drift)
 
         def bend(seeds: Array, weights: Array) -> Tree:
             def lagrangian(theta: Array, u: Array) -> Tree:
@@ -204,13 +223,19 @@ class Laplace:
                 return (own - change) / self.parts + jnp.sum(weights * products), products
 
             slopes = jax.grad(lagrangian, (0, 1), has_aux=True)
-            bends, products = along(slopes, (theta, u), directions)
+            bends, products = _along(slopes, (theta, u), directions)
             return (slopes(theta, u)[0], bends), products
 
         zeros = jax.tree.map(jnp.zeros_like, ((theta, u), directions))
         (slopes, bends), products = self._each_part(bend, zeros, self.seeds, weights)
-        changes = along(self._read, (jnp.zeros(products.shape[:-1]),), (products,))
-        gradient = slopes[0] + slopes[1] @ directions[1]
-        hessian = bends[0] + directions[1].T @ bends[1]
-        hessian += (along(inverse, (entries,), (changes,)) * structure.copies[:, None] / 2).T @ changes
-        return Derivatives(value, gradient, (hessian + hessian.T) / 2)
+        changes = _by_column(functools.partial(self._read, one=0.0), products)
+        anew = functools.partial(inverse, anew=True)
+        turns = _by_column(lambda change: jax.jvp(anew, (mode.entries,), (change,))[1], changes)
+        gradient = slopes[0] + jnp.sum(slopes[1][:, None] * drift, 0)
+        hessian = bends[0] + _inner(drift, bends[1]) + _inner(turns * halves[:, None], changes)
+        return Derivatives(value, gradient, (hessian + hessian.T) / 2), Guide(u, drift)
+
+
+def _inner(left: Array, right: Array) -> jax.Array:
+    """left'right, without a call to a matrix library for each replicate."""
+    return jnp.sum(left[:, :, None] * right[:, None], 0)

@@ -16,8 +16,9 @@ from jax import lax
 from jaxlik._engine.arrays import Array
 from jaxlik._engine.compiler.calculus import Derivatives
 from jaxlik._engine.compiler.latent.elements import INDEXED, MOVES, SUMS
+from jaxlik._engine.compiler.latent.laplace import Guide
 from jaxlik._engine.compiler.program import Program, Slot
-from jaxlik._engine.model.parameters import Parameter, Real
+from jaxlik._engine.model.parameters import Parameter
 from jaxlik._engine.model.structured import Covariance
 
 _SMOOTH = MOVES | INDEXED | SUMS | {"dot_general", "exp", "mul", "reduce_sum", "square", "tanh"}
@@ -37,7 +38,7 @@ class Ends(NamedTuple):
 
 
 def delicate(program: Program, kinds: Sequence[Parameter], latent: Sequence[Slot]) -> dict[int, Ends]:
-    """By position, the parameters with closed bounds that reach more than sums and products."""
+    """By position, the parameters with bounds that reach more than sums and products."""
     joined, found = program.downstream(latent), {}
     for i, kind in enumerate(kinds):
         own = program.downstream(program.inputs[i : i + 1]) - joined
@@ -46,10 +47,11 @@ def delicate(program: Program, kinds: Sequence[Parameter], latent: Sequence[Slot
             continue
         if isinstance(kind, Covariance):
             found[i] = Ends(np.diagonal(kind.start, axis1=-2, axis2=-1))
-        elif isinstance(kind, Real) and np.isfinite([kind.lower, kind.upper]).any():
-            room, near = kind.upper - kind.lower, np.minimum(kind.start - kind.lower, kind.upper - kind.start)
+        elif kind._by_element and any(np.isfinite(end).any() for end in kind._range()):
+            lower, upper = (np.broadcast_to(end, kind.start.shape) for end in kind._range())
+            room, near = upper - lower, np.minimum(kind.start - lower, upper - kind.start)
             size = np.where(np.isfinite(near) & (near > 0), near, 1.0)
-            found[i] = Ends(np.minimum(size, room / 10), kind.lower, kind.upper)
+            found[i] = Ends(np.minimum(size, room / 10), lower, upper)
     return found
 
 
@@ -67,6 +69,7 @@ class _Turn(NamedTuple):
     going: Array
     distance: Array  # at which to evaluate next
     found: Derivatives
+    guide: Guide
     used: Array  # the distance of that
     measure: Array
     turns: Array
@@ -102,7 +105,9 @@ class Edge:
         distance, size, ways = self._position(theta)
         return theta + jnp.sum(ways * jnp.maximum(_BARELY * size - distance, 0.0), 1)
 
-    def extended(self, evaluate: Callable[[Array], Derivatives], theta: Array) -> Derivatives:
+    def extended(
+        self, evaluate: Callable[[Array], tuple[Derivatives, Guide]], theta: Array, variables: int
+    ) -> tuple[Derivatives, Guide]:
         actual, size, ways = self._position(theta)
         near, reach = (actual >= 0) & (actual < _NEAR * size), jnp.abs(ways)
 
@@ -113,7 +118,7 @@ class Edge:
             return jnp.sum(reach * vector[:, None], 0)
 
         def turn(last: _Turn) -> _Turn:
-            found, t = evaluate(theta + move(last.distance)), last.distance
+            (found, guide), t = evaluate(theta + move(last.distance)), last.distance
             measure = t**2 * jnp.abs(own(jnp.diag(found.hessian))) + _FIRST * t * jnp.abs(own(found.gradient))
             too_far = near & (measure > _AIM * _RANGE) & (t > actual)
             too_near = near & (measure < _AIM / _RANGE) & (t < size)
@@ -123,11 +128,12 @@ class Edge:
             going = again & ~lost & (last.turns < _MOST_TURNS)
             aimed = jnp.clip(t * jnp.clip(jnp.sqrt(_AIM / measure), 1e-3, 1e3), actual, size)
             found = found._replace(value=jnp.where(again, np.inf, found.value))
-            return _Turn(going, jnp.where(too_far | too_near, aimed, t), found, t, measure, last.turns + 1)
+            return _Turn(going, jnp.where(too_far | too_near, aimed, t), found, guide, t, measure, last.turns + 1)
 
         first, count = jnp.where(near, jnp.maximum(actual, _FIRST * size), 0.0), theta.size
         blank = Derivatives(jnp.zeros(()), jnp.zeros(count), jnp.zeros((count, count)))
-        begun = _Turn(jnp.array(True), first, blank, first, first + np.inf, jnp.array(1))
+        guide = Guide(jnp.zeros(variables), jnp.zeros((variables, count)))
+        begun = _Turn(jnp.array(True), first, blank, guide, first, first + np.inf, jnp.array(1))
         last = lax.while_loop(lambda now: now.going, turn, begun)
         (value, gradient, hessian), moved = last.found, move(last.used)
         change = jnp.sum(hessian * moved, 1)
@@ -135,4 +141,4 @@ class Edge:
         # A slope that vanishes on the bound must not be given a sign by rounding error.
         gradient, slope = gradient - change, jnp.diag(hessian) * jnp.sum(ways * jnp.where(near, actual, 0.0), 1)
         level = jnp.abs(gradient - slope) < 0.01 * jnp.abs(jnp.diag(hessian) * moved)
-        return Derivatives(value, jnp.where(level, slope, gradient), hessian)
+        return Derivatives(value, jnp.where(level, slope, gradient), hessian), last.guide

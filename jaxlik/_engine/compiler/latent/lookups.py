@@ -15,7 +15,6 @@ from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.compiler.latent.structure import Inputs
 from jaxlik._engine.compiler.program import Operation, Program
 from jaxlik._engine.compiler.tracing import concretely
-import os
 
 
 class Repeat(NamedTuple):
@@ -36,8 +35,6 @@ def _repeat(indices: np.ndarray) -> Repeat:
 
 def repeats(program: Program, inputs: Inputs) -> dict[int, Repeat]:
     """By position among the operations, for those whose indices all replicates share."""
-    if os.environ.get("NOREP"):
-        return {}
     unknown = program.downstream(slot for slot in program.inputs if slot not in inputs.shared)
     moving, places = program.downstream(inputs.latent), []
     for i, op in enumerate(program.operations):

@@ -12,14 +12,15 @@ import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree, flatten
 from jaxlik._engine.compiler import guards
-from jaxlik._engine.compiler.calculus import Derivatives, Mode
+from jaxlik._engine.compiler.calculus import Calculus, Derivatives, Mode
 from jaxlik._engine.compiler.capture import Function, types_of
 from jaxlik._engine.compiler.cost import Cost, cost
-from jaxlik._engine.compiler.latent import limits, lookups, nodes
-from jaxlik._engine.compiler.latent.laplace import Laplace
+from jaxlik._engine.compiler.latent import curves, limits, lookups, nodes
+from jaxlik._engine.compiler.latent.laplace import Guide, Laplace
 from jaxlik._engine.compiler.latent.structure import Inputs, Structure, structure
 from jaxlik._engine.compiler.program import Operation, Program, Slots, run
 from jaxlik._engine.compiler.rows.sums import quadratic
+from jaxlik._engine.compiler.tracing import trace
 from jaxlik._engine.model.model import Model
 from jaxlik._engine.model.structured import Covariance
 
@@ -72,8 +73,8 @@ class Density:
 
     def __init__(self, marginal: "Marginal", packing: Packing, rest: Sequence[Array], guarded: bool) -> None:
         self.marginal, self.packing, self.guarded = marginal, packing, guarded
-        program, count = marginal.joint_program, len(packing.p) + len(marginal.model._latent)
-        self.data, self.given = marginal.parted(rest)
+        program, count = marginal.plain if guarded else marginal.quick, len(packing.p) + len(marginal.model._latent)
+        (self.data, self.given), self.largest = marginal.parted(rest), marginal.joint_cost.largest
         self.program, self.moving, self.latent = program, program.inputs[:count], program.inputs[len(packing.p) : count]
         self.fixed = dict(zip(program.inputs[count:], [*self.data, *self.given.captured], strict=True))
         late, self.early = program.downstream(self.moving), {**program.constants, **self.fixed}
@@ -103,16 +104,16 @@ class Density:
         pairs = zip(self.marginal.model._latent, given.starts, strict=True)
         start = flatten(jnp.broadcast_to(found.get(name, x), x.shape) for name, x in pairs)
         joint = self.safe(lambda *both: -jnp.sum(self.slots(*both)[self.program.outputs[0]]))
-        return Laplace(jax.jit(joint), given.structure, start, self.marginal.joint_cost.largest)
+        return Laplace(jax.jit(joint), given.structure, start, self.largest)
 
-    def quadrature(self) -> nodes.Quadrature:
-        by_block = nodes.by_block(self.program, self.latent, self.fixed, self.given.structure)
+    def quadrature(self, blocks: Structure) -> nodes.Quadrature:
+        by_block = nodes.by_block(self.program, self.latent, self.fixed, blocks)
         terms = self.safe(lambda *both: by_block(self.slots(*both)))
-        return nodes.Quadrature(self.laplace, terms, self.marginal.joint_cost.largest)
+        return nodes.Quadrature(self.laplace.on(blocks), terms)
 
-    def _method(self) -> Any:
+    def _method(self) -> Laplace | nodes.Adaptive:
         count, size = self.marginal.nodes, self.marginal.block
-        return self.laplace if count == 1 else nodes.Adaptive(self.quadrature(), count, size)
+        return self.laplace if count == 1 else nodes.Adaptive(self.quadrature(self.given.structure), count, size)
 
     def value(self, theta: Array) -> Array:
         return self.derivatives(theta).value if self.given.ends else self._method().value(theta)
@@ -120,9 +121,14 @@ class Density:
     def edge(self) -> limits.Edge:
         return limits.Edge(self.packing.places, self.given.ends, self.packing.unpacked)
 
+    def guided(self, theta: Array, guess: Array | None) -> tuple[Derivatives, Guide]:
+        evaluate = functools.partial(self._method().derivatives, guess=guess)
+        if not self.given.ends:
+            return evaluate(theta)
+        return self.edge().extended(evaluate, theta, self.laplace.start.size)
+
     def derivatives(self, theta: Array) -> Derivatives:
-        evaluate = self._method().derivatives
-        return self.edge().extended(evaluate, theta) if self.given.ends else evaluate(theta)
+        return self.guided(theta, None)[0]
 
 
 def _is_moved(tangent: Any) -> bool:
@@ -147,8 +153,8 @@ class Marginal(Function):
     ) -> None:
         self.model, self.joint, self.nodes = model, joint, count
         self.start = start if start and not model._latent.keys().isdisjoint(start.results) else None
-        program, first = joint.program, len(model._estimated)
-        inputs = known_inputs(program, first, len(model.params), [*data, *joint.values], owned)
+        program = joint.program
+        inputs = known_inputs(program, model, [*data, *joint.values], owned)
         self.repeats = lookups.repeats(program, inputs)
         found = structure(program, inputs, nodes.summands(program, inputs.latent) if count > 1 else ())
         self.block = nodes.checked_size(found, count) if count > 1 else 0
@@ -179,8 +185,14 @@ class Marginal(Function):
         return Cost(largest, own.moving * (_SEARCH * colours + points) + _SEARCH * tables, own.steady, 0)
 
     @functools.cached_property
-    def joint_program(self) -> Program:
+    def plain(self) -> Program:
+        """The joint density's program, which guards can see into."""
         return lookups.repeating(self.joint.program, self.repeats)
+
+    @functools.cached_property
+    def quick(self) -> Program:
+        inputs, first = self.plain.inputs, len(self.model._estimated)
+        return curves.with_curves(self.plain, inputs[:first], inputs[first : len(self.model.params)])
 
     @functools.cached_property
     def program(self) -> Program:  # type: ignore[override]
@@ -195,12 +207,33 @@ class Marginal(Function):
         op = Operation("marginal", params, self._bind, inputs, [output], (joint,))
         return Program([op], inputs, [output], {}, types)
 
+    def unintegrated(self, starts: Sequence[Array]) -> Function:
+        """The joint density with the latent variables at `starts`, as a function of (p, data)."""
+        program, first, last = self.joint.program, len(self.model._estimated), len(self.model.params)
+        inputs = [*program.inputs[:first], *program.inputs[last:], *program.inputs[first:last]]
+        return self.joint.with_program(program._replace(inputs=inputs), (*self.joint.values, *starts))
+
     def __getstate__(self) -> dict[str, Any]:
         return {key: x for key, x in self.__dict__.items() if not isinstance(x, Program)}
 
     def density(self, p: Sequence[Array], rest: Sequence[Array], moved: Sequence[int], guarded: bool) -> Density:
         chosen = sorted({*moved, *self.parted(rest)[1].ends})
         return Density(self, Packing(self.model, p, chosen), rest, guarded)
+
+    def guided(
+        self, p: Callable[[Array], Sequence[Array]], z: Array, rest: Sequence[Array], guess: Array, guarded: bool
+    ) -> tuple[Derivatives, Guide]:
+        """The objective at `p(z)`, with the search for the mode begun at a `guess`, or NaN."""
+        program = trace(p, z)[0]
+        moved = [i for i, slot in enumerate(program.outputs) if slot in program.downstream(program.inputs)]
+        density = self.density(p(z), rest, moved, guarded)
+
+        def packed(z: Array) -> Array:
+            return density.packing.packed(p(z))
+
+        found, (u, drift) = density.guided(packed(z), guess)
+        derivatives = Calculus().plain_hessian(lambda z: quadratic(packed(z), *found), z)
+        return derivatives, Guide(u, jnp.sum(drift[:, :, None] * jax.jacfwd(packed)(z), 1))
 
     def _bind(self, *operands: Array) -> list[Array]:
         """Only the parameters that carry a derivative are differentiated."""
@@ -226,9 +259,10 @@ class Marginal(Function):
 
 
 def known_inputs(
-    program: Program, first: int, last: int, values: Sequence[Array | None], owned: Sequence[bool]
+    program: Program, model: Model, values: Sequence[Array | None], owned: Sequence[bool]
 ) -> Inputs:
-    """The latent inputs are from `first` to `last`. An array alike in all replicates is shared."""
+    """`values` are those after the model's parameters. One alike in all replicates is shared."""
+    first, last = len(model._estimated), len(model.params)
     inputs = Inputs(program.inputs[first:last], {}, {})
     for slot, x, own in itertools.zip_longest(program.inputs[last:], values, owned):
         if x is None or isinstance(x, jax.core.Tracer):

@@ -19,7 +19,7 @@ from jaxlik._engine.compiler import activity
 from jaxlik._engine.compiler.calculus import Calculus, Derivatives
 from jaxlik._engine.compiler.latent import algebra
 from jaxlik._engine.compiler.latent.elements import INDEXED, MOVES, SUMS, Known, Replay
-from jaxlik._engine.compiler.latent.laplace import Joint, Laplace
+from jaxlik._engine.compiler.latent.laplace import Guide, Joint, Laplace
 from jaxlik._engine.compiler.latent.structure import Structure, numbered
 from jaxlik._engine.compiler.program import Operation, Program, Slot, Slots, run
 
@@ -51,6 +51,8 @@ def by_block(
 ) -> Callable[[Slots], Array]:
     """From the value of every slot: minus each block's terms, but for a constant."""
     (tail, terms), count = _tail(program, latent), len(structure.sizes)
+    if count == 1:
+        return lambda slots: -jnp.sum(slots[program.outputs[0]])[None]
     given = numbered(program, latent, structure.blocks + 1.0)
     inputs = [given.get(slot) or Known(value=fixed.get(slot)) for slot in program.inputs]
     labels = Replay(0, labelling=True).run(program, inputs)
@@ -87,8 +89,8 @@ def checked_size(structure: Structure, count: int) -> int:
 class Quadrature:
     """`terms` is the joint objective by block."""
 
-    def __init__(self, laplace: Laplace, terms: Joint, largest: int) -> None:
-        self.laplace, self.terms, self.at_once = laplace, terms, max(_AT_ONCE // largest, 1)
+    def __init__(self, laplace: Laplace, terms: Joint) -> None:
+        self.laplace, self.terms, self.at_once = laplace, terms, max(_AT_ONCE // laplace.largest, 1)
 
     def log_ratios(
         self, theta: Array, u: Array, factors: algebra.Factors, normals: Callable[[Array], Array], count: int
@@ -126,22 +128,23 @@ class Adaptive:
         ratios = self.quadrature.log_ratios(
             theta, u, factors, lambda index: algebra.picked(grid[index], laplace.structure.places), len(grid)
         )
-        return laplace.approximation(theta, u, factors) - logsumexp(ratios + self.logs[:, None], 0).sum()
+        return laplace.approximation(laplace.joint(theta, u), factors) - logsumexp(ratios + self.logs[:, None], 0).sum()
 
     def value(self, theta: Array) -> Array:
-        value, u, *_ = self.laplace.at(theta)
-        return jnp.where(jnp.isfinite(value), self._around(theta, u), value)
+        value, mode = self.laplace.at(theta)
+        return jnp.where(jnp.isfinite(value), self._around(theta, mode.u), value)
 
-    def derivatives(self, theta: Array) -> Derivatives:
+    def derivatives(self, theta: Array, guess: Array | None = None) -> tuple[Derivatives, Guide]:
         """Two steps with H held constant give the mode its first two derivatives."""
         laplace = self.laplace
-        value, u, _, factors = laplace.at(theta)
+        value, mode = laplace.at(theta, guess)
 
         def moved(theta: Array) -> Array:
             def step(u: Array, _: int) -> Array:
-                return u - algebra.solved(laplace.plan, factors, laplace.slope(theta, u))
+                return u - algebra.solved(laplace.plan, mode.factors, laplace.slope(theta, u))
 
-            return self._around(theta, functools.reduce(step, range(2), u))
+            return self._around(theta, functools.reduce(step, range(2), mode.u))
 
         found = Calculus().plain_hessian(moved, theta)
-        return found._replace(value=jnp.where(jnp.isfinite(value), found.value, value))
+        found = found._replace(value=jnp.where(jnp.isfinite(value), found.value, value))
+        return found, Guide(mode.u, jnp.zeros((mode.u.size, theta.size)))

@@ -1,0 +1,134 @@
+"""Whether the Laplace approximation is good enough for a fit."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlik._display import Displayed
+from jaxlik._engine.arrays import Array, Coordinates
+from jaxlik._engine.compiler.evaluator import Evaluator
+from jaxlik._engine.compiler.latent import sampling
+from jaxlik._engine.compiler.latent.nodes import MOST_DIMENSIONS
+from jaxlik._engine.compiler.latent.structure import Structure
+from jaxlik._engine.compiler.problem import bind
+from jaxlik._engine.model.status import Status
+from jaxlik._engine.results.fit import Fit
+from jaxlik._engine.running.host import OnHost
+from jaxlik._engine.running.stages import fit_batch
+from jaxlik._voice import advice
+
+_NODES = {1: (25, 51, 103, 207), 2: (11, 23), 3: (7, 15)}  # by dimension, until two agree
+_SETTLED = 0.1  # the share of the tolerance to which they must, and sampling error must fall
+_LEAST_SETS, _MOST_SETS = 8, 64  # of draws
+_CAUTION = "Treat the estimates with caution."
+_STEP = 0.1  # in SEs, for the slope of what is left out
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class LaplaceCheck(Displayed):
+    """`table` has each estimate, a `better` one, the `shift` in SEs and that shift's own `error`.
+
+    `loglik_change` is what the better integral adds. True only if it is `ok`.
+    """
+
+    ok: bool
+    loglik_change: float
+    table: pd.DataFrame
+    message: str
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def _parts(self) -> tuple[str, pd.DataFrame, str]:
+        return "Check of the Laplace approximation", self.table, self.message
+
+
+@dataclasses.dataclass(frozen=True)
+class _Better:
+    method: str
+    loglik_change: float
+    estimate: np.ndarray
+    error: np.ndarray
+    se: np.ndarray | float = np.nan
+
+
+def _by_quadrature(fit: Fit, counts: tuple[int, ...], allowed: np.ndarray) -> _Better:
+    case, last = fit._kept_case, fit._rows
+    for count in counts:
+        problem, case = bind(fit._problem.snapshot.with_nodes(count), case, fit._problem.varying)
+        start = last.z if last.status[0] == Status.CONVERGED else case.start
+        before, last = last, fit_batch(OnHost(problem, case._replace(start=start)))
+        error = np.abs(last.estimate - before.estimate)[0]
+        if last.status[0] > Status.BOUNDARY or not np.any(error > allowed):
+            break
+    estimate = np.where(last.status[0] < Status.NOT_CONVERGED, last.estimate[0], np.nan)
+    change = float(last.loglik[0] - fit.loglik)
+    return _Better(f"adaptive quadrature with {count} nodes", change, estimate, error, last.se[0])
+
+
+def _by_sampling(fit: Fit, blocks: Structure, allowed: np.ndarray) -> _Better:
+    """One step of Newton's method for the log-likelihood with its correction."""
+    evaluator: Evaluator = OnHost(fit._problem.often(), fit._kept_case).evaluator()
+    z, covariance, layout = fit._outcome.z, fit._outcome.inverse, evaluator.layout
+    free = np.flatnonzero(np.diag(covariance) > 0)
+    room = np.minimum(z - layout.lower, layout.upper - z)[free]
+    steps = np.minimum(_STEP * np.sqrt(np.diag(covariance)[free]), room / 2)
+    moves = steps[:, None] * np.eye(z.size)[free]
+    to_reported = evaluator.report(z).jacobian[:, free] @ covariance[np.ix_(free, free)]
+
+    def at(point: Coordinates, which: int) -> Array:
+        return evaluator.staged("the draws", sampling.correction, point, blocks, which)
+
+    changes, shifts = [], []
+    while len(changes) < _MOST_SETS:
+        which = len(changes)
+        slopes = np.array([at(z + move, which) - at(z - move, which) for move in moves]) / (2 * steps)
+        shifts.append(to_reported @ slopes)
+        changes.append(at(z, which))
+        error = np.std(shifts, axis=0) / np.sqrt(max(which, 1))
+        if len(changes) >= _LEAST_SETS and not np.any(error > np.fmax(allowed, _SETTLED * np.abs(np.mean(shifts, 0)))):
+            break
+    method = f"importance sampling with {len(changes) * sampling.DRAWS:,} draws"
+    return _Better(method, float(np.mean(changes)), fit._outcome.estimate + np.mean(shifts, 0), error)
+
+
+def check_laplace(fit: Fit, *, tolerance: float = 0.25) -> LaplaceCheck:
+    """How far a better integral over the `Latent` variables would move the estimates of one fit.
+
+    It is `ok` if none moves by `tolerance` of its SE, with room for the check's own error. Blocks
+    of up to three variables are refitted by adaptive quadrature, which gives better SEs too. For
+    the rest the shift is one Newton step on an importance-sampling correction, with a fixed seed.
+    """
+    marginal = fit._problem.snapshot.marginal
+    if marginal is None:
+        raise ValueError("check_laplace needs a model with Latent variables")
+    if marginal.nodes > 1:
+        raise ValueError("this fit is by quadrature already: use jaxlik.quadrature.check_nodes")
+    if fit._many or not fit.usable:
+        raise ValueError("check_laplace needs a single fit that is CONVERGED or on a BOUNDARY")
+    blocks, outcome = sampling.in_blocks(marginal, fit._kept_case.data, ()), fit._outcome
+    size, allowed = int(blocks.sizes.max()), _SETTLED * tolerance * outcome.se
+    if size <= MOST_DIMENSIONS:
+        better, remedy = _by_quadrature(fit, _NODES[size], allowed), advice("Give Latent some nodes=.", _CAUTION)
+    else:
+        better = _by_sampling(fit, blocks, allowed)
+        remedy = advice("Measure the bias of the estimates by jaxlik.bootstrap.", _CAUTION)
+    # A quantity on a bound has no SE, but may leave the bound and then have one.
+    unit = np.where(outcome.se > 0, outcome.se, better.se)
+    columns = {"estimate": outcome.estimate, "better": better.estimate}
+    columns |= {"shift": (better.estimate - outcome.estimate) / unit, "error": better.error / unit}
+    columns |= {"se": outcome.se, "better_se": better.se}
+    table = pd.DataFrame(columns, pd.Index(fit.labels, name="name"))
+    if not np.isfinite([better.loglik_change, *better.estimate]).all():
+        text = f"By {better.method} there is no finite maximum nearby, so do not trust this one."
+        return LaplaceCheck(False, better.loglik_change, table, text)
+    worst = table["shift"].abs().fillna(0.0)
+    ok = not np.any(worst + 2 * table["error"] * (size > MOST_DIMENSIONS) >= tolerance)
+    verdict = "adequate" if ok else "too crude" if worst.max() >= tolerance else "in doubt"
+    text = (
+        f"The Laplace approximation is {verdict}: {better.method} changes the log-likelihood by "
+        f"{better.loglik_change:.2g} and moves {worst.idxmax()} most, by {worst.max():.2g} SE."
+    )
+    return LaplaceCheck(ok, better.loglik_change, table, text if ok else f"{text} {remedy}")

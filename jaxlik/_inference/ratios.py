@@ -1,0 +1,154 @@
+"""The likelihood-ratio test, with the reference distribution that its null hypothesis calls for."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxlik._checks import whole_number
+from jaxlik._engine.model.parameters import Real
+from jaxlik._engine.model.status import FitWarning, Flag, Status
+from jaxlik._engine.model.structured import Covariance
+from jaxlik._engine.results.fit import Fit
+from jaxlik._engine.solvers.outcome import Outcome
+from jaxlik._inference.hypotheses import ChiSquared, restricted, tested
+from jaxlik._inference.resampling import refits
+
+_SAME = 1e-5  # two log-likelihoods, or statistics, that differ by less are one
+_NONE = 1e-9  # a statistic that is 0 but for rounding
+_MOST_TRIED = 8  # bounds, in search of the one at which a larger model becomes a smaller
+_FAILURE = "a fit found no maximum, or the restricted fit is the higher one"
+
+
+class _Comparison(NamedTuple):
+    full: Outcome
+    reduced: Outcome
+    df: Any
+    bounds: Any  # how many of the values under test are on a bound; NaN if that is not known
+
+    @property
+    def statistic(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            statistic = 2 * (self.full.loglik - self.reduced.loglik)
+        found = np.maximum(self.full.status, self.reduced.status) < Status.NOT_CONVERGED
+        return np.where(found & (statistic > -_SAME), np.maximum(statistic, 0.0), np.nan)
+
+
+def _of_values(fit: Fit, null: Mapping[str, Any]) -> _Comparison:
+    return _Comparison(fit._rows, *restricted(fit._for_refits(), null, whole_rows=True))
+
+
+def _ends(fit: Fit) -> Iterator[tuple[str, str, float]]:
+    """The name, the label and each finite end of the parameters' elements."""
+    problem = fit._problem
+    for name, kind in fit.model._estimated.items():
+        for end in kind._range() if name in problem.slices else ():
+            own = zip(problem.labels[problem.slices[name]], np.broadcast_to(end, kind.start.shape).flat, strict=True)
+            yield from ((name, label, float(x)) for label, x in own if np.isfinite(x))
+
+
+def _is_fixed(fit: Fit, label: str) -> np.ndarray:
+    return fit._rows.flag[:, fit._index(label)] == Flag.FIXED
+
+
+def _integrated(fit: Fit) -> tuple[int, int]:
+    return sum(kind.start.size for kind in fit.model._latent.values()), len(fit._problem.snapshot.nodes)
+
+
+def _of_fits(larger: Fit, smaller: Fit) -> _Comparison:
+    """A parameter that the smaller model lacks was on a bound if holding it there gives that fit."""
+    df = np.atleast_1d(larger.n_parameters - smaller.n_parameters)
+    both, bounds, absent = (larger._rows, smaller._rows), np.zeros(len(df)), []
+    fewer, kinds = _integrated(smaller) < _integrated(larger), larger.model.params
+    for name, label, end in _ends(larger):
+        shared = name in smaller.model._estimated and smaller._problem.shapes.get(name) == kinds[name].start.shape
+        if shared and label in smaller.labels:
+            at_end = _is_fixed(smaller, label) & (np.atleast_1d(smaller.estimate[label]) == end)
+            bounds = bounds + (at_end & ~_is_fixed(larger, label))
+        elif fewer or isinstance(kinds[name], Real):
+            size = kinds[name].start.shape[-1] if isinstance(kinds[name], Covariance) else 1
+            absent += [{label: end}] * bool(np.all(df == size))
+    for null in () if bounds.any() else absent[:_MOST_TRIED]:
+        with contextlib.suppress(ValueError):  # it is fixed, or the fit cannot be repeated
+            found = _of_values(larger, null)
+            if np.mean(np.abs(found.reduced.loglik - both[1].loglik) < _SAME) > 0.5:
+                return _Comparison(*both, df, 1)
+    return _Comparison(*both, df, np.where(fewer & (bounds == 0), np.nan, bounds))
+
+
+def _ordered(fit: Fit, other: Fit) -> tuple[Fit, Fit]:
+    """The larger model first."""
+    if fit._rows.loglik.shape != other._rows.loglik.shape:
+        raise ValueError("the two fits have different numbers of replicates")
+    df = fit.n_parameters - other.n_parameters
+    if np.all(df == 0):
+        raise ValueError("the two fits have equally many free parameters, so are not nested")
+    return (other, fit) if np.median(df) < 0 else (fit, other)
+
+
+def _asymptotic(fit: Fit, found: _Comparison) -> ChiSquared:
+    """With one value on a bound the reference is ½χ²(df − 1) + ½χ²(df).
+
+    That is case 6 of Self and Liang (1987) and, for a covariance matrix, of Stram and Lee (1994).
+    It fails if the null leaves some other parameter without effect (Davies, 1987).
+    """
+    full, reduced, df, bounds = found
+    statistic, inert = found.statistic, np.isin(reduced.flag, (Flag.INERT, Flag.UNDETERMINED))
+    mixed = (bounds == 1) & ~inert.any(axis=1)
+    if np.any(~np.isnan(statistic) & (full.status == Status.UNIDENTIFIED)):
+        text = "The larger model is not identified, so df may be too large."
+        warnings.warn(text, FitWarning, stacklevel=3)
+    doubtful = (reduced.status == Status.BOUNDARY) | (~mixed & ((bounds != 0) | (full.status == Status.BOUNDARY)))
+    plain = tested(fit, statistic, df, doubtful, _FAILURE, depth=4)
+    fewer = np.where(df > 1, special.chdtrc(np.maximum(df - 1, 1), statistic), 0.0)
+    p = np.where(mixed, np.where(statistic < _NONE, 1.0, (fewer + plain.p) / 2), plain.p)
+    reference = np.where(mixed, "chi-bar-squared", "chi-squared")
+    return ChiSquared(plain.statistic, plain.df, fit._shaped(p), fit._shaped(reference))
+
+
+def _bootstrapped(
+    fit: Fit, null: Mapping[str, Any] | Fit, found: _Comparison, replicates: int, seed: int
+) -> ChiSquared:
+    """`fit` is of the larger model."""
+    (statistic,), source = found.statistic, null
+    if not isinstance(source, Fit):
+        source = Fit(fit._problem, Outcome(*(x[0] for x in found.reduced)), fit._kept_case)
+    if np.isnan(statistic):
+        return tested(fit, found.statistic, found.df, False, _FAILURE, depth=4)
+    again = []
+    for fits in refits(source, [fit, null] if isinstance(null, Fit) else [fit], replicates, seed):
+        reduced = fits[1]._rows if isinstance(null, Fit) else _of_values(fits[0], null).reduced
+        again.append(found._replace(full=fits[0]._rows, reduced=reduced).statistic)
+    draws = np.concatenate(again)
+    if failed := int(np.isnan(draws).sum()):
+        text = f"For {failed:,} of {replicates:,} bootstrap samples {_FAILURE}. They count as more extreme than the data, which can only raise the p-value."
+        warnings.warn(text, FitWarning, stacklevel=3)
+    p = (1 + np.sum(~(draws < statistic - _SAME))) / (1 + replicates)
+    return ChiSquared(float(statistic), int(np.ravel(found.df)[0]), float(p), "bootstrap")
+
+
+def lr_test(
+    fit: Fit, null: Mapping[str, Any] | Fit, *, replicates: int | None = None, seed: int | None = None
+) -> ChiSquared:
+    """The likelihood-ratio test of `null`: values by name, or the fit of a nested model.
+
+    Where the null puts one value on a bound, such as a variance at 0, the p-value is from the
+    chi-bar-squared distribution. With `replicates` and a `seed` it is from a parametric bootstrap,
+    which holds at any bounds. That draws from the null model's `simulate`, and refits as a batch.
+
+    Two fits may come in either order. That they are nested, use the same data and leave the
+    same constants out of the log-likelihood is the caller's to ensure.
+    """
+    if isinstance(null, Fit):
+        fit, null = _ordered(fit, null)
+    if (replicates is None) != (seed is None):
+        raise ValueError("replicates= and seed= go together, for a parametric bootstrap")
+    if replicates is not None and fit._many:
+        raise ValueError("a bootstrap p-value needs a single fit: take fits[i]")
+    found = _of_fits(fit, null) if isinstance(null, Fit) else _of_values(fit, null)
+    if replicates is None:
+        return _asymptotic(fit, found)
+    return _bootstrapped(fit, null, found, whole_number(replicates, "replicates", 2), whole_number(seed, "seed", 0))
