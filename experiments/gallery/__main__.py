@@ -8,6 +8,8 @@ import numpy as np
 
 import jaxlik as jl
 from experiments.gallery import EXAMPLES
+from experiments.gallery.dense import Dense
+from experiments.gallery.designs import DESIGNS
 from experiments.gallery.oracle import Oracle
 from experiments.tables import show
 
@@ -33,8 +35,17 @@ def compared(name):
     return name, fit.status.name, seconds, *gaps, bool(np.all(np.less(gaps, [1e-5, 1e-3, 1e-3])))
 
 
+def compared_densely(name):
+    """For a model with latent variables."""
+    fewer = {"groups": 40} if name in ("verbal_aggression", "toenail") else {}
+    design, began = DESIGNS[name](np.random.default_rng(1), **fewer), time.perf_counter()
+    fit = jl.fit(design.model(), design.one())
+    seconds, gaps = time.perf_counter() - began, Dense(fit.model, design.one()).gaps(fit)
+    return name, fit.status.name, seconds, *gaps, bool(np.all(np.less(gaps, [1e-8, 1e-5, 1e-5])))
+
+
 def main(names=()):
-    rows = [compared(name) for name in names or EXAMPLES]
+    rows = [(compared_densely if x in DESIGNS else compared)(x) for x in names or [*EXAMPLES, *DESIGNS]]
     show("The gallery against SciPy", rows, COLUMNS)
     return all(row[-1] for row in rows)
 

@@ -31,15 +31,15 @@ _SETTINGS = (
     "jax_random_seed_offset",
 )
 # Results depend on these by rounding at most, and any that this XLA does not know is dropped.
-_LIBRARY_SUMS = "xla_cpu_experimental_ynn_fusion_type"
+_LIBRARY_SUMS, _PASSES = "xla_cpu_experimental_ynn_fusion_type", "xla_disable_hlo_passes"
 _CPU_OPTIONS: dict[str, Any] = {
     # That library takes up to 50 times as long over the short sums of a model with latent variables.
     _LIBRARY_SUMS: "",
     # The older code generator compiles a third faster. A loop that overwrites its operand is not
-    # vectorised by it, which matters only on long arrays.
+    # vectorised by it, which matters only on long arrays, and it scatters slowly.
     "xla_cpu_use_fusion_emitters": False,
     # This pass would remove the fences of `fusion` before they take effect.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
+    _PASSES: "cse_barrier_expander",
     # Where the processor has such registers, a block runs 5 to 15% faster.
     "xla_cpu_prefer_vector_width": 512,
     # Each part has a cost of its own to compile and to load, and the default is 32 of them.
@@ -126,12 +126,12 @@ recent = Recent()
 
 def _optimised(lowered: jax.stages.Lowered, platform: str, effort: Effort) -> jax.stages.Compiled:
     options: dict[str, Any] = _CPU_OPTIONS | {"xla_backend_optimization_level": _LEVELS[effort]}
-    if effort == Effort.ROWS or (effort == effort.sparse and not os.environ.get("OLD")):
+    if effort in (Effort.ROWS, Effort.SPARSE):
         options.pop("xla_cpu_use_fusion_emitters", None)
-    if effort != effort.sparse:
+    if effort not in (Effort.SPARSE, Effort.QUICK_SPARSE):
         options.pop(_LIBRARY_SUMS, None)
-    else:
-        options["xla_disable_hlo_passes"] += ",tree_reduction_rewriter"
+    elif _PASSES in options:
+        options[_PASSES] += ",tree_reduction_rewriter"  # it would make several loops of each sum
     options = options if platform == "cpu" else {}
     # What the user has set for XLA stands.
     options = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}

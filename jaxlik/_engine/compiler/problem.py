@@ -140,11 +140,14 @@ class Problem:
         moving = self.snapshot.cost.moving + self.snapshot.side_steps
         return self.snapshot.cost.steady + moving * _HESSIAN_PASSES * (self.layout.width + 1)
 
-    def effort(self, usual: Effort) -> Effort:
-        return (Effort.SPARSE if self._often else usual.sparse) if self.model._latent else usual
+    def effort(self, repeats: int = 1) -> Effort:
+        """For a kernel on the host that does so many Hessians' worth of work."""
+        if self._often:
+            return Effort.SPARSE
+        return Effort.for_one(self.work * repeats, latent=self.layout.latent)
 
     def often(self) -> "Problem":
-        """For so many fits on the host that their code is worth optimising."""
+        """With latent variables, for so many fits on the host that their code is worth optimising."""
         other = copy.copy(self)
         other._often = True
         return other

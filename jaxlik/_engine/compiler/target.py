@@ -26,12 +26,10 @@ class Effort(enum.Enum):
     def is_quick(self) -> bool:
         return self in (Effort.QUICK, Effort.QUICK_SPARSE)
 
-    @property
-    def sparse(self) -> "Effort":
-        return Effort.QUICK_SPARSE if self.is_quick else Effort.SPARSE
-
     @classmethod
-    def for_one(cls, work: int) -> "Effort":
+    def for_one(cls, work: int, *, latent: bool = False) -> "Effort":
+        if latent:
+            return cls.QUICK_SPARSE if work <= _MUCH_WORK else cls.SPARSE
         return cls.QUICK if work <= _LITTLE_WORK else cls.USUAL if work <= _MUCH_WORK else cls.ROWS
 
     @classmethod

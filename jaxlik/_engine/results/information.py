@@ -56,8 +56,8 @@ def _computed(
 ) -> Any:
     work = (snapshot.cost.steady + snapshot.cost.moving * args[0].size) * repeats
     name = fingerprint(task, snapshot.loglik.fingerprint, snapshot.calculus, name)
-    effort = kernels.Effort.for_one(work)
-    return kernels.call(kernels.Kernel(name, function, task, effort.sparse if snapshot.marginal else effort), *args)
+    effort = kernels.Effort.for_one(work, latent=bool(snapshot.marginal))
+    return kernels.call(kernels.Kernel(name, function, task, effort), *args)
 
 
 def information(

@@ -14,6 +14,7 @@ from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.compiler.kernels import Device
 from jaxlik._engine.compiler.lanes import LONG
 from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.compiler.target import Effort
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.running import blocks
 from jaxlik._engine.running.passes import Pass, TooLarge, power_of_two
@@ -136,7 +137,7 @@ class InBlocks(Runner):
             fingerprint("batch", problem.name, task, repr(tree)),
             blocks.chunk_function(problem, tree, block),
             in_words(task, problem),
-            problem.effort(kernels.Effort.for_a_batch(problem.work, long)),
+            Effort.SPARSE if problem.layout.latent else Effort.for_a_batch(problem.work, long),
         )
         inputs, common = (self._split(case, True), own), jax.tree.map(np.asarray, common)
 

@@ -130,7 +130,7 @@ class Evaluation:
             ),
             economical(functools.partial(_results, problem, group), snapshot.cost.rows),
             f"the derivatives of {problem.description}",
-            problem.effort(kernels.Effort.for_one(problem.work)),
+            problem.effort(),
         )
         return kernels.executable(kernel, (point, self._case))
 

@@ -57,7 +57,7 @@ class HostEvaluator(Evaluator):
                 fingerprint("staged", problem.name, task),
                 economical(traced, rows) if rows >= _MANY_ROWS else traced,
                 in_words(task, problem),
-                problem.effort(kernels.Effort.for_one(problem.work * repeats)),
+                problem.effort(repeats),
             )
             self._code[task] = kernels.executable(kernel, arguments)
         return jax.tree.map(np.asarray, self._code[task](*arguments))
