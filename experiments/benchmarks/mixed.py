@@ -164,7 +164,9 @@ def compare(folder, names=WORKLOADS):
         found = {method: _measured("refits", name, method, folder) for method in able}
         for method, (cost, compiling, *theirs) in found.items():
             estimate, se = np.array(found["jaxlik"][2:])[:, : len(theirs[0])]
-            agrees = (np.abs(theirs[0] - estimate) < 0.01 * se) & (np.abs(theirs[1] / se - 1) < 0.01)
+            agrees = (np.abs(theirs[0] - estimate) < 0.01 * se) & (
+                np.abs(theirs[1] / se - 1) < 0.01
+            )
             ratio = cost / found["jaxlik"][0]
             rows.append((name, method, cost, ratio, compiling, agrees[se > 0].mean()))
     columns = ["model", "method", "ms a fit", "jaxlik is", "compile s", "agreeing"]

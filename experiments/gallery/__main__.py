@@ -45,7 +45,9 @@ def compared_densely(name):
 
 
 def main(names=()):
-    rows = [(compared_densely if x in DESIGNS else compared)(x) for x in names or [*EXAMPLES, *DESIGNS]]
+    rows = [
+        (compared_densely if x in DESIGNS else compared)(x) for x in names or [*EXAMPLES, *DESIGNS]
+    ]
     show("The gallery against SciPy", rows, COLUMNS)
     return all(row[-1] for row in rows)
 

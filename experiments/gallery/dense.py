@@ -31,7 +31,14 @@ class Dense:
         def slope(u):
             return [np.asarray(x) for x in self.slope(u, p)]
 
-        u = optimize.minimize(slope, self.u, jac=True, hess=lambda u: np.asarray(self.bend(u, p)), method="trust-exact", tol=1e-3).x
+        u = optimize.minimize(
+            slope,
+            self.u,
+            jac=True,
+            hess=lambda u: np.asarray(self.bend(u, p)),
+            method="trust-exact",
+            tol=1e-3,
+        ).x
         for _ in range(3):
             u = u - np.linalg.solve(self.bend(u, p), slope(u)[1])
         self.u = u
@@ -59,11 +66,17 @@ class Dense:
             slopes = np.array([height(x) - height(-x) for x in units]) / (2 * step)
             bends = np.zeros_like(units)
             for i, j in itertools.combinations_with_replacement(range(len(moves)), 2):
-                corners = [a * b * height(a * units[i] + b * units[j]) for a in (1, -1) for b in (1, -1)]
+                corners = [
+                    a * b * height(a * units[i] + b * units[j]) for a in (1, -1) for b in (1, -1)
+                ]
                 bends[i, j] = bends[j, i] = sum(corners) / (4 * step**2)
             return np.vstack([slopes, bends])
 
         slopes, *bends = (4 * differences(_STEP / 2) - differences(_STEP)) / 3
         covariance = np.linalg.inv(-np.array(bends))
         errors = np.sqrt(np.diag(covariance)) - 1
-        return abs(self.loglik(at) - fit.loglik), np.abs(covariance @ slopes).max(), np.abs(errors).max()
+        return (
+            abs(self.loglik(at) - fit.loglik),
+            np.abs(covariance @ slopes).max(),
+            np.abs(errors).max(),
+        )

@@ -21,8 +21,8 @@ _NUMBERS = (
 _EFFECTS = {"identity": "risk difference", "log": "log risk ratio", "logit": "log odds ratio"}
 _RANDOM = {
     "exchangeable": "a normal effect for each cluster (of SD tau)",
-    "nested": "normal effects for each cluster and cluster-period (of SDs tau_cluster and tau_period)",
-    "decaying": "a normal effect for each cluster-period (of SD tau, correlated by cac to the power of the lag)",
+    "nested": "normal effects for cluster and cluster-period (of SDs tau_cluster and tau_period)",
+    "decaying": "a normal effect for each cluster-period (of SD tau and correlation cac^lag)",
 }
 
 
@@ -119,16 +119,27 @@ def _model(options: dict[str, Any], period_effects: bool) -> Any:
     return stepped_wedge.model(period_effects=period_effects, **chosen)
 
 
-def _approximation(fit: Any) -> dict[str, Any]:
+def _approximation(fit: Any, link: str) -> dict[str, Any]:
     """The check of the Laplace approximation, which goes to stderr too if it fails."""
     import jaxlik as jl
     from jaxlik._cli import report
+    from jaxlik.designs.stepped_wedge._correlated import risks_outside
 
+    if outside := 0 if link == "logit" else risks_outside(fit, link):
+        shell.note(
+            f"{outside:,} of the cells' fitted risks are below 0 or above 1, which the {link} link "
+            "allows where all of a cell's outcomes are alike. Prefer --link logit."
+        )
     check = jl.check_laplace(fit)
     if not check:
         shell.note(check.message)
     estimates = report.by_name(check.table[["better", "shift", "error"]])
-    return {"ok": check.ok, "loglik_change": check.loglik_change, "estimates": estimates}
+    return {
+        "ok": check.ok,
+        "loglik_change": check.loglik_change,
+        "estimates": estimates,
+        "risks_outside": outside,
+    }
 
 
 def _adjusted(data: Any, options: dict[str, Any]) -> tuple[Any, str]:
@@ -158,7 +169,10 @@ def _fit(options: dict[str, Any]) -> int:
 
     link, level, period_effects = options["link"], options["level"], options["period_effects"]
     data = stepped_wedge.read(options["file"], control=options["control"])
-    fit, laplace = jl.fit(_model(options, period_effects), data), options["correlation"] != "exchangeable"
+    fit, laplace = (
+        jl.fit(_model(options, period_effects), data),
+        options["correlation"] != "exchangeable",
+    )
     table, scale = (
         report.estimates(fit, level, options["intervals"]),
         _EFFECTS[link].removeprefix("log "),
@@ -168,7 +182,7 @@ def _fit(options: dict[str, Any]) -> int:
         table = report.with_ratios(table, effects, scale.replace(" ", "_"))
     result = report.fit_result(fit, table) | report.checks(fit, options["check"], nodes=not laplace)
     if laplace and fit.usable:
-        result["laplace"] = _approximation(fit)
+        result["laplace"] = _approximation(fit, link)
     caution = None
     if not period_effects and data["size"].shape[1] > 1:
         result["with_period_effects"], caution = _adjusted(data, options)
@@ -226,7 +240,10 @@ def _plan(options: dict[str, Any]) -> None:
         f"from the {' or '.join(rows['method'].unique())} expected "
         f"information{f' at {fixed}' * bool(fixed)}.",
         _model_is(options["link"], bool(trend), options["correlation"]),
-        f"simulated_power is the rejection rate in {rows['replicates'][0]:,} simulated trials, of which those that failed give no SE and do not reject." if "failed" in rows else "",
+        f"simulated_power is the rejection rate in {rows['replicates'][0]:,} simulated trials, of "
+        "which those that failed give no SE and do not reject."
+        if "failed" in rows
+        else "",
         "The clusters differ in size, and per_period is their mean." * (sizes is not None),
         "An analysis that adjusts for time (--period-effects) has less power: compare "
         "hh_power_period." * (not trend),

@@ -1,13 +1,13 @@
 """Whether the Laplace approximation is good enough for a fit."""
 
 import dataclasses
-from typing import Any
+import functools
 
 import numpy as np
 import pandas as pd
 
 from jaxlik._display import Displayed
-from jaxlik._engine.arrays import Array, Coordinates
+from jaxlik._engine.arrays import Array, Coordinates, Scalar
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.compiler.latent import sampling
 from jaxlik._engine.compiler.latent.nodes import MOST_DIMENSIONS
@@ -15,6 +15,7 @@ from jaxlik._engine.compiler.latent.structure import Structure
 from jaxlik._engine.compiler.problem import bind
 from jaxlik._engine.model.status import Status
 from jaxlik._engine.results.fit import Fit
+from jaxlik._engine.results.latent import is_at_edge
 from jaxlik._engine.running.host import OnHost
 from jaxlik._engine.running.stages import fit_batch
 from jaxlik._voice import advice
@@ -51,10 +52,10 @@ class _Better:
     loglik_change: float
     estimate: np.ndarray
     error: np.ndarray
-    se: np.ndarray | float = np.nan
+    se: Scalar = np.nan
 
 
-def _by_quadrature(fit: Fit, counts: tuple[int, ...], allowed: np.ndarray) -> _Better:
+def _by_quadrature(fit: Fit, counts: tuple[int, ...], allowed: Array) -> _Better:
     case, last = fit._kept_case, fit._rows
     for count in counts:
         problem, case = bind(fit._problem.snapshot.with_nodes(count), case, fit._problem.varying)
@@ -68,7 +69,7 @@ def _by_quadrature(fit: Fit, counts: tuple[int, ...], allowed: np.ndarray) -> _B
     return _Better(f"adaptive quadrature with {count} nodes", change, estimate, error, last.se[0])
 
 
-def _by_sampling(fit: Fit, blocks: Structure, allowed: np.ndarray) -> _Better:
+def _by_sampling(fit: Fit, blocks: Structure, allowed: Array) -> _Better:
     """One step of Newton's method for the log-likelihood with its correction."""
     evaluator: Evaluator = OnHost(fit._problem.often(), fit._kept_case).evaluator()
     z, covariance, layout = fit._outcome.z, fit._outcome.inverse, evaluator.layout
@@ -78,20 +79,29 @@ def _by_sampling(fit: Fit, blocks: Structure, allowed: np.ndarray) -> _Better:
     moves = steps[:, None] * np.eye(z.size)[free]
     to_reported = evaluator.report(z).jacobian[:, free] @ covariance[np.ix_(free, free)]
 
-    def at(point: Coordinates, which: int) -> Array:
-        return evaluator.staged("the draws", sampling.correction, point, blocks, which)
+    at_edge = is_at_edge(fit._outcome)
+    correction = functools.partial(sampling.correction, at_edge)
 
-    changes, shifts = [], []
+    def at(point: Coordinates, which: int) -> Array:
+        return evaluator.staged(("the draws", at_edge), correction, point, blocks, which)
+
+    changes, shifts = list[Array](), list[Array]()
     while len(changes) < _MOST_SETS:
         which = len(changes)
-        slopes = np.array([at(z + move, which) - at(z - move, which) for move in moves]) / (2 * steps)
+        slopes = np.array([at(z + move, which) - at(z - move, which) for move in moves]) / (
+            2 * steps
+        )
         shifts.append(to_reported @ slopes)
         changes.append(at(z, which))
         error = np.std(shifts, axis=0) / np.sqrt(max(which, 1))
-        if len(changes) >= _LEAST_SETS and not np.any(error > np.fmax(allowed, _SETTLED * np.abs(np.mean(shifts, 0)))):
+        if len(changes) >= _LEAST_SETS and not np.any(
+            error > np.fmax(allowed, _SETTLED * np.abs(np.mean(shifts, 0)))
+        ):
             break
     method = f"importance sampling with {len(changes) * sampling.DRAWS:,} draws"
-    return _Better(method, float(np.mean(changes)), fit._outcome.estimate + np.mean(shifts, 0), error)
+    return _Better(
+        method, float(np.mean(changes)), fit._outcome.estimate + np.mean(shifts, 0), error
+    )
 
 
 def check_laplace(fit: Fit, *, tolerance: float = 0.25) -> LaplaceCheck:
@@ -111,13 +121,16 @@ def check_laplace(fit: Fit, *, tolerance: float = 0.25) -> LaplaceCheck:
     blocks, outcome = sampling.in_blocks(marginal, fit._kept_case.data, ()), fit._outcome
     size, allowed = int(blocks.sizes.max()), _SETTLED * tolerance * outcome.se
     if size <= MOST_DIMENSIONS:
-        better, remedy = _by_quadrature(fit, _NODES[size], allowed), advice("Give Latent some nodes=.", _CAUTION)
+        better, remedy = (
+            _by_quadrature(fit, _NODES[size], allowed),
+            advice("Give Latent some nodes=.", _CAUTION),
+        )
     else:
         better = _by_sampling(fit, blocks, allowed)
         remedy = advice("Measure the bias of the estimates by jaxlik.bootstrap.", _CAUTION)
     # A quantity on a bound has no SE, but may leave the bound and then have one.
     unit = np.where(outcome.se > 0, outcome.se, better.se)
-    columns = {"estimate": outcome.estimate, "better": better.estimate}
+    columns: dict[str, Scalar] = {"estimate": outcome.estimate, "better": better.estimate}
     columns |= {"shift": (better.estimate - outcome.estimate) / unit, "error": better.error / unit}
     columns |= {"se": outcome.se, "better_se": better.se}
     table = pd.DataFrame(columns, pd.Index(fit.labels, name="name"))

@@ -40,7 +40,9 @@ class ChiSquared:
     reference: Any = "chi-squared"
 
 
-def tested(fit: Fit, statistic: np.ndarray, df: Any, at_bound: Any, failure: str, depth: int = 3) -> ChiSquared:
+def tested(
+    fit: Fit, statistic: np.ndarray, df: Any, at_bound: Any, failure: str, depth: int = 3
+) -> ChiSquared:
     failed = int(np.isnan(statistic).sum())
     if failed:
         among = f" for {failed} of {len(statistic)} replicates" if fit._many else ""
@@ -72,7 +74,9 @@ def _null(fit: Fit, null: Mapping[str, Any]) -> tuple[list[Quantity], np.ndarray
     return quantities, values, np.sum(values[..., None] == ends, axis=(1, 2))
 
 
-def restricted(fit: Fit, null: Mapping[str, Any], *, whole_rows: bool = False) -> tuple[Outcome, Any, Any]:
+def restricted(
+    fit: Fit, null: Mapping[str, Any], *, whole_rows: bool = False
+) -> tuple[Outcome, Any, Any]:
     """The refit under the null, the degrees of freedom, and how many values are on a bound.
 
     With `whole_rows`, a variance of 0 takes its covariances with it.

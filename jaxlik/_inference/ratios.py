@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from jaxlik._checks import whole_number
+from jaxlik._engine.arrays import Array
 from jaxlik._engine.model.parameters import Real
 from jaxlik._engine.model.status import FitWarning, Flag, Status
 from jaxlik._engine.model.structured import Covariance
@@ -46,25 +47,34 @@ def _ends(fit: Fit) -> Iterator[tuple[str, str, float]]:
     problem = fit._problem
     for name, kind in fit.model._estimated.items():
         for end in kind._range() if name in problem.slices else ():
-            own = zip(problem.labels[problem.slices[name]], np.broadcast_to(end, kind.start.shape).flat, strict=True)
+            own = zip(
+                problem.labels[problem.slices[name]],
+                np.broadcast_to(end, kind.start.shape).flat,
+                strict=True,
+            )
             yield from ((name, label, float(x)) for label, x in own if np.isfinite(x))
 
 
-def _is_fixed(fit: Fit, label: str) -> np.ndarray:
+def _is_fixed(fit: Fit, label: str) -> Array:
     return fit._rows.flag[:, fit._index(label)] == Flag.FIXED
 
 
 def _integrated(fit: Fit) -> tuple[int, int]:
-    return sum(kind.start.size for kind in fit.model._latent.values()), len(fit._problem.snapshot.nodes)
+    return sum(kind.start.size for kind in fit.model._latent.values()), len(
+        fit._problem.snapshot.nodes
+    )
 
 
 def _of_fits(larger: Fit, smaller: Fit) -> _Comparison:
-    """A parameter that the smaller model lacks was on a bound if holding it there gives that fit."""
+    """A parameter that the smaller model lacks is on a bound if holding it there gives that fit."""
     df = np.atleast_1d(larger.n_parameters - smaller.n_parameters)
     both, bounds, absent = (larger._rows, smaller._rows), np.zeros(len(df)), []
     fewer, kinds = _integrated(smaller) < _integrated(larger), larger.model.params
     for name, label, end in _ends(larger):
-        shared = name in smaller.model._estimated and smaller._problem.shapes.get(name) == kinds[name].start.shape
+        shared = (
+            name in smaller.model._estimated
+            and smaller._problem.shapes.get(name) == kinds[name].start.shape
+        )
         if shared and label in smaller.labels:
             at_end = _is_fixed(smaller, label) & (np.atleast_1d(smaller.estimate[label]) == end)
             bounds = bounds + (at_end & ~_is_fixed(larger, label))
@@ -101,7 +111,9 @@ def _asymptotic(fit: Fit, found: _Comparison) -> ChiSquared:
     if np.any(~np.isnan(statistic) & (full.status == Status.UNIDENTIFIED)):
         text = "The larger model is not identified, so df may be too large."
         warnings.warn(text, FitWarning, stacklevel=3)
-    doubtful = (reduced.status == Status.BOUNDARY) | (~mixed & ((bounds != 0) | (full.status == Status.BOUNDARY)))
+    doubtful = (reduced.status == Status.BOUNDARY) | (
+        ~mixed & ((bounds != 0) | (full.status == Status.BOUNDARY))
+    )
     plain = tested(fit, statistic, df, doubtful, _FAILURE, depth=4)
     fewer = np.where(df > 1, special.chdtrc(np.maximum(df - 1, 1), statistic), 0.0)
     p = np.where(mixed, np.where(statistic < _NONE, 1.0, (fewer + plain.p) / 2), plain.p)
@@ -124,14 +136,21 @@ def _bootstrapped(
         again.append(found._replace(full=fits[0]._rows, reduced=reduced).statistic)
     draws = np.concatenate(again)
     if failed := int(np.isnan(draws).sum()):
-        text = f"For {failed:,} of {replicates:,} bootstrap samples {_FAILURE}. They count as more extreme than the data, which can only raise the p-value."
+        text = (
+            f"For {failed:,} of {replicates:,} bootstrap samples {_FAILURE}. They count as more "
+            "extreme than the data, which can only raise the p-value."
+        )
         warnings.warn(text, FitWarning, stacklevel=3)
     p = (1 + np.sum(~(draws < statistic - _SAME))) / (1 + replicates)
     return ChiSquared(float(statistic), int(np.ravel(found.df)[0]), float(p), "bootstrap")
 
 
 def lr_test(
-    fit: Fit, null: Mapping[str, Any] | Fit, *, replicates: int | None = None, seed: int | None = None
+    fit: Fit,
+    null: Mapping[str, Any] | Fit,
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
 ) -> ChiSquared:
     """The likelihood-ratio test of `null`: values by name, or the fit of a nested model.
 
@@ -151,4 +170,6 @@ def lr_test(
     found = _of_fits(fit, null) if isinstance(null, Fit) else _of_values(fit, null)
     if replicates is None:
         return _asymptotic(fit, found)
-    return _bootstrapped(fit, null, found, whole_number(replicates, "replicates", 2), whole_number(seed, "seed", 0))
+    return _bootstrapped(
+        fit, null, found, whole_number(replicates, "replicates", 2), whole_number(seed, "seed", 0)
+    )

@@ -122,7 +122,9 @@ def _refitted(samples: Samples, case: Case, indices: np.ndarray, advance: Advanc
 def refits(source: Fit, fits: Sequence[Fit], replicates: int, seed: int) -> Iterator[list[Fit]]:
     """Each of `fits` again on data drawn from `source`, a portion of the replicates at a time."""
     if source.model.simulate is None or any(fit._kept_case.weights is not None for fit in fits):
-        raise ValueError("a parametric bootstrap needs unweighted fits, and a null model with simulate=")
+        raise ValueError(
+            "a parametric bootstrap needs unweighted fits, and a null model with simulate="
+        )
     draws = [(_drawing(source, seed, fit), fit._kept_case) for fit in fits]
     with bar("Refits", replicates * len(fits), None) as advance:
         for indices in portions(replicates, sum(leaf.nbytes for leaf in source._kept_case.data)):

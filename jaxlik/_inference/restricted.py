@@ -75,7 +75,9 @@ def with_empty_rows(
         empty = np.diagonal(zero, axis1=-2, axis2=-1)
         crossed = empty[..., None] | empty[..., None, :]
         gone = [i for i, q in others.items() if q.index in places[crossed & zero]]
-        for coordinate in problem.layout.slices[name].start + np.flatnonzero(kind._of_coordinates(crossed)):
+        for coordinate in problem.layout.slices[name].start + np.flatnonzero(
+            kind._of_coordinates(crossed)
+        ):
             held.append(one := copy.copy(others[gone[0]]))
             one.kind, one.open, one.coordinate = kind, False, int(coordinate)
         others = {i: q for i, q in others.items() if i not in gone}

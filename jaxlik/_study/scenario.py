@@ -230,7 +230,9 @@ class _FromModel(_Traced):
         super().__init__(self._one_block, {**p, **self._derived}, block=block)
 
     def _derived_now(self) -> dict[str, np.ndarray]:
-        derived = self._model.derived(self._p | self._model._withheld) if self._model.derived else {}
+        derived = (
+            self._model.derived(self._p | self._model._withheld) if self._model.derived else {}
+        )
         return {name: np.asarray(value) for name, value in derived.items()}
 
     def _simulator(self) -> Simulator:

@@ -24,11 +24,17 @@ def arrays(**data):
 def agrees(fit, expected, estimate=None, se=None, sds=()):
     """To the precision that the references state."""
     close(fit.loglik, expected["loglik"], atol=1e-6)
-    close(fit.estimate["beta"] if estimate is None else estimate, [*expected["estimate"].values()], atol=1e-5)
+    close(
+        fit.estimate["beta"] if estimate is None else estimate,
+        [*expected["estimate"].values()],
+        atol=1e-5,
+    )
     close(fit.se["beta"] if se is None else se, [*expected["se"].values()], rtol=1e-4)
     if "cov" in fit.estimate:
         found = np.sqrt(np.diag(fit.estimate["cov"]))
-        close(fit.estimate["cov"][0, 1] / found.prod(), *expected["correlation"].values(), atol=1e-5)
+        close(
+            fit.estimate["cov"][0, 1] / found.prod(), *expected["correlation"].values(), atol=1e-5
+        )
     else:
         found = [fit.estimate[name] for name in sds]
     if len(found):
@@ -58,7 +64,9 @@ def intercepts_agree(fit, expected):
 
 def sleepstudy():
     frame, expected = reference("lmm_sleepstudy")
-    data = arrays(y=frame.reaction, x=columns(frame, "days"), z=frame.days, group=codes(frame.subject))
+    data = arrays(
+        y=frame.reaction, x=columns(frame, "days"), z=frame.days, group=codes(frame.subject)
+    )
     return data, expected["fits"]
 
 
@@ -145,15 +153,25 @@ def test_toenail_by_quadrature():
     data = arrays(y=frame.severe, size=1, x=x, group=codes(frame.patient))
     intercepts_agree(jl.fit(mixed.binary_intercepts(data), data), fits["laplace_glmmTMB"])
     with pytest.warns(jl.FitWarning, match="too few nodes"):
-        agrees(jl.fit(mixed.binary_intercepts(data, nodes=25), data), fits["agq25_lme4"], sds=["sd_group"])
-    agrees(jl.fit(mixed.binary_intercepts(data, nodes=100), data), fits["agq100_lme4"], sds=["sd_group"])
+        agrees(
+            jl.fit(mixed.binary_intercepts(data, nodes=25), data),
+            fits["agq25_lme4"],
+            sds=["sd_group"],
+        )
+    agrees(
+        jl.fit(mixed.binary_intercepts(data, nodes=100), data),
+        fits["agq100_lme4"],
+        sds=["sd_group"],
+    )
 
 
 @pytest.mark.long
 def test_nested_wedge():
     frame, expected = reference("glmm_stepped_wedge_nested")
     x, fits = columns(frame, *(f"period == {k}" for k in range(2, 6)), "treated"), expected["fits"]
-    data = arrays(y=frame.events, size=frame["size"], x=x, group=codes(frame.cluster), other=codes(frame.cell))
+    data = arrays(
+        y=frame.events, size=frame["size"], x=x, group=codes(frame.cluster), other=codes(frame.cell)
+    )
     fit = jl.fit(mixed.two_factors(data), data)
     agrees(fit, fits["laplace_glmmTMB"], sds=["sd_group", "sd_other"])
     intercepts_agree(fit, fits["laplace_glmmTMB"])
@@ -167,7 +185,10 @@ def test_nested_wedge():
 @pytest.mark.long
 def test_verbagg():
     frame, expected = reference("glmm_verbagg")
-    x, own = columns(frame, "anger", "male", "scold", "shout", "self"), expected["fits"]["laplace_glmmTMB"]
+    x, own = (
+        columns(frame, "anger", "male", "scold", "shout", "self"),
+        expected["fits"]["laplace_glmmTMB"],
+    )
     data = arrays(y=frame.y, size=1, x=x, group=codes(frame.id), other=codes(frame["item"]))
     fit = jl.fit(mixed.two_factors(data), data)
     agrees(fit, own, sds=["sd_group", "sd_other"])
@@ -175,13 +196,23 @@ def test_verbagg():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("entry", ["additive_laplace_tmb", "multiplicative_laplace_tmb", "multiplicative_exact"])
+@pytest.mark.parametrize(
+    "entry", ["additive_laplace_tmb", "multiplicative_laplace_tmb", "multiplicative_exact"]
+)
 def test_orange(entry):
     frame, expected = reference("nlmm_orange")
-    data, own = arrays(y=frame.circumference, z=frame.age, group=codes(frame.tree)), expected["fits"][entry]
+    data, own = (
+        arrays(y=frame.circumference, z=frame.age, group=codes(frame.tree)),
+        expected["fits"][entry],
+    )
     options = {"multiplicative": "additive" not in entry, "nodes": 15 if "exact" in entry else 1}
     fit = jl.fit(mixed.growth_curves(data, **options), data)
-    agrees(fit, own, *([x[name] for name in own["estimate"]] for x in (fit.estimate, fit.se)), ["sd_group"])
+    agrees(
+        fit,
+        own,
+        *([x[name] for name in own["estimate"]] for x in (fit.estimate, fit.se)),
+        ["sd_group"],
+    )
     if "modes" in own:
         intercepts_agree(fit, own)
 
@@ -189,7 +220,10 @@ def test_orange(entry):
 @pytest.mark.long
 def test_discoveries():
     frame, expected = reference("ssm_discoveries_ar1")
-    data, own, exact = arrays(y=frame["count"]), *map(expected["fits"].get, ("laplace_tmb", "exact"))
+    data, own, exact = (
+        arrays(y=frame["count"]),
+        *map(expected["fits"].get, ("laplace_tmb", "exact")),
+    )
     fit = jl.fit(mixed.poisson_ar1(data), data)
     close(fit.loglik, own["loglik"], atol=1e-6)
     close([*fit.estimate.values()], [*own["estimate"].values()], atol=1e-5)

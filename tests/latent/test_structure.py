@@ -51,19 +51,27 @@ WAYS = {
     "where": lambda u, a, d: bend(jnp.where(d["x"] > 0, u, u[d["group"]]) + u[0]),
     "kronecker": lambda u, a, d: bend(jnp.kron(jnp.eye(6), cov(a)) @ u),
     "precision": lambda u, a, d: u @ (2 * jnp.eye(12) - a * RING) @ u,
-    "einsum": lambda u, a, d: bend(jnp.einsum("rk,rk->r", u.reshape(6, 2)[d["group"]], d["z"][:, :2] + 1)),
+    "einsum": lambda u, a, d: bend(
+        jnp.einsum("rk,rk->r", u.reshape(6, 2)[d["group"]], d["z"][:, :2] + 1)
+    ),
     "segments": lambda u, a, d: bend(jax.ops.segment_sum(u, d["group"], 6)),
     "set": lambda u, a, d: bend(u.at[:3].set(u[9:]) + u[::-1]),
     "differences": lambda u, a, d: bend(jnp.diff(u, 2)),
     "running sums": lambda u, a, d: bend(jnp.cumsum(u.reshape(4, 3), 1)),
     "softmax": lambda u, a, d: jax.nn.log_softmax(u.reshape(4, 3))[:, 0].sum(),
-    "normal blocks": lambda u, a, d: multivariate_normal.logpdf(u.reshape(6, 2), jnp.zeros(2), cov(a)).sum(),
+    "normal blocks": lambda u, a, d: multivariate_normal.logpdf(
+        u.reshape(6, 2), jnp.zeros(2), cov(a)
+    ).sum(),
     "solve": lambda u, a, d: bend(jnp.linalg.solve(cov(a), u.reshape(2, 6))),
-    "matrices": lambda u, a, d: jnp.linalg.cholesky(9 * jnp.eye(2) + u.reshape(3, 2, 2))[:, 1, 1].sum(),
+    "matrices": lambda u, a, d: jnp.linalg.cholesky(9 * jnp.eye(2) + u.reshape(3, 2, 2))[
+        :, 1, 1
+    ].sum(),
     "vmap": lambda u, a, d: jax.vmap(lambda i, j: bend(u[i] + u[j]))(d["group"], d["other"]).sum(),
     "map": lambda u, a, d: lax.map(lambda i: bend(u[i] + u[i + 6]), d["group"]).sum(),
     "scan": lambda u, a, d: markov(u, a),
-    "recursion": lambda u, a, d: bend(lax.scan(lambda x, e: (a * x + e,) * 2, jnp.zeros(3), u.reshape(4, 3))[1]),
+    "recursion": lambda u, a, d: bend(
+        lax.scan(lambda x, e: (a * x + e,) * 2, jnp.zeros(3), u.reshape(4, 3))[1]
+    ),
     "loop": lambda u, a, d: lax.fori_loop(1, 12, lambda t, s: s + bend(u[t] - u[t - 1]), 0.0),
     "cond": lambda u, a, d: lax.cond(a > 0, lambda: bend(u[:6] + u[6:]), lambda: bend(u)),
     "checkpoint": lambda u, a, d: jax.checkpoint(lambda u: bend(u[1:] + u[:-1]))(u),
@@ -90,13 +98,17 @@ def test_the_pattern_is_that_of_the_hessian(way, monkeypatch):
     model = with_prior(WAYS[way])
     gradient = jax.grad(lambda u: model.loglik({"a": 0.5, "u": u}, DATA))
     hessian = jax.jit(jax.jacrev(gradient))(RNG.normal(size=12))
-    np.testing.assert_array_equal(found_pattern(monkeypatch, model, DATA), (hessian != 0) | np.eye(12, dtype=bool))
+    np.testing.assert_array_equal(
+        found_pattern(monkeypatch, model, DATA), (hessian != 0) | np.eye(12, dtype=bool)
+    )
 
 
 def test_indices_that_differ_by_replicate_give_the_union_of_their_patterns(monkeypatch):
     groups, others = RNG.integers(6, size=(300, 1)), np.full((300, 1), 6)
     others[-1] = 11
-    found = found_pattern(monkeypatch, with_prior(WAYS["crossed"]), {"group": groups, "other": others}, True)
+    found = found_pattern(
+        monkeypatch, with_prior(WAYS["crossed"]), {"group": groups, "other": others}, True
+    )
     expected = np.eye(12, dtype=bool)
     expected[groups, others] = expected[others, groups] = True
     np.testing.assert_array_equal(found, expected)
@@ -118,7 +130,9 @@ def test_a_pattern_too_large_is_refused_with_its_cause(way, cause):
 
 def ties(rows, columns):
     size = max(np.max(rows), np.max(columns)) + 1
-    half = sparse.coo_array((RNG.normal(size=np.size(rows)), (np.ravel(rows), np.ravel(columns))), (size, size)).toarray()
+    half = sparse.coo_array(
+        (RNG.normal(size=np.size(rows)), (np.ravel(rows), np.ravel(columns))), (size, size)
+    ).toarray()
     return half + half.T + np.diag(np.abs(half).sum(0) + np.abs(half).sum(1) + 1)
 
 

@@ -36,7 +36,7 @@ def _short_dot(
 
 
 def _indexed(op: Operation, table: Array, indices: Array, *added: Array) -> jax.Array:
-    """A gather or a scatter by indices that the lanes share, which are one more axis of a window."""
+    """A gather or a scatter by shared indices, with the lanes as one more axis of its window."""
     numbers, options = op.params["dimension_numbers"], {key: op.params[key] for key in _INDEXING}
     if added:
         windows = (*numbers.update_window_dims, added[0].ndim - 1)
@@ -77,7 +77,9 @@ def apply(
     if op.name == "pad" and not laned[1]:
         return [lax.pad(values[0], values[1], (*op.params["padding_config"], (0, 0, 0)))]
     if op.name in ("gather", "scatter-add") and not laned[1]:
-        arrays = [values[1] if i == 1 else widen(i, program.shape(s)) for i, s in enumerate(op.inputs)]
+        arrays = [
+            values[1] if i == 1 else widen(i, program.shape(s)) for i, s in enumerate(op.inputs)
+        ]
         return [_indexed(op, *arrays)]
     if op.name == "reduce" and not any(laned[len(op.outputs) :]):
         terms = [widen(i, program.shape(op.inputs[i])) for i in range(len(op.outputs))]

@@ -143,8 +143,8 @@ class Calculus(NamedTuple):
             value, slope = jax.value_and_grad(function)(point)
             return slope, (value, slope)
 
-        hessian, known = jax.jacfwd(gradient, has_aux=True)(z)
-        return Derivatives(*known, hessian)
+        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(z)
+        return Derivatives(value, slope, hessian)
 
     def bend(self, function: OfCoordinates, z: Coordinates, direction: Array) -> Array:
         """The Hessian times `direction`."""

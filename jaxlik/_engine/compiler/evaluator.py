@@ -181,8 +181,11 @@ class TracedEvaluator(Evaluator):
         return self.calculus.hessian(self._objective, z)
 
     def guided(self, z: Coordinates, guess: Array) -> tuple[Derivatives, Tree]:
-        """With latent variables: the `derivatives` from a guess at their mode, and a `Guide`."""
-        marginal, rest = self.problem.snapshot.marginal, (*self.case.data, *self.case.captured.loglik)
+        """The `derivatives` from a guess at the latent variables' mode, and a guide to the next."""
+        marginal, rest = (
+            self.problem.snapshot.marginal,
+            (*self.case.data, *self.case.captured.loglik),
+        )
         assert marginal is not None
         return marginal.guided(self._p, z, rest, guess, self.calculus.guarded)
 

@@ -33,7 +33,7 @@ _SETTINGS = (
 # Results depend on these by rounding at most, and any that this XLA does not know is dropped.
 _LIBRARY_SUMS, _PASSES = "xla_cpu_experimental_ynn_fusion_type", "xla_disable_hlo_passes"
 _CPU_OPTIONS: dict[str, Any] = {
-    # That library takes up to 50 times as long over the short sums of a model with latent variables.
+    # For latent variables only: that library takes many times as long over their short sums.
     _LIBRARY_SUMS: "",
     # The older code generator compiles a third faster. A loop that overwrites its operand is not
     # vectorised by it, which matters only on long arrays, and it scatters slowly.

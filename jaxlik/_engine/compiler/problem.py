@@ -72,7 +72,8 @@ class Problem:
             raise ValueError(
                 f"{what} needs a term for each independent unit, and a model with Latent variables "
                 "has one integral over them all. Weight terms inside loglik; for robust SEs use "
-                "the parametric bootstrap, or jaxlik.quadrature.normal, which has a term per cluster."
+                "the parametric bootstrap, or jaxlik.quadrature.normal, which has a term per "
+                "cluster."
             )
 
     def __eq__(self, other: object) -> bool:
@@ -147,7 +148,7 @@ class Problem:
         return Effort.for_one(self.work * repeats, latent=self.layout.latent)
 
     def often(self) -> "Problem":
-        """With latent variables, for so many fits on the host that their code is worth optimising."""
+        """With latent variables, for so many fits on the host that optimising their code pays."""
         other = copy.copy(self)
         other._often = True
         return other

@@ -26,6 +26,7 @@ from jaxlik._engine.compiler.rows.separating import plan_for
 from jaxlik._engine.model.data import as_arrays
 from jaxlik._engine.model.model import Model, Values
 from jaxlik._engine.model.parameters import Parameter
+from jaxlik._engine.model.withheld import Withheld
 
 if TYPE_CHECKING:
     from jaxlik._engine.compiler.latent.marginal import Marginal
@@ -60,15 +61,17 @@ class Frame(NamedTuple):
 
     names: tuple[str, ...]
     tree: TreeShape
-    withheld: Values = {}  # the latent variables, whose names come last
+    latent: tuple[Withheld, ...] = ()  # their names come last
 
     @staticmethod
     def of(model: Model, tree: TreeShape) -> "Frame":
-        return Frame((*model._estimated, *model._latent), tree, model._withheld)
+        return Frame((*model._estimated, *model._latent), tree, tuple(model._withheld.values()))
 
     def named(self, p: Arrays) -> Values:
         """`p` may end before the latent variables."""
-        return {**self.withheld, **dict(zip(self.names, p, strict=False))}
+        return dict(zip(self.names, p, strict=False)) | {
+            x.name: x for x in self.latent[: len(self.names) - len(p)]
+        }
 
     def terms(self, loglik: Hook, p: Arrays, data: Arrays) -> jax.Array:
         terms = loglik(self.named(p), self.tree.unflatten(data))
@@ -299,7 +302,7 @@ class Snapshot:
             return self
         other = self._copy()
         other._trace_for(signature)
-        if other.nodes and not model._sealed:
+        if other.nodes and not self.model._sealed:
             other._later["finer"] = None, other._doubled()
         return other
 
@@ -316,7 +319,9 @@ class Snapshot:
             raise ValueError("expected information needs a model with expected= or simulate=")
         new_data, snapshot = self.new_data("expected" if exact else "simulate")
         kept = dict(zip(new_data.program.inputs[len(self.p) :], data, strict=False))
-        return Expectation(new_data, snapshot.bound(list(map(kept.get, new_data.program.outputs))).loglik, exact)
+        return Expectation(
+            new_data, snapshot.bound(list(map(kept.get, new_data.program.outputs))).loglik, exact
+        )
 
     def without_derived(self) -> "Snapshot":
         """For a caller who wants the parameters alone, which is less to compile and to run."""
@@ -329,7 +334,9 @@ class Snapshot:
     def finer(self) -> "Snapshot":
         """With about twice the nodes in every integral."""
         if not self.nodes:
-            raise ValueError("the log-likelihood does not call jaxlik.quadrature, and no Latent has nodes=")
+            raise ValueError(
+                "the log-likelihood does not call jaxlik.quadrature, and no Latent has nodes="
+            )
         return self._optional("finer")[1]
 
 

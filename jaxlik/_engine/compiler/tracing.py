@@ -244,7 +244,7 @@ def trace(
 
 
 def hoisted(
-    function: Callable[[Array], Tree], like: Array, reading: Reading = _FLAT
+    function: Callable[..., Tree], like: Array, reading: Reading = _FLAT
 ) -> Callable[[Array], Tree]:
     """`function`, with the work that does not depend on its argument done now, and only once."""
     program, tree = trace(function, like, reading=reading)

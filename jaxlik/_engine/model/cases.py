@@ -88,13 +88,21 @@ def _by_element(model: Model, given: Any, argument: str, count: int | None) -> d
     values: dict[str, Any] = {}
     for key, value in given.items():
         if (latent := str(key).partition("[")[0]) in model._latent:
-            advice = "give its start to Latent, or by the model's start=" if argument == "start" else "declare it Real to hold it"
+            advice = (
+                "give its start to Latent, or by the model's start="
+                if argument == "start"
+                else "declare it Real to hold it"
+            )
             raise ValueError(f"{argument} names {latent!r}, which is integrated out: {advice}")
         if key not in model._estimated and key not in elements:
             known = ", ".join(model._estimated)
             raise ValueError(f"{argument} names {key!r}, which is not a parameter ({known})")
         name, element = elements.get(key, (key, None))
-        kind, what, xp = model._estimated[name], f"{argument}[{key!r}]", jnp if _traced(value) else np
+        kind, what, xp = (
+            model._estimated[name],
+            f"{argument}[{key!r}]",
+            jnp if _traced(value) else np,
+        )
         if element is not None and not kind._by_element:
             other = ", or hold the element with the model's constraints=" * (argument == "fixed")
             raise ValueError(

@@ -2,6 +2,7 @@
 
 from typing import Any, NoReturn
 
+import jax
 import numpy as np
 
 
@@ -21,7 +22,11 @@ class Withheld:
         )
 
     T = dtype = property(refuse)
-    __array__ = __jax_array__ = __getitem__ = __iter__ = __neg__ = __pow__ = refuse
+    __array__ = __getitem__ = __iter__ = __neg__ = __pow__ = refuse
     __add__ = __sub__ = __mul__ = __truediv__ = __matmul__ = refuse
     __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rmatmul__ = refuse
     mean = sum = std = var = reshape = ravel = refuse
+
+
+# So that any function of JAX's raises the same error.
+jax.tree_util.register_pytree_node(Withheld, Withheld.refuse, Withheld.refuse)

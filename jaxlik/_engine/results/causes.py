@@ -23,6 +23,11 @@ from jaxlik._engine.solvers.kinks import BESIDE
 from jaxlik._engine.solvers.skeleton import rough_size
 from jaxlik._text import listed
 
+_NO_MODE = (
+    "The joint density itself is finite there. Is some direction of the latent variables flat, "
+    "unbounded or at a kink? If not, try other starts."
+)
+
 
 class Cause(NamedTuple):
     """Some sentences, and the error that a single fit raises if the input is at fault."""
@@ -105,7 +110,7 @@ def _at_start(evaluator: TracedEvaluator, z: Coordinates) -> tuple[list[Array], 
     """The latent variables' starts, and the joint density's curvature in each there."""
     from jaxlik._engine.compiler.latent.modes import density_at
 
-    density, theta = density_at(evaluator, z)
+    density, theta = density_at(evaluator, z, at_edge=False)
     start = density.laplace.start
     return density.variables(start), density.laplace.entries(theta, start)[: start.size]
 
@@ -121,13 +126,15 @@ def _of_no_mode(evaluator: HostEvaluator, z: Coordinates, case: Case) -> Cause:
     if not np.isfinite(OnHost(joint, case).evaluator().objective(z)):
         return of_bad_start(joint, case)
     kinds = problem.model._latent.items()
-    labels = np.array([x for name, k in kinds for x in element_labels(problem.model, name, k.start.shape)])
+    labels = np.array(
+        [x for name, k in kinds for x in element_labels(problem.model, name, k.start.shape)]
+    )
     faults = {
         "The joint density has no finite derivative in {} at their start.": ~np.isfinite(curvature),
         "The joint density has no curvature in {}: has each a density of its own?": curvature == 0,
     }
     found = [text.format(listed(labels[at].tolist())) for text, at in faults.items() if at.any()]
-    return Cause(found[0] if found else "The joint density itself is finite there. Is some direction of the latent variables flat, unbounded or at a kink? If not, try other starts.")
+    return Cause(found[0] if found else _NO_MODE)
 
 
 @np.errstate(all="ignore")

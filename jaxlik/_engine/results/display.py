@@ -15,7 +15,9 @@ def _ends(problem: Problem) -> np.ndarray:
     """The least and the greatest value of each reported number."""
     ends, model = np.tile([[-np.inf], [np.inf]], len(problem.labels)), problem.model
     for name, where in problem.slices.items():
-        own = model._ranges.get(name) or (name in model._estimated and model._estimated[name]._range())
+        own = model._ranges.get(name) or (
+            name in model._estimated and model._estimated[name]._range()
+        )
         for row, end in zip(ends, own or (), strict=False):
             row[where] = np.broadcast_to(end, problem.shapes[name]).ravel()
     return ends
@@ -38,8 +40,8 @@ def one_fit(outcome: Outcome, problem: Problem, covariance: str, message: str) -
     if marginal:
         integral = f" ({marginal.nodes} nodes)" if marginal.nodes > 1 else " (Laplace)"
     title = (
-        f"{status.name}  loglik {float(outcome.loglik):.8g}{integral}  iterations {outcome.iterations}  "
-        f"{covariance} covariance, 95% Wald limits"
+        f"{status.name}  loglik {float(outcome.loglik):.8g}{integral}  iterations "
+        f"{outcome.iterations}  {covariance} covariance, 95% Wald limits"
     )
     return title, as_frame(outcome, problem), "" if status == Status.CONVERGED else message
 

@@ -244,8 +244,9 @@ class Fit:
         """
         from jaxlik._engine.results.latent import Modes
 
-        fields = ({k: self._shaped(x) for k, x in own.items()} for own in self._at_modes(function))
-        return Modes(*fields, self.model, self._many)
+        found = self._at_modes(function)
+        mode, sd, se = ({name: self._shaped(x) for name, x in own.items()} for own in found)
+        return Modes(mode, sd, se, self.model, self._many)
 
     def _at_modes(self, function: Callable[[Values, Any], Values] | None) -> list[dict[str, Array]]:
         from jaxlik._engine.results.latent import at_modes

@@ -19,7 +19,7 @@ from jaxlik._engine.compiler.latent import modes
 from jaxlik._engine.compiler.snapshot import Arrays, Frame
 from jaxlik._engine.model.layout import consecutive, element_labels
 from jaxlik._engine.model.model import Model, Values
-from jaxlik._engine.model.status import Status
+from jaxlik._engine.model.status import Flag, Status
 from jaxlik._engine.running.runner import Runner
 from jaxlik._engine.solvers.outcome import Outcome
 
@@ -46,7 +46,9 @@ class Modes(Displayed):
         labels = [x for item in shapes.items() for x in element_labels(self._model, *item)]
         count = len(next(iter(self.mode.values()))) if self._many else 1
         columns = {
-            field: np.hstack([np.reshape(x, (count, -1)) for x in getattr(self, field).values()]).ravel()
+            field: np.hstack(
+                [np.reshape(x, (count, -1)) for x in getattr(self, field).values()]
+            ).ravel()
             for field in ("mode", "sd", "se")
         }
         both = pd.MultiIndex.from_product([range(count), labels], names=["replicate", "name"])
@@ -58,27 +60,46 @@ class Modes(Displayed):
         return "Conditional modes; se adds the parameters' uncertainty to sd", table[:_SHOWN], note
 
 
+def is_at_edge(outcome: Outcome) -> bool:
+    """Whether any parameter may be on a bound, as an estimate or because it was fixed there."""
+    return bool(np.any(outcome.status != Status.CONVERGED) or np.any(outcome.flag != Flag.REGULAR))
+
+
 def _named(frame: Frame, function: Callable[..., Any] | None, p: Arrays, data: Arrays) -> Values:
-    found = frame.at(function, p, data) if function else {k: frame.named(p)[k] for k in frame.withheld}
+    found = (
+        frame.at(function, p, data)
+        if function
+        else {x.name: frame.named(p)[x.name] for x in frame.latent}
+    )
     if not isinstance(found, Mapping) or not found:
         raise TypeError("the function of (p, data) must return a dict of named quantities")
     return collections.OrderedDict((name, jnp.asarray(x, float)) for name, x in found.items())
 
 
-def at_modes(runner: Runner, outcome: Outcome, function: Callable[[Values, Any], Values] | None) -> list[dict[str, Array]]:
+def at_modes(
+    runner: Runner, outcome: Outcome, function: Callable[[Values, Any], Values] | None
+) -> list[dict[str, Array]]:
     """The first three fields of `Modes`, each with a replicate axis."""
     problem, snapshot = runner.problem, runner.problem.snapshot
     if snapshot.marginal is None:
         raise ValueError("modes need a model with Latent variables")
-    adapter, args = functools.partial(_named, snapshot.frame), (snapshot.whole, snapshot.signature.types)
+    adapter, args = (
+        functools.partial(_named, snapshot.frame),
+        (snapshot.whole, snapshot.signature.types),
+    )
     traced = Function(adapter, function, *args, differentiable=True)
     wide = modes.wider(snapshot.marginal, traced, runner.case.data, problem.varying.data)
-    task = ("the modes", traced.fingerprint)
+    at_edge = is_at_edge(outcome)
+    task = ("the modes", traced.fingerprint, at_edge)
 
     def one(evaluator: Evaluator, *arrays: Tree) -> modes.Conditional:
-        return evaluator.staged(task, functools.partial(modes.conditional, traced), *arrays)
+        return evaluator.staged(
+            task, functools.partial(modes.conditional, traced, at_edge), *arrays
+        )
 
-    mode, *variances = runner.each(task, one, outcome.z, outcome.inverse, common=(traced.values, wide))
+    mode, *variances = runner.each(
+        task, one, outcome.z, outcome.inverse, common=(traced.values, wide)
+    )
     with np.errstate(invalid="ignore"):
         sd, se = np.sqrt(variances)
     failed = outcome.status[:, None] >= Status.NOT_CONVERGED
@@ -87,6 +108,9 @@ def at_modes(runner: Runner, outcome: Outcome, function: Callable[[Values, Any],
     shapes = {name: kind.shape for name, kind in traced.results.items()}
     places = consecutive({name: math.prod(shape) for name, shape in shapes.items()})
     return [
-        {name: np.where(failed, np.nan, x[:, at]).reshape(-1, *shapes[name]) for name, at in places.items()}
+        {
+            name: np.where(failed, np.nan, x[:, at]).reshape(-1, *shapes[name])
+            for name, at in places.items()
+        }
         for x in (mode, sd, se)
     ]

@@ -21,8 +21,8 @@ _STOPS = {
     Reason.SADDLE: "Higher points lie beside it. Try another start, or jaxlik.multistart.",
 }
 _NO_MODE = (
-    "Just beyond this point the search for the mode of the latent variables fails: the joint density "
-    "has no maximum in them there, or is not finite."
+    "Just beyond this point the search for the mode of the latent variables fails: the joint "
+    "density has no maximum in them there, or is not finite."
 )
 _STANDARDISE = "Near a singular fit, declare standard normal variables and scale them in loglik."
 _AT_THE_COMMAND_LINE = "Try a simpler model; --check tests the derivatives."
@@ -52,7 +52,10 @@ def explain(problem: Problem, outcome: Outcome) -> str:
             )
         )
     elif status == Status.NON_FINITE and problem.model._latent:
-        parts = ["At the start, no mode of the latent variables was found, or a derivative is not finite."]
+        parts = [
+            "At the start, no mode of the latent variables was found, or a derivative is not "
+            "finite."
+        ]
     elif status == Status.NOT_CONVERGED and problem.model._latent and reason != Reason.BUDGET:
         say("Still moving: {}.", Flag.MOVING)
         parts.append(_NO_MODE if reason == Reason.WALL else "No step improves the log-likelihood.")

@@ -46,7 +46,7 @@ class HostEvaluator(Evaluator):
         self._overrides = flatten(fixed.get(n, np.nan * k.start) for n, k in params.items())
 
     def staged(self, task: Task, function: Callable[..., T], *args: Tree, repeats: int = 1) -> T:
-        problem, arguments = self.problem, (self._placed, *jax.tree.map(np.asarray, args))
+        problem, arguments = self._for_staging, (self._placed, *jax.tree.map(np.asarray, args))
         if task not in self._code:
 
             def traced(case: Case, *args: Tree) -> T:
@@ -61,6 +61,19 @@ class HostEvaluator(Evaluator):
             )
             self._code[task] = kernels.executable(kernel, arguments)
         return jax.tree.map(np.asarray, self._code[task](*arguments))
+
+    @functools.cached_property
+    def _for_staging(self) -> Problem:
+        """With latent variables guards can take minutes to compile, so the start must need them."""
+        if not self.problem.snapshot.marginal:
+            return self.problem
+        plain = HostEvaluator(self.problem.unguarded(), self.case, self._placed)
+        found = plain.derivatives(self.origin())
+        return (
+            self.problem
+            if np.isnan(found.value) or evaluation.spoiled(list(map(np.asarray, found)))
+            else plain.problem
+        )
 
     @functools.cached_property
     def _own(self) -> Evaluation:
@@ -179,7 +192,9 @@ class _Lanes:
     def vectorise(self, function: Callable[..., T], *like: Array | None) -> Callable[..., T]:
         def call(*arrays: Array | None) -> T:
             lanes = enumerate(self.evaluators)
-            each = [function(one, *(x if x is None else x[..., i] for x in arrays)) for i, one in lanes]
+            each = [
+                function(one, *(x if x is None else x[..., i] for x in arrays)) for i, one in lanes
+            ]
             return stacked(each, -1)
 
         return call

@@ -210,7 +210,11 @@ def _mostly_in_blocks(runner: InBlocks, solver: Any, budget: int, tally: _Tally)
     for status in (Status.NOT_CONVERGED, Status.NON_FINITE):
         if (rows := np.flatnonzero(outcome.status == status)).size:
             host, own = on_host(rows), Outcome(*(field[rows] for field in outcome))
-            found = _after_newton(host, own, budget) if status == Status.NOT_CONVERGED else _in_turn(host, solver, budget)
+            found = (
+                _after_newton(host, own, budget)
+                if status == Status.NOT_CONVERGED
+                else _in_turn(host, solver, budget)
+            )
             outcome.write(rows, found)
     return outcome
 

@@ -37,9 +37,15 @@ class Progress(NamedTuple):
 
     @staticmethod
     def none(count: int, variables: int = 0) -> "Progress":
-        """For `count` replicates that have not begun. With latent `variables`, each search guides the next."""
+        """For `count` replicates that have not begun, and so many latent `variables` to guess."""
         one, zero = np.broadcast_to(1.0, count), np.broadcast_to(0.0, count)
-        return Progress(one, zero, zero, zero, np.broadcast_to(np.nan, (count, variables)) if variables else None)
+        return Progress(
+            one,
+            zero,
+            zero,
+            zero,
+            np.broadcast_to(np.nan, (count, variables)) if variables else None,
+        )
 
 
 class State(NamedTuple):
@@ -52,10 +58,7 @@ class State(NamedTuple):
 
 
 def _evaluated(evaluator: Any, z: Coordinates, guess: Array | None) -> tuple[Derivatives, Tree]:
-    if guess is None:
-        return evaluator.derivatives(z), None
-    derivatives, guide = evaluator.guided(z, guess)
-    return derivatives, tuple(guide)
+    return (evaluator.derivatives(z), None) if guess is None else evaluator.guided(z, guess)
 
 
 class Newton(Solver[Coordinates, State]):

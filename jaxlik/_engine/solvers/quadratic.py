@@ -11,7 +11,14 @@ from jaxlik._engine.compiler import target
 from jaxlik._engine.compiler.calculus import Derivatives
 from jaxlik._engine.solvers import bounds
 from jaxlik._engine.solvers.outcome import Outcome, Reported, delta_method, standard_errors, typed
-from jaxlik._engine.solvers.skeleton import LONGEST_OPEN_STEP, NEAR, ROUGH, ROUNDING, SUFFICIENT, Lanes
+from jaxlik._engine.solvers.skeleton import (
+    LONGEST_OPEN_STEP,
+    NEAR,
+    ROUGH,
+    ROUNDING,
+    SUFFICIENT,
+    Lanes,
+)
 
 _LEAST_PIVOT = 1e-14  # relative to the diagonal: anything less is rounding error
 _TINY = 1e-150  # its reciprocal can still be squared
@@ -80,7 +87,9 @@ def invert(matrix: Array) -> tuple[Array, Array]:
 class Stepper:
     """The geometry of a block: its start, its bounds and its held coordinates."""
 
-    steps = 50  # a regular maximum takes far fewer, and the careful solver does better with the rest
+    steps = (
+        50  # a regular maximum takes far fewer, and the careful solver does better with the rest
+    )
     rough = ROUGH
 
     def __init__(self, lanes: Lanes) -> None:

@@ -15,7 +15,7 @@ _ALL_BUT, _BESIDE = 0.1, 1e-2  # a share of the way, and a squared distance in S
 
 
 class WaryStepper(Stepper):
-    steps, rough = 100, 30
+    steps, rough = 150, 100
 
     def advance(self, z: Coordinates, point: Point, fraction: Scalar) -> tuple[Coordinates, Scalar]:
         xp, curvature = self.xp, self.xp.abs(point.curvature)

@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.stats import norm
 
 import jaxlik as jl
@@ -20,6 +19,7 @@ from jaxlik._toolkit import Values, sealed
 from jaxlik.designs.stepped_wedge._likelihood import declared, predictors, risk_at, starts
 
 CORRELATIONS = ("exchangeable", "nested", "decaying")
+_CORNER = 0.1  # of an outcome's overall rate: the width over which its risk levels off at 0
 
 
 def variance_parameters(correlation: str, tau: Any, cac: float) -> dict[str, Any]:
@@ -35,16 +35,42 @@ def between_periods(correlation: str, cac: float, periods: int) -> np.ndarray:
     return cac ** (lags if correlation == "decaying" else np.minimum(lags, 1))
 
 
-def _effects(p: Values, u: jax.Array, correlation: str) -> jax.Array:
-    """By cluster and period, from standard normals. So `cac` = 1 is an ordinary point."""
-    if correlation == "nested":
+def _effects(p: Values, u: jax.Array) -> jax.Array:
+    """By cluster and period, from standard normals."""
+    if "cac" not in p:
         return p["tau_cluster"] * u[:, :1] + p["tau_period"] * u[:, 1:]
+    lags = np.arange(u.shape[1])[:, None] - np.arange(u.shape[1])
+    scales = jnp.where(lags[0] < 0, jnp.sqrt(1 - p["cac"] ** 2), 1.0)
+    return u @ (p["tau"] * scales * jnp.tril(p["cac"] ** np.abs(lags))).T
 
-    def step(last: jax.Array, new: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return (p["cac"] * last + new,) * 2
 
-    scales = jnp.where(np.arange(u.shape[1]) > 0, jnp.sqrt(1 - p["cac"] ** 2), 1.0)
-    return p["tau"] * lax.scan(step, jnp.zeros(len(u)), (u * scales).T)[1].T
+def _predictor(p: Values, u: jax.Array, data: Values, link: str) -> jax.Array:
+    control, treated = predictors(p, link).T
+    return jnp.where(data["treated"], treated, control) + _effects(p, u)
+
+
+def _cells(y: jax.Array, n: jax.Array, eta: jax.Array, link: str) -> jax.Array:
+    """A risk beyond 0 or 1 counts as that, with the corner rounded for the approximation's sake.
+
+    Only a cell whose outcomes are all alike can have its mode there.
+    """
+    if link == "logit":
+        return jl.logprob.binomial_logit(y, n, eta)
+
+    def log_chance(count: jax.Array, other: jax.Array) -> jax.Array:
+        """Of the outcome with this `count`, from the chance of the other."""
+        corner = _CORNER * (jnp.sum(n - count) + 0.5) / (jnp.sum(n) + 1)
+        other = jnp.where(count == n, corner * jax.nn.softplus(other / corner), other)
+        return count * jnp.log1p(-jnp.where(count > 0, other, 0.0))
+
+    risk, ways = risk_at(eta, link), jl.logprob.binomial(y, n, 0.5) + n * math.log(2)
+    return ways + log_chance(y, 1 - risk) + log_chance(n - y, risk)
+
+
+def risks_outside(fit: jl.Fit, link: str) -> int:
+    """How many observed cells have a fitted risk that is no probability."""
+    risks = fit.evaluate(lambda p, data: risk_at(_predictor(p, p["u"], data, link), link))
+    return int(np.sum(((risks < 0) | (risks > 1)) & (fit.data["size"] > 0)))
 
 
 @functools.lru_cache(maxsize=64)
@@ -52,21 +78,13 @@ def build(link: str, correlation: str, shape: tuple[int, int], period_effects: b
     """For data of this `shape`, by cluster and period."""
     normals = (shape[0], shape[1] + (correlation == "nested"))
 
-    def predictor(p: Values, u: jax.Array, data: Values) -> jax.Array:
-        control, treated = predictors(p, link).T
-        return jnp.where(data["treated"], treated, control) + _effects(p, u, correlation)
-
     def loglik(p: Values, data: Values) -> jax.Array:
-        y, n, eta = data["successes"], data["size"], predictor(p, p["u"], data)
-        if link == "logit":
-            cells = jl.logprob.binomial_logit(y, n, eta)
-        else:
-            cells = jl.logprob.binomial(y, n, jnp.where(n > 0, risk_at(eta, link), 0.5))
+        cells = _cells(data["successes"], data["size"], _predictor(p, p["u"], data, link), link)
         return cells.sum() + norm.logpdf(p["u"]).sum()
 
     def simulate(key: jax.Array, p: Values, data: Values) -> Values:
         clusters, people = jax.random.split(key)
-        risks = risk_at(predictor(p, jax.random.normal(clusters, normals), data), link)
+        risks = risk_at(_predictor(p, jax.random.normal(clusters, normals), data, link), link)
         return {**data, "successes": jax.random.binomial(people, data["size"], risks.clip(0, 1))}
 
     def start(data: Values) -> Values:

@@ -79,7 +79,11 @@ def declared(link: str, periods: int, variances: Values) -> tuple[dict[str, Any]
     if periods > 1:
         params["period"] = jl.Real(np.zeros(periods - 1))
     labels = {"period": [str(j + 2) for j in range(periods - 1)]}
-    return params, labels, dict.fromkeys(("effect", "period"), (-1.0, 1.0)) if link == "identity" else {}
+    return (
+        params,
+        labels,
+        dict.fromkeys(("effect", "period"), (-1.0, 1.0)) if link == "identity" else {},
+    )
 
 
 @functools.cache

@@ -25,7 +25,11 @@ def _by_period(link: str, correlation: str, period_effects: bool) -> jl.Model:
 
 
 def model(
-    *, link: str = "identity", period_effects: bool = False, nodes: int | None = None, correlation: str = "exchangeable"
+    *,
+    link: str = "identity",
+    period_effects: bool = False,
+    nodes: int | None = None,
+    correlation: str = "exchangeable",
 ) -> jl.Model:
     """g(risk) = g(`baseline`) + `effect`·treated + `period` + b, with b ~ N(0, `tau`²) by cluster.
 
@@ -41,7 +45,9 @@ def model(
     one_of(link, "link", LINKS)
     if one_of(correlation, "correlation", _correlated.CORRELATIONS) != "exchangeable":
         if nodes is not None:
-            raise ValueError(f"{arg('nodes')} applies only to the exchangeable {arg('correlation')}")
+            raise ValueError(
+                f"{arg('nodes')} applies only to the exchangeable {arg('correlation')}"
+            )
         return _by_period(link, correlation, period_effects)
 
     def adapt(data: Values) -> jl.Model:

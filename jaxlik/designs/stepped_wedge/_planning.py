@@ -36,7 +36,9 @@ def _hussey_hughes(trial: Trial, period_effects: bool) -> float:
         shrink = ratio * size / (1 + size.sum(1, keepdims=True) * ratio)
         weighted = weighted - shrink[..., None] * weighted.sum(1, keepdims=True)
     else:
-        weighted = np.linalg.solve(np.eye(periods) + ratio * size[..., None] * trial._between, weighted)
+        weighted = np.linalg.solve(
+            np.eye(periods) + ratio * size[..., None] * trial._between, weighted
+        )
     information = np.einsum("ija,ijb->ab", x, weighted)
     information /= trial.risks[0, 0] * (1 - trial.risks[0, 0])
     if np.linalg.matrix_rank(information) < len(information):
@@ -66,10 +68,17 @@ def _comparators(trial: Trial, alpha: float, two_tailed: bool) -> dict[str, floa
     }
 
 
-def _rejections(trial: Trial, alpha: float, two_tailed: bool, replicates: int, seed: int) -> dict[str, Any]:
+def _rejections(
+    trial: Trial, alpha: float, two_tailed: bool, replicates: int, seed: int
+) -> dict[str, Any]:
     """By the Wald test. A fit that gives the effect no SE has failed, and does not reject."""
-    options = {"period_effects": "period" in trial.truth, "correlation": trial.correlation}
-    study = jl.study(trial, {"ml": model(link=trial.link, **options)}, replicates=replicates, seed=seed)
+    options: dict[str, Any] = {
+        "period_effects": "period" in trial.truth,
+        "correlation": trial.correlation,
+    }
+    study = jl.study(
+        trial, {"ml": model(link=trial.link, **options)}, replicates=replicates, seed=seed
+    )
     fits = study.to_frame().query("parameter == 'effect'")
     z = fits["estimate"] / fits["se"] * math.copysign(1, trial.truth["effect"])
     rate = float(np.mean((z.abs() if two_tailed else z) > -NormalDist().inv_cdf(alpha / 2)))

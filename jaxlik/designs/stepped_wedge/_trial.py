@@ -183,7 +183,9 @@ class Trial(jl.Scenario):
             lower, upper = map(float, support(self._eta, self.tau, self.link))
             b = self.tau * ndtri(rng.uniform(ndtr(lower), ndtr(upper), (*size.shape[:-1], 1)))
         else:
-            b = self.tau * rng.multivariate_normal(0 * self._between[0], self._between, size.shape[:-1], method="eigh")
+            b = self.tau * rng.multivariate_normal(
+                0 * self._between[0], self._between, size.shape[:-1], method="eigh"
+            )
         eta = np.where(treated, self._eta[:, 1], self._eta[:, 0]) + b
         return rng.binomial(size.astype(int), np.clip(risk_at(eta, self.link), 0, 1)) * 1.0
 
@@ -195,7 +197,9 @@ class Trial(jl.Scenario):
     def _trial(self, key: jax.Array) -> dict[str, Any]:
         size, treated = self._size, np.nan_to_num(self.layout)
         if self.correlation != "exchangeable":
-            drawn = self._model(len(size)).simulate(key, self.truth, {"size": size, "treated": treated})  # type: ignore[misc]
+            drawn = self._model(len(size)).simulate(
+                key, self.truth, {"size": size, "treated": treated}
+            )  # type: ignore[misc]
             return {**drawn, "size": jl.Shared(size), "treated": jl.Shared(treated)}
         clusters, people = jax.random.split(key)
         lower, upper = map(float, support(self._eta, self.tau, self.link))
@@ -231,7 +235,9 @@ class Trial(jl.Scenario):
         sampling = whole_number(draws, "draws", 1000, MOST_DRAWS), whole_number(seed, "seed", 0)
         if self.correlation != "exchangeable":
             if method == "exact":
-                raise ValueError(f"with a {self.correlation} correlation, {arg('method')} cannot be exact")
+                raise ValueError(
+                    f"with a {self.correlation} correlation, {arg('method')} cannot be exact"
+                )
             return self._mean_observed(*sampling)
         outcomes = sum(math.prod(int(n) + 1 for n in size) for size, _, _ in self._kinds())
         if method == "exact" and outcomes > 100 * MOST_OUTCOMES:
@@ -250,21 +256,21 @@ class Trial(jl.Scenario):
         """Over trials that repeat the layout many times."""
         copies = math.ceil(_CELLS / self.layout.size)
         size, treated = (np.tile(x, (copies, 1)) for x in (self._size, np.nan_to_num(self.layout)))
-        model, rng, count = self._model(len(size)), np.random.default_rng(seed), math.ceil(draws / len(size) / _GROUPS)
+        rng, count = np.random.default_rng(seed), math.ceil(draws / len(size) / _GROUPS)
 
         def observed() -> jax.Array:
-            data = {"successes": self._successes(rng, size, treated), "size": size, "treated": treated}
-            return jl.information(model, data, self.truth)
+            successes = self._successes(rng, size, treated)
+            data = {"successes": successes, "size": size, "treated": treated}
+            return jl.information(self._model(len(size)), data, self.truth)
 
         parts = np.array([sum(observed() for _ in range(count)) for _ in range(_GROUPS)])
         if not np.isfinite(parts).all():
-            raise ValueError(
-                f"with the {self.link} link, some clusters' likeliest risks leave 0 to 1 here, "
-                f"where the Laplace approximation fails: use the logit {arg('link')}"
-            )
-        # A variance parameter on a bound is taken as known, as the fit takes it.
-        inner = [name not in ("cac", "tau_cluster", "tau_period") or 0 < self.cac < 1 for name, x in self.truth.items() for _ in np.ravel(x)]
-        return _simulated(parts / (copies * count * _GROUPS), np.array(inner))
+            raise ValueError(f"the Laplace approximation fails here: try the logit {arg('link')}")
+        # The variance parameters are taken as known on a bound, or where the data hardly tell them.
+        whole = 0 < self.cac < 1 and np.linalg.eigvalsh(parts.sum(0) - parts).min() > 0
+        names = [name for name, x in self.truth.items() for _ in np.ravel(x)]
+        kept = whole | np.isin(names, ("baseline", "effect", "period"))
+        return _simulated(parts / (copies * count * _GROUPS), kept)
 
     def _information(self, effect: float, exact: bool, draws: int, seed: int) -> Information:
         nodes = enough_nodes(self._size.max() * self.layout.shape[1], self.icc / (1 - self.icc))

@@ -12,6 +12,8 @@ from jaxlik._engine.arrays import TRACED, Array, Tree
 from jaxlik._engine.compiler.latent.elimination import Elimination, Stage
 
 _LEAST_PIVOT = 1e-15  # relative to the diagonal: anything less is rounding error
+_CANCELLED = 1e3  # a pivot so many times less than its diagonal
+_TINY = 1e-150  # its reciprocal can still be squared
 _WITHIN = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 _INTO = lax.ScatterDimensionNumbers((), (0,), (0,))
 
@@ -33,20 +35,21 @@ def added(vector: Array, places: Array, values: Array) -> jax.Array:
 class Step(NamedTuple):
     """For each variable of a stage, its pivot, and its column of the matrix over that."""
 
-    pivots: Array
-    column: Array
+    pivots: jax.Array
+    column: jax.Array
 
 
 class Factors(NamedTuple):
     """Each pivot is used by its size, so an indefinite matrix still gives a way downhill."""
 
     steps: list[Step]
-    core: Array | None  # what is left of the matrix there
-    root: Array | None  # W, with W'W the inverse of that
+    core: jax.Array  # what is left of the matrix there, which may be empty
+    root: jax.Array  # W, with W'W the inverse of that
     log_determinant: Array  # NaN unless the matrix is positive definite
+    loss: Array  # by how many times cancellation in the pivots has raised rounding error, if much
 
 
-def _root(matrix: Array) -> tuple[Array, Array]:
+def _root(matrix: jax.Array) -> tuple[jax.Array, Array]:
     """And the log determinant."""
     lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
     logs = 2 * jnp.log(jnp.diag(lower)).sum()
@@ -62,7 +65,7 @@ def _root(matrix: Array) -> tuple[Array, Array]:
     return lax.cond(jnp.isnan(logs) & jnp.isfinite(matrix).all(), by_size, definite), logs
 
 
-def _eliminated(plan: Elimination, entries: Array) -> tuple[list[Step], Array | None, Array]:
+def _eliminated(plan: Elimination, entries: Array) -> tuple[list[Step], jax.Array, Array]:
     """The steps, what they leave of the core, and their part of the log determinant."""
 
     def step(left: Array, tables: tuple[Stage, Array]) -> Tree:
@@ -75,17 +78,23 @@ def _eliminated(plan: Elimination, entries: Array) -> tuple[list[Step], Array | 
 
     left, steps, logs = entries, [], jnp.zeros(())
     for stage in plan.stages:
-        floor = _LEAST_PIVOT * jnp.abs(picked(entries, stage.variables)) + 1e-150
+        floor = _LEAST_PIVOT * jnp.abs(picked(entries, stage.variables)) + _TINY
         left, (found, positive) = lax.scan(step, left, (stage, lax.stop_gradient(floor)))
         steps.append(found)
         logs += jnp.where(positive, jnp.log(found.pivots), np.nan).sum()
-    return steps, plan.core and picked(left, plan.core.square), logs
+    return steps, picked(left, plan.core.square) if plan.core else jnp.zeros((0, 0)), logs
 
 
 def factored(plan: Elimination, entries: Array) -> Factors:
     steps, core, logs = _eliminated(plan, entries)
-    root, more = (None, 0.0) if core is None else _root(core)
-    return Factors(steps, core, root, logs + more)
+    root, more = _root(core) if plan.core else (core, 0.0)
+    ratios = [
+        picked(entries, stage.variables) / x.pivots
+        for stage, x in zip(plan.stages, steps, strict=True)
+    ]
+    ratios += [picked(entries, plan.core.variables) * jnp.diag(root) ** 2] if plan.core else []
+    loss = sum(jnp.where(x > _CANCELLED, x, 0.0).sum() for x in ratios)
+    return Factors(steps, core, root, logs + more, jnp.asarray(loss))
 
 
 def _swept(step: Callable[..., Array], state: Array, *tables: Tree, reverse: bool) -> Array:
@@ -95,11 +104,14 @@ def _swept(step: Callable[..., Array], state: Array, *tables: Tree, reverse: boo
     return state
 
 
-def _back(plan: Elimination, factors: Factors, core: Array | None, own: list[Array], size: int) -> Array:
+def _back(
+    plan: Elimination, factors: Factors, core: Array | None, own: list[jax.Array], size: int
+) -> Array:
     """The x with L'x given, for the core and for each stage."""
 
-    def step(x: Array, stage: Stage, found: Step, own: Array) -> Array:
-        return added(x, stage.variables, own - TRACED.total(found.column * picked(x, stage.neighbours)))
+    def step(x: Array, stage: Stage, found: Step, own: jax.Array) -> Array:
+        later = TRACED.total(found.column * picked(x, stage.neighbours))
+        return added(x, stage.variables, own - later)
 
     x: Array = jnp.zeros(size + 1)
     if plan.core and core is not None:
@@ -112,7 +124,9 @@ def solved(plan: Elimination, factors: Factors, vector: Array) -> Array:
         return added(x, stage.neighbours, -found.column * picked(x, stage.variables))
 
     x = _swept(step, jnp.append(vector, 0.0), plan.stages, factors.steps, reverse=False)
-    own = [picked(x, s.variables) / f.pivots for s, f in zip(plan.stages, factors.steps, strict=True)]
+    own = [
+        picked(x, s.variables) / f.pivots for s, f in zip(plan.stages, factors.steps, strict=True)
+    ]
     core = plan.core and factors.root @ picked(x, plan.core.variables) @ factors.root
     return _back(plan, factors, core, own, len(vector))
 
@@ -139,7 +153,7 @@ def inverse(plan: Elimination, factors: Factors, entries: Array, *, anew: bool =
 
     steps, core = _eliminated(plan, entries)[:2] if anew else factors[:2]
     so_far: Array = jnp.zeros_like(entries)
-    if plan.core and factors.root is not None:
+    if plan.core:
         dense = factors.root.T @ factors.root
         dense -= dense @ (core - factors.core) @ dense if anew else 0.0
         so_far = added(so_far, plan.core.square, dense * (1 + jnp.eye(len(dense))) / 2)

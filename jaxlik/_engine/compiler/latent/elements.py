@@ -126,6 +126,7 @@ class Replay:
             return [self._pointwise(op, operands)]
         if name in _MATRICES:
             return self._of_matrices(op, program, operands)
+        results: list[Array]
         if name.startswith("reduce_") and "axes" in op.params:
             results = [self._joined(op, moving, op.params["axes"]).squeeze(op.params["axes"])]
         elif name in _RUNNING:
@@ -159,10 +160,19 @@ class Replay:
     def _moved(self, op: Operation, program: Program, operands: list[Known]) -> list[Array]:
         kinds = [program.types[slot] for slot in op.inputs]
         arrays = [
-            next((x for x in (known.nodes, None if is_float(kind) else known.value) if x is not None), jnp.zeros(kind.shape, kind.dtype))
+            next(
+                (
+                    x
+                    for x in (known.nodes, None if is_float(kind) else known.value)
+                    if x is not None
+                ),
+                jnp.zeros(kind.shape, kind.dtype),
+            )
             for known, kind in zip(operands, kinds, strict=True)
         ]
-        blind = any(x.value is None and not is_float(k) for x, k in zip(operands, kinds, strict=True))
+        blind = any(
+            x.value is None and not is_float(k) for x, k in zip(operands, kinds, strict=True)
+        )
         if blind and op.name == "gather":
             axes = op.params["dimension_numbers"].start_index_map
             arrays[0] = jnp.broadcast_to(self._joined(op, arrays[:1], axes), kinds[0].shape)
@@ -184,7 +194,7 @@ class Replay:
     def _running(self, op: Operation, parts: Array) -> Array:
         axis, reverse = op.params["axis"], op.params["reverse"]
         if self.labelling:
-            return lax.cummax(parts, axis, reverse)
+            return lax.cummax(jnp.asarray(parts), axis, reverse)
         nodes = self._new(parts.shape)
         along = jnp.moveaxis(nodes, axis, 0)[:: -1 if reverse else 1]
         self.found += [(op, False, Pairs(nodes, parts)), (op, False, Pairs(along[1:], along[:-1]))]
@@ -238,7 +248,9 @@ class Replay:
                 return [whole] * len(op.outputs)
             results = [self._results(solve, [own[i] for i in places])]
         elif op.name == "cond":
-            results = [self._results(*x) for x in zip(op.bodies, (own[1:] + m for m in more), strict=True)]
+            results = [
+                self._results(*x) for x in zip(op.bodies, (own[1:] + m for m in more), strict=True)
+            ]
         else:
             results = [self._results(op.bodies[0], own + more[0])]
         return [
@@ -262,7 +274,11 @@ class Replay:
             return [
                 Known(jnp.zeros(kind.shape) + (0.0 if x.nodes is None else x.nodes))
                 if i in moving and is_float(kind)
-                else Known(value=None if i in unknown or x.value is None else jnp.asarray(x.value, kind.dtype))
+                else Known(
+                    value=None
+                    if i in unknown or x.value is None
+                    else jnp.asarray(x.value, kind.dtype)
+                )
                 for i, x, kind in zip(places, state, kinds, strict=True)
             ]
 
@@ -270,13 +286,18 @@ class Replay:
             (inner.count, state), inner.found = carry, []
             results = inner._results(body, [*own[:first], *state, *row, *more])
             rows = [x.nodes for x in results[count:]]
-            ranked = [[x[(None,) * (max(map(jnp.ndim, pairs)) - x.ndim)] for x in pairs] for *_, pairs in inner.found]
+            ranked = [
+                [x[(None,) * (max(map(jnp.ndim, pairs)) - x.ndim)] for x in pairs]
+                for *_, pairs in inner.found
+            ]
             return (inner.count, carried(results[:count])), (rows, ranked)
 
         options = {key: op.params[key] for key in ("length", "reverse")}
         start = (self.count, carried(own[first : first + count]))
         (self.count, state), (rows, pairs) = lax.scan(step, start, own[first + count :], **options)
-        self.found += [(o, meets, Pairs(*x)) for (o, meets, _), x in zip(inner.found, pairs, strict=True)]
+        self.found += [
+            (o, meets, Pairs(*x)) for (o, meets, _), x in zip(inner.found, pairs, strict=True)
+        ]
         return [jnp.zeros(()) if x is None else x for x in [*(x.nodes for x in state), *rows]]
 
 
@@ -297,8 +318,10 @@ def _supports(op: Operation, program: Program, operands: list[Known]) -> list[Ar
     if keeps_zero:
         support, shape = operands[0].support, program.shape(op.outputs[0])
         return [None if support is None else jnp.broadcast_to(support, shape)]
-    counts = [
-        jnp.ones(kind.shape, kind.dtype) * (True if x.support is None else x.support) if is_float(kind) else x.value
+    counts: list[Tree] = [
+        jnp.ones(kind.shape, kind.dtype) * (True if x.support is None else x.support)
+        if is_float(kind)
+        else x.value
         for x, kind in zip(operands, kinds, strict=True)
     ]
     results = [jnp.add(*counts)] if op.name == "sub" else op.bind(*counts)

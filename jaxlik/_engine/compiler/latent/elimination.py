@@ -71,7 +71,10 @@ def _rounds(pattern: sparse.csr_array) -> tuple[list[_Round], np.ndarray]:
         updates += len(chosen) * most**2 / 2
         if _LEAST_DENSE < count <= MOST_DENSE and (slow or updates > _MOST_UPDATES):
             break
-        if updates + max(count - len(chosen) - MOST_DENSE, 0) * degrees.min() ** 2 / 2 > _MOST_UPDATES:
+        if (
+            updates + max(count - len(chosen) - MOST_DENSE, 0) * degrees.min() ** 2 / 2
+            > _MOST_UPDATES
+        ):
             raise TooDenseError(
                 f"Once {size - count:,} of the {size:,} latent variables are eliminated, each of "
                 f"the other {count:,} meets {degrees.min():,} or more, which is too dense to "
@@ -102,7 +105,9 @@ def _stages(rounds: Sequence[_Round], size: int) -> list[tuple[np.ndarray, np.nd
         last = groups[-1] if groups else []
         apart = sum(_best_width(x)[0] for x in (last, [each]) if x)
         # The padding of all that came before counts too, or a stage could widen by degrees.
-        least = sum(len(x.variables) * (x.neighbours.shape[1] + 2) ** 2 + _STEP for x in (*last, each))
+        least = sum(
+            len(x.variables) * (x.neighbours.shape[1] + 2) ** 2 + _STEP for x in (*last, each)
+        )
         if last and _best_width([*last, each])[0] <= min(1.5 * apart, 4 * least) + _STAGE:
             last.append(each)
         else:
@@ -112,7 +117,9 @@ def _stages(rounds: Sequence[_Round], size: int) -> list[tuple[np.ndarray, np.nd
         width, most = _best_width(group)[1], max(1, *(x.neighbours.shape[1] for x in group))
         tables = [np.column_stack(each) for each in group]
         padding = [((0, -len(x) % width), (0, most + 1 - x.shape[1])) for x in tables]
-        whole = np.concatenate([np.pad(x, ends, constant_values=size) for x, ends in zip(tables, padding, strict=True)])
+        whole = np.concatenate(
+            [np.pad(x, ends, constant_values=size) for x, ends in zip(tables, padding, strict=True)]
+        )
         steps = whole.reshape(-1, width, most + 1).transpose(0, 2, 1)
         stages.append((steps[:, 0], steps[:, 1:]))
     return stages
@@ -129,7 +136,9 @@ class Entries:
         self.count = size + 2 + len(self.keys)
 
     def _key(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return np.minimum(rows, columns).astype(np.int64) * (self.size + 1) + np.maximum(rows, columns)
+        return np.minimum(rows, columns).astype(np.int64) * (self.size + 1) + np.maximum(
+            rows, columns
+        )
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         places = self.size + 2 + np.searchsorted(self.keys, self._key(rows, columns))

@@ -11,7 +11,7 @@ J'∇²ΛJ + ½ tr(dΣ dH). That takes one pass forwards over one backwards, and
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,18 @@ import numpy as np
 from jax import lax
 
 from jaxlik._engine.arrays import Array, Tree, choose
+from jaxlik._engine.compiler import target
 from jaxlik._engine.compiler.calculus import Derivatives
+from jaxlik._engine.compiler.fusion import economical
 from jaxlik._engine.compiler.lanes import lanewise
 from jaxlik._engine.compiler.latent import algebra
 from jaxlik._engine.compiler.latent.structure import Structure
 from jaxlik._engine.compiler.tracing import hoisted
 
+S = TypeVar("S")
 Joint: TypeAlias = Callable[[Array, Array], Array]  # F, of the parameters and the variables
 
-MOST_STEPS = 200
+_MOST_STEPS, _MOST_WALLS = 100, 25  # the latter are trial points that were not finite
 # The decrement g'H⁻¹g is the squared distance to the mode, in conditional SDs.
 _EXACT = 1e-22  # the error that this leaves in log det H is rounding
 _NEAR = 1e-6  # below this the gradient is more precise than a difference of values
@@ -62,6 +65,7 @@ class _Search(NamedTuple):
     best: _Best
     fraction: Array
     steps: Array
+    walls: Array
     found: Array
     spoiled: Array  # a derivative was not finite where the value was
 
@@ -71,6 +75,13 @@ class Guide(NamedTuple):
 
     u: Array
     drift: Array
+    loss: Array  # as in `algebra.Factors`
+
+
+def looped(turn: Callable[[S], S], state: S) -> S:
+    """For as long as the state is `going`. Unoptimised code compiles faster with fences in it."""
+    fenced = economical(turn) if target.current().effort.is_quick else turn
+    return lax.while_loop(lambda now: now.going, fenced, state)  # type: ignore[attr-defined]
 
 
 def _along(function: Callable[..., Tree], point: Tree, directions: Tree) -> Tree:
@@ -101,7 +112,7 @@ class Laplace:
         return whole.reshape(self.parts, -1, whole.shape[1])
 
     def _each_part(self, function: Callable[..., Tree], first: Tree, *parts: Array) -> Tree:
-        """`function` gives something to add up over the parts from `first`, and products to keep."""
+        """`function` gives something to add to `first` for each part, and products to keep."""
 
         def step(total: Tree, part: Tree) -> Tree:
             own, products = function(*part)
@@ -149,30 +160,53 @@ class Laplace:
             exhausted = (new.decrement < _EXACT) | (new.decrement > old.decrement / _QUADRATIC)
             # At a supremum that is never reached, H goes on shrinking by a like factor.
             steady = jnp.abs(new.log_determinant - old.log_determinant) < _STEADY
-            found = accept & ((near & exhausted & steady) | (~fresh & (new.decrement < _EXACT) & (new.log_determinant == old.log_determinant)))
+            found = accept & (
+                (near & exhausted & steady)
+                | (~fresh & (new.decrement < _EXACT) & (new.log_determinant == old.log_determinant))
+            )
             # Back by a parabola through the values: a step into an exponential is far too long.
             shorter = jnp.fmax(jnp.minimum(promised / (2 * (promised - gain)), 0.5), 0.1)
             fraction = jnp.where(accept, 1.0, jnp.where(fresh, 0.0, now.fraction * shorter))
             saddle = near & jnp.isnan(new.log_determinant)
-            lost = saddle | (~accept & (now.fraction < _LEAST_FRACTION)) | (now.steps >= MOST_STEPS)
+            lost = (
+                saddle
+                | (~accept & (now.fraction < _LEAST_FRACTION))
+                | (now.steps >= _MOST_STEPS)
+                | (now.walls >= _MOST_WALLS)
+            )
             return _Search(
                 going=~found & ~lost,
                 last=Mode(u, value, entries, factors),
                 best=choose(accept, new, old),
                 fraction=fraction,
                 steps=now.steps + 1,
+                walls=now.walls + ~jnp.isfinite(value),
                 found=found,
-                spoiled=now.spoiled | (jnp.isfinite(value) & ~jnp.isfinite(new.decrement + entries.sum())),
+                spoiled=now.spoiled
+                | (jnp.isfinite(value) & ~jnp.isfinite(new.decrement + entries.sum())),
             )
 
         # The guess is tried first, and the start if nothing is finite there.
         step = jnp.zeros_like(self.start) if guess is None else guess - self.start
         fraction = jnp.zeros(()) if guess is None else 1.0 - jnp.isnan(step[0])
-        far, no, entries = jnp.array(np.inf), jnp.array(False), jnp.zeros(len(self.structure.sources))
+        far, no, entries = (
+            jnp.array(np.inf),
+            jnp.array(False),
+            jnp.zeros(len(self.structure.sources)),
+        )
         shapes = jax.eval_shape(algebra.factored, self.plan, entries)
         blank = Mode(self.start, far, entries, jax.tree.map(lambda x: jnp.zeros(x.shape), shapes))
-        first = _Search(~no, blank, _Best(self.start, far, step, far, far), fraction, jnp.array(0), no, no)
-        return lax.while_loop(lambda now: now.going, turn, first)
+        first = _Search(
+            ~no,
+            blank,
+            _Best(self.start, far, step, far, far),
+            fraction,
+            jnp.array(0),
+            jnp.array(0),
+            no,
+            no,
+        )
+        return looped(turn, first)
 
     def _is_complete(self, theta: Array, mode: Mode) -> Array:
         """Whether no entry of H was overlooked, as a derivative rule of the user's could cause."""
@@ -212,7 +246,9 @@ class Laplace:
             return jax.grad(lambda u: jnp.sum(weights * self._products(theta, u, seeds)))(u), None
 
         pulls = self._each_part(pull, jnp.zeros_like(u), self.seeds, weights)[0]
-        both = self.solved(mode, jnp.column_stack([self.pushes(theta, mode, jnp.eye(theta.size)), pulls]))
+        both = self.solved(
+            mode, jnp.column_stack([self.pushes(theta, mode, jnp.eye(theta.size)), pulls])
+        )
         drift, multiplier = both[:, :-1], both[:, -1]
         directions = (jnp.eye(theta.size), drift)
 
@@ -233,7 +269,9 @@ class Laplace:
         turns = _by_column(lambda change: jax.jvp(anew, (mode.entries,), (change,))[1], changes)
         gradient = slopes[0] + jnp.sum(slopes[1][:, None] * drift, 0)
         hessian = bends[0] + _inner(drift, bends[1]) + _inner(turns * halves[:, None], changes)
-        return Derivatives(value, gradient, (hessian + hessian.T) / 2), Guide(u, drift)
+        return Derivatives(value, gradient, (hessian + hessian.T) / 2), Guide(
+            u, drift, mode.factors.loss
+        )
 
 
 def _inner(left: Array, right: Array) -> jax.Array:

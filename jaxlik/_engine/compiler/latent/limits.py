@@ -6,7 +6,7 @@ bound, and carried to the point by its own gradient and Hessian.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,21 @@ from jax import lax
 from jaxlik._engine.arrays import Array
 from jaxlik._engine.compiler.calculus import Derivatives
 from jaxlik._engine.compiler.latent.elements import INDEXED, MOVES, SUMS
-from jaxlik._engine.compiler.latent.laplace import Guide
+from jaxlik._engine.compiler.latent.laplace import Guide, looped
 from jaxlik._engine.compiler.program import Program, Slot
 from jaxlik._engine.model.parameters import Parameter
 from jaxlik._engine.model.structured import Covariance
+
+Evaluate: TypeAlias = Callable[[Array], tuple[Derivatives, Guide]]
 
 _SMOOTH = MOVES | INDEXED | SUMS | {"dot_general", "exp", "mul", "reduce_sum", "square", "tanh"}
 # The squared distance from the bound, in SEs: its range balances rounding against truncation.
 _AIM, _RANGE = 1e-10, 10
 _FIRST, _NEAR = 1e-5, 1e-3  # of a parameter's size: the first distance, and the most that is moved
-_MOST_TURNS = 6
+# Where pivots cancel, the distance grows until the Hessian's rounding error is this share of it.
+_NOISE, _FURTHEST = 1e-5, 1e-3  # and the squared distance, in SEs, that it may grow to
+_LOST = 1e9  # a loss in the pivots that leaves nothing to measure
+_MOST_TURNS, _EPS = 12, np.finfo(float).eps
 _BARELY = 1e-10  # of that size, where no second derivative is wanted
 
 
@@ -37,7 +42,9 @@ class Ends(NamedTuple):
     upper: Array | None = None
 
 
-def delicate(program: Program, kinds: Sequence[Parameter], latent: Sequence[Slot]) -> dict[int, Ends]:
+def delicate(
+    program: Program, kinds: Sequence[Parameter], latent: Sequence[Slot]
+) -> dict[int, Ends]:
     """By position, the parameters with bounds that reach more than sums and products."""
     joined, found = program.downstream(latent), {}
     for i, kind in enumerate(kinds):
@@ -72,6 +79,7 @@ class _Turn(NamedTuple):
     guide: Guide
     used: Array  # the distance of that
     measure: Array
+    raised: Array  # the elements that have been moved out of rounding error
     turns: Array
 
 
@@ -79,66 +87,117 @@ class Edge:
     """`places` says where each element of a parameter is in the vector that `unpacked` takes."""
 
     def __init__(
-        self, places: dict[int, np.ndarray], ends: dict[int, Ends], unpacked: Callable[[Array], list[Array]]
+        self,
+        places: dict[int, np.ndarray],
+        ends: dict[int, Ends],
+        unpacked: Callable[[Array], list[Array]],
     ) -> None:
         self.ends, self.unpacked = ends, unpacked
-        own = [places[i] if x.lower is not None else np.diagonal(places[i], axis1=-2, axis2=-1) for i, x in ends.items()]
+        own = [
+            places[i] if x.lower is not None else np.diagonal(places[i], axis1=-2, axis2=-1)
+            for i, x in ends.items()
+        ]
         self.places = np.concatenate([x.ravel() for x in own] or [np.zeros(0, int)])
 
     def _position(self, theta: Array) -> tuple[jax.Array, ...]:
-        """Of each element: its distance from a bound, its size, and the way inwards as a column."""
-        p, parts = self.unpacked(theta), []
+        """Of each element: its distance from a bound, its size, its room, and the way inwards."""
+        p, parts = self.unpacked(theta), list[list[Array]]()
         for i, (size, lower, upper) in self.ends.items():
             if lower is None or upper is None:
-                variances = jnp.diagonal(p[i], axis1=-2, axis2=-1)
-                parts.append((_pivots(p[i]), jnp.maximum(size, variances), jnp.ones(size.shape)))
+                size = jnp.maximum(size, jnp.diagonal(p[i], axis1=-2, axis2=-1))
+                parts.append([_pivots(p[i]), size, size + np.inf, jnp.ones(size.shape)])
             else:
                 below, above = p[i] - lower, upper - p[i]
-                parts.append((jnp.minimum(below, above), size, jnp.where(below < above, 1.0, -1.0)))
-        distance, size, sign = (jnp.concatenate([x.ravel() for x in own]) for own in zip(*parts, strict=True))
-        return distance, size, sign * (np.arange(theta.size)[:, None] == self.places)
+                inwards = jnp.where(below < above, 1.0, -1.0)
+                parts.append([jnp.minimum(below, above), size, (upper - lower) / 10, inwards])
+        distance, size, room, sign = (
+            jnp.concatenate([x.ravel() for x in own]) for own in zip(*parts, strict=True)
+        )
+        return distance, size, room, sign * (np.arange(theta.size)[:, None] == self.places)
 
-    def inside(self, theta: Array) -> Array:
-        """`theta`, barely moved off any bound."""
-        if not self.ends:
-            return theta
-        distance, size, ways = self._position(theta)
-        return theta + jnp.sum(ways * jnp.maximum(_BARELY * size - distance, 0.0), 1)
-
-    def extended(
-        self, evaluate: Callable[[Array], tuple[Derivatives, Guide]], theta: Array, variables: int
-    ) -> tuple[Derivatives, Guide]:
-        actual, size, ways = self._position(theta)
+    def _settled(self, evaluate: Evaluate, theta: Array, variables: int) -> _Turn:
+        """Evaluate at the distances from the bounds that serve best."""
+        actual, size, room, ways = self._position(theta)
         near, reach = (actual >= 0) & (actual < _NEAR * size), jnp.abs(ways)
-
-        def move(distance: Array) -> jax.Array:
-            return jnp.sum(ways * jnp.where(near, distance - actual, 0.0), 1)
 
         def own(vector: Array) -> jax.Array:
             return jnp.sum(reach * vector[:, None], 0)
 
         def turn(last: _Turn) -> _Turn:
-            (found, guide), t = evaluate(theta + move(last.distance)), last.distance
-            measure = t**2 * jnp.abs(own(jnp.diag(found.hessian))) + _FIRST * t * jnp.abs(own(found.gradient))
-            too_far = near & (measure > _AIM * _RANGE) & (t > actual)
-            too_near = near & (measure < _AIM / _RANGE) & (t < size)
+            (found, guide), t = (
+                evaluate(theta + jnp.sum(ways * (last.distance - actual), 1)),
+                last.distance,
+            )
+            measure = t**2 * jnp.abs(own(jnp.diag(found.hessian))) + _FIRST * t * jnp.abs(
+                own(found.gradient)
+            )
+            finite, least = jnp.isfinite(found.value), _EPS * guide.loss / _NOISE
+            hopeless = (near | last.raised) & (~finite | (guide.loss > _LOST))
+            noisy = (
+                (actual >= 0)
+                & (t < room)
+                & (hopeless | (finite & (measure < jnp.minimum(least, _FURTHEST / 10))))
+            )
+            raised = last.raised | noisy
+            beyond = (
+                raised & ~noisy & (measure > _RANGE**2 * least) & (last.turns < _MOST_TURNS / 2)
+            )
+            too_far = (t > actual) & jnp.where(
+                raised, beyond & (least > 0), measure > _AIM * _RANGE
+            )
+            too_near = ~raised & near & (measure < _AIM / _RANGE) & (t < size)
             # Where the marginal likelihood itself has no limit, a nearer point is no flatter.
             lost = jnp.any(too_far & (measure > last.measure / 2) & (t < last.used))
-            again = jnp.any(too_far | too_near) & jnp.isfinite(found.value)
-            going = again & ~lost & (last.turns < _MOST_TURNS)
+            lost |= jnp.any(raised & ~noisy & ~too_far & (measure > _FURTHEST)) | jnp.any(
+                ~finite & (t > size)
+            )
+            again = jnp.any(noisy | (finite & (too_far | too_near)))
             aimed = jnp.clip(t * jnp.clip(jnp.sqrt(_AIM / measure), 1e-3, 1e3), actual, size)
-            found = found._replace(value=jnp.where(again, np.inf, found.value))
-            return _Turn(going, jnp.where(too_far | too_near, aimed, t), found, guide, t, measure, last.turns + 1)
+            # Rounding error can grow as fast as the inverse fourth power of the distance.
+            growth = jnp.where(hopeless, 30.0, jnp.minimum(1.5 * (least / measure) ** 0.25, 30.0))
+            aimed = jnp.where(raised, jnp.clip(t * growth, actual, room), aimed)
+            aimed = jnp.where(noisy | too_far | too_near, aimed, t)
+            found = found._replace(value=jnp.where(finite & (again | lost), np.inf, found.value))
+            going = again & ~lost & (last.turns < _MOST_TURNS)
+            return _Turn(going, aimed, found, guide, t, measure, raised, last.turns + 1)
 
-        first, count = jnp.where(near, jnp.maximum(actual, _FIRST * size), 0.0), theta.size
+        first, count = jnp.where(near, jnp.maximum(actual, _FIRST * size), actual), theta.size
         blank = Derivatives(jnp.zeros(()), jnp.zeros(count), jnp.zeros((count, count)))
-        guide = Guide(jnp.zeros(variables), jnp.zeros((variables, count)))
-        begun = _Turn(jnp.array(True), first, blank, guide, first, first + np.inf, jnp.array(1))
-        last = lax.while_loop(lambda now: now.going, turn, begun)
-        (value, gradient, hessian), moved = last.found, move(last.used)
+        guide = Guide(jnp.zeros(variables), jnp.zeros((variables, count)), jnp.zeros(()))
+        begun = _Turn(
+            jnp.array(True),
+            first,
+            blank,
+            guide,
+            first,
+            first + np.inf,
+            jnp.zeros_like(near),
+            jnp.array(1),
+        )
+        return looped(turn, begun)
+
+    def inside(self, evaluate: Evaluate, theta: Array, variables: int) -> Array:
+        """`theta` barely moved off any bound, or as far as cancellation in the pivots requires."""
+        (actual, size, _, ways), last = (
+            self._position(theta),
+            self._settled(evaluate, theta, variables),
+        )
+        distance = jnp.where(last.raised, last.used, jnp.clip(_BARELY * size, actual, last.used))
+        return theta + jnp.sum(ways * (distance - actual), 1)
+
+    def extended(
+        self, evaluate: Evaluate, theta: Array, variables: int
+    ) -> tuple[Derivatives, Guide]:
+        (actual, _, _, ways), last = (
+            self._position(theta),
+            self._settled(evaluate, theta, variables),
+        )
+        (value, gradient, hessian), moved = last.found, jnp.sum(ways * (last.used - actual), 1)
         change = jnp.sum(hessian * moved, 1)
-        value = jnp.where(jnp.isfinite(value), value - jnp.sum((gradient - change / 2) * moved), value)
+        value = jnp.where(
+            jnp.isfinite(value), value - jnp.sum((gradient - change / 2) * moved), value
+        )
         # A slope that vanishes on the bound must not be given a sign by rounding error.
-        gradient, slope = gradient - change, jnp.diag(hessian) * jnp.sum(ways * jnp.where(near, actual, 0.0), 1)
+        gradient, slope = gradient - change, jnp.diag(hessian) * jnp.sum(ways * actual, 1)
         level = jnp.abs(gradient - slope) < 0.01 * jnp.abs(jnp.diag(hessian) * moved)
         return Derivatives(value, jnp.where(level, slope, gradient), hessian), last.guide

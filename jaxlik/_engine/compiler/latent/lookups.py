@@ -44,7 +44,9 @@ def repeats(program: Program, inputs: Inputs) -> dict[int, Repeat]:
     quiet = [op._replace(effectful=False) for op in program.operations]
     outputs = [quiet[i].inputs[1] for i in places]
     only = program._replace(operations=quiet, inputs=list(inputs.shared), outputs=outputs).pruned()
-    kernel = kernels.Kernel(fingerprint("indices", only), only, "the indices", kernels.Effort.QUICK)
+    kernel = kernels.Kernel(
+        fingerprint("indices", only), only.__call__, "the indices", kernels.Effort.QUICK
+    )
     with concretely():
         found = kernels.call(kernel, *inputs.shared.values()) if places else []
     regular = zip(places, (_repeat(np.asarray(x)) for x in found), strict=True)

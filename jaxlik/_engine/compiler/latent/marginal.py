@@ -1,4 +1,4 @@
-"""The marginal log-likelihood as a `Function`, which the rest of the engine takes like any other."""
+"""The marginal log-likelihood as a `Function`, which the engine takes like any other."""
 
 import functools
 import itertools
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Tree, flatten
+from jaxlik._engine.arrays import Array, Tree, TreeShape, flatten
 from jaxlik._engine.compiler import guards
 from jaxlik._engine.compiler.calculus import Calculus, Derivatives, Mode
 from jaxlik._engine.compiler.capture import Function, types_of
@@ -71,12 +71,20 @@ class Packing:
 class Density:
     """The joint density for one replicate, as a function of two vectors."""
 
-    def __init__(self, marginal: "Marginal", packing: Packing, rest: Sequence[Array], guarded: bool) -> None:
+    def __init__(
+        self, marginal: "Marginal", packing: Packing, rest: Sequence[Array], guarded: bool
+    ) -> None:
         self.marginal, self.packing, self.guarded = marginal, packing, guarded
-        program, count = marginal.plain if guarded else marginal.quick, len(packing.p) + len(marginal.model._latent)
+        program, count = marginal.quickened(guarded), len(packing.p) + len(marginal.model._latent)
         (self.data, self.given), self.largest = marginal.parted(rest), marginal.joint_cost.largest
-        self.program, self.moving, self.latent = program, program.inputs[:count], program.inputs[len(packing.p) : count]
-        self.fixed = dict(zip(program.inputs[count:], [*self.data, *self.given.captured], strict=True))
+        self.program, self.moving, self.latent = (
+            program,
+            program.inputs[:count],
+            program.inputs[len(packing.p) : count],
+        )
+        self.fixed = dict(
+            zip(program.inputs[count:], [*self.data, *self.given.captured], strict=True)
+        )
         late, self.early = program.downstream(self.moving), {**program.constants, **self.fixed}
         self.late = [op for op in program.operations if not late.isdisjoint(op.inputs)]
         run((op for op in program.operations if late.isdisjoint(op.inputs)), self.early)
@@ -113,19 +121,29 @@ class Density:
 
     def _method(self) -> Laplace | nodes.Adaptive:
         count, size = self.marginal.nodes, self.marginal.block
-        return self.laplace if count == 1 else nodes.Adaptive(self.quadrature(self.given.structure), count, size)
+        return (
+            self.laplace
+            if count == 1
+            else nodes.Adaptive(self.quadrature(self.given.structure), count, size)
+        )
 
     def value(self, theta: Array) -> Array:
         return self.derivatives(theta).value if self.given.ends else self._method().value(theta)
 
-    def edge(self) -> limits.Edge:
+    def _edge(self) -> limits.Edge:
         return limits.Edge(self.packing.places, self.given.ends, self.packing.unpacked)
+
+    def inside(self, theta: Array) -> Array:
+        """A point beside any delicate bound that `theta` is on."""
+        if not self.given.ends:
+            return theta
+        return self._edge().inside(self.laplace.derivatives, theta, self.laplace.start.size)
 
     def guided(self, theta: Array, guess: Array | None) -> tuple[Derivatives, Guide]:
         evaluate = functools.partial(self._method().derivatives, guess=guess)
         if not self.given.ends:
             return evaluate(theta)
-        return self.edge().extended(evaluate, theta, self.laplace.start.size)
+        return self._edge().extended(evaluate, theta, self.laplace.start.size)
 
     def derivatives(self, theta: Array) -> Derivatives:
         return self.guided(theta, None)[0]
@@ -152,15 +170,19 @@ class Marginal(Function):
         count: int,
     ) -> None:
         self.model, self.joint, self.nodes = model, joint, count
+        self._quickened: dict[bool, Program] = {}
         self.start = start if start and not model._latent.keys().isdisjoint(start.results) else None
         program = joint.program
         inputs = known_inputs(program, model, [*data, *joint.values], owned)
         self.repeats = lookups.repeats(program, inputs)
-        found = structure(program, inputs, nodes.summands(program, inputs.latent) if count > 1 else ())
+        found = structure(
+            program, inputs, nodes.summands(program, inputs.latent) if count > 1 else ()
+        )
         self.block = nodes.checked_size(found, count) if count > 1 else 0
         starts = tuple(kind.start for kind in model._latent.values())
         ends = limits.delicate(program, list(model._estimated.values()), inputs.latent)
         given = Given(joint.values, starts, self.start.values if self.start else (), found, ends)
+        self.given_tree: TreeShape
         values, self.given_tree = jax.tree.flatten(given)
         self.values, self.tree = tuple(values), jax.tree.structure(0)
         self.results, self.mode = jax.ShapeDtypeStruct((), np.float64), Mode.MIXED
@@ -182,17 +204,20 @@ class Marginal(Function):
         colours, points = len(structure.readers), self.nodes**self.block
         tables = sum(x.size for x in jax.tree.leaves(structure.elimination))
         largest = max(own.largest * max(min(colours, 4), min(points, 64)), structure.sources.size)
-        return Cost(largest, own.moving * (_SEARCH * colours + points) + _SEARCH * tables, own.steady, 0)
+        return Cost(
+            largest, own.moving * (_SEARCH * colours + points) + _SEARCH * tables, own.steady, 0
+        )
 
-    @functools.cached_property
-    def plain(self) -> Program:
-        """The joint density's program, which guards can see into."""
-        return lookups.repeating(self.joint.program, self.repeats)
-
-    @functools.cached_property
-    def quick(self) -> Program:
-        inputs, first = self.plain.inputs, len(self.model._estimated)
-        return curves.with_curves(self.plain, inputs[:first], inputs[first : len(self.model.params)])
+    def quickened(self, guarded: bool) -> Program:
+        """The joint density's program, in the form that is quickest to differentiate."""
+        if guarded not in self._quickened:
+            program, first = (
+                lookups.repeating(self.joint.program, self.repeats),
+                len(self.model._estimated),
+            )
+            both = program.inputs[:first], program.inputs[first : len(self.model.params)]
+            self._quickened[guarded] = curves.with_curves(program, *both, guarded)
+        return self._quickened[guarded]
 
     @functools.cached_property
     def program(self) -> Program:  # type: ignore[override]
@@ -202,38 +227,57 @@ class Marginal(Function):
         types = [*joint.type_of(own), *types_of(self.values), self.results]
         kinds = [(name, type(kind).__name__) for name, kind in self.model.params.items()]
         start = self.start and (self.start.fingerprint, sorted(self.start.results))
-        params = {"form": (kinds, start, self.nodes, self.block, self.repeats, repr(self.given_tree))}
+        params = {
+            "form": (kinds, start, self.nodes, self.block, self.repeats, repr(self.given_tree))
+        }
         *inputs, output = range(len(types))
         op = Operation("marginal", params, self._bind, inputs, [output], (joint,))
         return Program([op], inputs, [output], {}, types)
 
     def unintegrated(self, starts: Sequence[Array]) -> Function:
         """The joint density with the latent variables at `starts`, as a function of (p, data)."""
-        program, first, last = self.joint.program, len(self.model._estimated), len(self.model.params)
+        program, first, last = (
+            self.joint.program,
+            len(self.model._estimated),
+            len(self.model.params),
+        )
         inputs = [*program.inputs[:first], *program.inputs[last:], *program.inputs[first:last]]
-        return self.joint.with_program(program._replace(inputs=inputs), (*self.joint.values, *starts))
+        return self.joint.with_program(
+            program._replace(inputs=inputs), (*self.joint.values, *starts)
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: x for key, x in self.__dict__.items() if not isinstance(x, Program)}
+        return {key: x for key, x in self.__dict__.items() if key != "program"} | {"_quickened": {}}
 
-    def density(self, p: Sequence[Array], rest: Sequence[Array], moved: Sequence[int], guarded: bool) -> Density:
+    def density(
+        self, p: Sequence[Array], rest: Sequence[Array], moved: Sequence[int], guarded: bool
+    ) -> Density:
         chosen = sorted({*moved, *self.parted(rest)[1].ends})
         return Density(self, Packing(self.model, p, chosen), rest, guarded)
 
     def guided(
-        self, p: Callable[[Array], Sequence[Array]], z: Array, rest: Sequence[Array], guess: Array, guarded: bool
-    ) -> tuple[Derivatives, Guide]:
-        """The objective at `p(z)`, with the search for the mode begun at a `guess`, or NaN."""
+        self,
+        p: Callable[[Array], Sequence[Array]],
+        z: Array,
+        rest: Sequence[Array],
+        guess: Array,
+        guarded: bool,
+    ) -> tuple[Derivatives, tuple[Array, Array]]:
+        """The objective at `p(z)`, and the mode with its derivatives. `guess` may be NaN."""
         program = trace(p, z)[0]
-        moved = [i for i, slot in enumerate(program.outputs) if slot in program.downstream(program.inputs)]
+        moved = [
+            i
+            for i, slot in enumerate(program.outputs)
+            if slot in program.downstream(program.inputs)
+        ]
         density = self.density(p(z), rest, moved, guarded)
 
         def packed(z: Array) -> Array:
             return density.packing.packed(p(z))
 
-        found, (u, drift) = density.guided(packed(z), guess)
+        found, (u, drift, _) = density.guided(packed(z), guess)
         derivatives = Calculus().plain_hessian(lambda z: quadratic(packed(z), *found), z)
-        return derivatives, Guide(u, jnp.sum(drift[:, :, None] * jax.jacfwd(packed)(z), 1))
+        return derivatives, (u, jnp.sum(drift[:, :, None] * jax.jacfwd(packed)(z), 1))
 
     def _bind(self, *operands: Array) -> list[Array]:
         """Only the parameters that carry a derivative are differentiated."""
@@ -245,13 +289,17 @@ class Marginal(Function):
 
         def rule(primals: Tree, tangents: Tree) -> Tree:
             if any(map(_is_moved, tangents[1])):
-                raise TypeError("a model with Latent variables has derivatives in its parameters only")
+                raise TypeError(
+                    "a model with Latent variables has derivatives in its parameters only"
+                )
             p, rest = primals
             moved = [i for i, tangent in enumerate(tangents[0]) if _is_moved(tangent)]
             packing = self.density(p, rest, moved, guarded).packing
             found = at("derivatives", moved, *jax.lax.stop_gradient((p, rest)))
             changes = [t if _is_moved(t) else jnp.zeros(t.shape) for t in tangents[0]]
-            return jax.jvp(lambda x: quadratic(x, *found), (packing.packed(p),), (packing.packed(changes),))
+            return jax.jvp(
+                lambda x: quadratic(x, *found), (packing.packed(p),), (packing.packed(changes),)
+            )
 
         objective = jax.custom_jvp(functools.partial(at, "value", ()))
         objective.defjvp(rule, symbolic_zeros=True)

@@ -29,23 +29,26 @@ class Conditional(NamedTuple):
     with_parameters: Array
 
 
-def density_at(evaluator: TracedEvaluator, z: Array) -> tuple[Density, Array]:
-    """The joint density, and the parameters as it takes them, just inside any delicate bound."""
+def density_at(evaluator: TracedEvaluator, z: Array, *, at_edge: bool) -> tuple[Density, Array]:
+    """The joint density, and the parameters as it takes them. A point `at_edge` takes more code."""
     marginal, p = evaluator.problem.snapshot.marginal, tuple(evaluator.values(z).values())
     assert marginal is not None
     rest = (*evaluator.case.data, *evaluator.case.captured.loglik)
     density = marginal.density(p, rest, range(len(p)), evaluator.calculus.guarded)
-    return density, density.edge().inside(density.packing.packed(p))
+    theta = density.packing.packed(p)
+    return density, density.inside(theta) if at_edge else theta
 
 
-def wider(marginal: Marginal, function: Function, data: Sequence[Array], owned: Sequence[bool]) -> Structure:
+def wider(
+    marginal: Marginal, function: Function, data: Sequence[Array], owned: Sequence[bool]
+) -> Structure:
     """The structure in which the variables of each element of `function` meet as well."""
     joint, count = marginal.joint.program, len(marginal.model.params) + len(data)
     first, extra = len(joint.types), types_of(function.values)
     results = function.program.type_of(function.program.outputs)
     slots = list(range(first, first + len(extra) + len(results)))
     operands, outputs = [*joint.inputs[:count], *slots[: len(extra)]], slots[len(extra) :]
-    call = Operation("call", {}, function.program, operands, outputs, (function.program,))
+    call = Operation("call", {}, function.program.__call__, operands, outputs, (function.program,))
     both = joint._replace(
         operations=[*joint.operations, call],
         inputs=[*joint.inputs, *slots[: len(extra)]],
@@ -57,6 +60,7 @@ def wider(marginal: Marginal, function: Function, data: Sequence[Array], owned: 
 
 def conditional(
     function: Function,
+    at_edge: bool,
     evaluator: TracedEvaluator,
     z: Array,
     covariance: Array,
@@ -64,7 +68,7 @@ def conditional(
     wide: Structure,
 ) -> Conditional:
     """`covariance` is that of the coordinates `z`. NaN where there is no mode."""
-    density, theta = density_at(evaluator, z)
+    density, theta = density_at(evaluator, z, at_edge=at_edge)
     laplace = density.laplace.on(wide)
     value, mode = laplace.at(theta)
 

@@ -34,8 +34,17 @@ def _tail(program: Program, latent: Sequence[Slot]) -> tuple[list[Operation], li
     wanted, tail = active.intersection(program.outputs), []
     for op in reversed(program.operations):
         moving = [i for i, slot in enumerate(op.inputs) if slot in active]
-        scales = len(moving) == 1 and (op.name in ("mul", "dot_general") or (op.name, moving) == ("div", [0]))
-        linear = scales or op.name in (*MOVES, *INDEXED, *SUMS, "reduce_sum", "scatter-add", "cumsum")
+        scales = len(moving) == 1 and (
+            op.name in ("mul", "dot_general") or (op.name, moving) == ("div", [0])
+        )
+        linear = scales or op.name in (
+            *MOVES,
+            *INDEXED,
+            *SUMS,
+            "reduce_sum",
+            "scatter-add",
+            "cumsum",
+        )
         if linear and not wanted.isdisjoint(op.outputs):
             wanted = wanted.difference(op.outputs).union(op.inputs[i] for i in moving)
             tail.append(op)
@@ -66,7 +75,11 @@ def by_block(
         sums: Array = jnp.zeros(count + 1)
         for slot, weight in zip(terms, weights, strict=True):
             blocks = jnp.asarray(labels[slot].nodes, np.int32)
-            sums = algebra.added(sums, blocks, weight * jnp.where(jnp.isfinite(slots[slot]) | (weight != 0), slots[slot], 0.0))
+            sums = algebra.added(
+                sums,
+                blocks,
+                weight * jnp.where(jnp.isfinite(slots[slot]) | (weight != 0), slots[slot], 0.0),
+            )
         return sums[1:]
 
     return totals
@@ -93,7 +106,12 @@ class Quadrature:
         self.laplace, self.terms, self.at_once = laplace, terms, max(_AT_ONCE // laplace.largest, 1)
 
     def log_ratios(
-        self, theta: Array, u: Array, factors: algebra.Factors, normals: Callable[[Array], Array], count: int
+        self,
+        theta: Array,
+        u: Array,
+        factors: algebra.Factors,
+        normals: Callable[[Array], Array],
+        count: int,
     ) -> Array:
         """Of the joint density to its normal approximation, by node and block."""
         structure, at_mode = self.laplace.structure, self.terms(theta, u)
@@ -101,7 +119,11 @@ class Quadrature:
         def one(index: Array) -> Array:
             z = normals(index)
             squares = algebra.added(jnp.zeros_like(at_mode), structure.blocks, z**2 / 2)
-            return at_mode + squares - self.terms(theta, u + algebra.spread(structure.elimination, factors, z))
+            return (
+                at_mode
+                + squares
+                - self.terms(theta, u + algebra.spread(structure.elimination, factors, z))
+            )
 
         parts = -(-count // self.at_once)
         indices = np.minimum(np.arange(count + -count % parts), count - 1).reshape(parts, -1)
@@ -126,9 +148,16 @@ class Adaptive:
         laplace, grid = self.laplace, jnp.asarray(self.grid)
         factors = algebra.factored(laplace.plan, laplace.entries(theta, u))
         ratios = self.quadrature.log_ratios(
-            theta, u, factors, lambda index: algebra.picked(grid[index], laplace.structure.places), len(grid)
+            theta,
+            u,
+            factors,
+            lambda index: algebra.picked(grid[index], laplace.structure.places),
+            len(grid),
         )
-        return laplace.approximation(laplace.joint(theta, u), factors) - logsumexp(ratios + self.logs[:, None], 0).sum()
+        return (
+            laplace.approximation(laplace.joint(theta, u), factors)
+            - logsumexp(ratios + self.logs[:, None], 0).sum()
+        )
 
     def value(self, theta: Array) -> Array:
         value, mode = self.laplace.at(theta)
@@ -147,4 +176,4 @@ class Adaptive:
 
         found = Calculus().plain_hessian(moved, theta)
         found = found._replace(value=jnp.where(jnp.isfinite(value), found.value, value))
-        return found, Guide(mode.u, jnp.zeros((mode.u.size, theta.size)))
+        return found, Guide(mode.u, jnp.zeros((mode.u.size, theta.size)), mode.factors.loss)

@@ -50,7 +50,9 @@ def _refuse(found: Links, widths: np.ndarray, operations: Operations) -> NoRetur
     )
 
 
-def _ancestry(found: Links, meetings: np.ndarray, size: int, count: int, operations: Operations) -> sparse.csr_array:
+def _ancestry(
+    found: Links, meetings: np.ndarray, size: int, count: int, operations: Operations
+) -> sparse.csr_array:
     """For each node that meets another, the variables that it is made from."""
     made, source = _listed([pairs for meets, pairs in found if not meets])
     shape, wanted = (count + 1, count + 1), meetings.ravel()

@@ -35,14 +35,18 @@ def in_blocks(marginal: Marginal, data: Sequence[Array], owned: Sequence[bool]) 
         return own._replace(blocks=np.zeros_like(own.blocks), sizes=np.array([own.blocks.size]))
 
 
-def correction(evaluator: TracedEvaluator, z: Array, blocks: Structure, which: Array) -> Array:
+def correction(
+    at_edge: bool, evaluator: TracedEvaluator, z: Array, blocks: Structure, which: Array
+) -> Array:
     """From set number `which` of the draws."""
-    density, theta = density_at(evaluator, z)
+    density, theta = density_at(evaluator, z, at_edge=at_edge)
     quadrature, key = density.quadrature(blocks), jax.random.key(which, impl="threefry2x32")
     value, mode = quadrature.laplace.at(theta)
 
     def normals(index: Array) -> Array:
-        return (1 - index % 2 * 2) * jax.random.normal(jax.random.fold_in(key, index // 2), mode.u.shape)
+        return (1 - index % 2 * 2) * jax.random.normal(
+            jax.random.fold_in(key, index // 2), mode.u.shape
+        )
 
     logs = quadrature.log_ratios(theta, mode.u, mode.factors, normals, DRAWS)
     averaged = logsumexp(jnp.where(jnp.isnan(logs), -np.inf, logs), 0) - np.log(DRAWS)

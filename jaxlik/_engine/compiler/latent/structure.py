@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -38,7 +38,9 @@ class Structure(NamedTuple):
     copies: Array  # how often each entry stands in the matrix
     probe: Array  # a vector, and for each entry its weight in that vector's quadratic form
     probe_weights: Array
-    blocks: Array  # for each variable: its independent block, its place there, and that block's size
+    blocks: (
+        Array  # for each variable: its independent block, its place there, and that block's size
+    )
     places: Array
     sizes: Array
 
@@ -65,7 +67,9 @@ def _survey(
     size = sum(math.prod(program.shape(slot)) for slot in latent)
     given = numbered(program, latent, jax.numpy.arange(1.0, size + 1))
     replay, sources = Replay(size), program.sources()
-    slots = replay.run(program, [given.get(s) or Known(value=values.get(s)) for s in program.inputs])
+    slots = replay.run(
+        program, [given.get(s) or Known(value=values.get(s)) for s in program.inputs]
+    )
     for slot in whole:
         if slot in sources and (nodes := slots[slot].nodes) is not None:
             replay.meet(sources[slot], nodes, nodes)
@@ -79,14 +83,18 @@ def _patterns(
     survey = functools.partial(_survey, program, inputs.latent, whole)
     places = {slot: i for i, slot in enumerate(program.inputs)}
     slots = [list(inputs.shared), list(inputs.own)]
-    name = fingerprint("survey", program, len(whole), [[places[s] for s in x] for x in (inputs.latent, *slots)])
+    name = fingerprint(
+        "survey", program, len(whole), [[places[s] for s in x] for x in (inputs.latent, *slots)]
+    )
 
     def surveyed(shared: list[Array], own: list[Array]) -> tuple[Found, Array]:
         return survey(dict(zip([*slots[0], *slots[1]], [*shared, *own], strict=True)))
 
     def nodes(shared: list[Array], own: list[Array]) -> Tree:
         found, count = surveyed(shared, own)
-        ranked = [[x[(None,) * (max(map(np.ndim, pairs)) - x.ndim)] for x in pairs] for *_, pairs in found]
+        ranked = [
+            [x[(None,) * (max(map(np.ndim, pairs)) - x.ndim)] for x in pairs] for *_, pairs in found
+        ]
         return jax.tree.map(lambda x: x.astype(np.int32), (ranked, count)), [x[1] for x in found]
 
     def kernel(shared: list[Array], own: list[Array]) -> Tree:
@@ -99,7 +107,9 @@ def _patterns(
     own = list(inputs.own.values())
     count = min(map(len, own), default=1)
     step = min(max(_ROWS_AT_ONCE // (sum(x[0].size for x in own) + size), 1), 256) if own else 1
-    code = kernels.Kernel(name, kernel, "the structure of the latent variables", kernels.Effort.QUICK)
+    code = kernels.Kernel(
+        name, kernel, "the structure of the latent variables", kernels.Effort.QUICK
+    )
     for first in range(0, count, step):
         rows = np.minimum(np.arange(first, first + step), count - 1)
         args = list(inputs.shared.values()), [x[rows] for x in own]
@@ -137,9 +147,15 @@ def _tables(entries_of: sparse.csr_array) -> Structure:
     copies[at] = 1 + (rows != columns)
     weights[at] = copies[at] * probe[rows] * probe[columns]
     blocks = csgraph.connected_components(entries_of, directed=False)[1]
-    order, sizes, places = np.argsort(blocks, kind="stable"), np.bincount(blocks), np.empty_like(blocks)
+    order, sizes, places = (
+        np.argsort(blocks, kind="stable"),
+        np.bincount(blocks),
+        np.empty_like(blocks),
+    )
     places[order] = np.arange(size) - (np.cumsum(sizes) - sizes)[blocks[order]]
-    return Structure(elimination, colours, sources, readers, copies, probe, weights, blocks, places, sizes)
+    return Structure(
+        elimination, colours, sources, readers, copies, probe, weights, blocks, places, sizes
+    )
 
 
 def _union(program: Program, inputs: Inputs, whole: Sequence[Slot]) -> sparse.csr_array:

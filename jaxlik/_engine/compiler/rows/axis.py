@@ -20,7 +20,7 @@ MOVES = frozenset(
 
 
 def keeps_elements_apart(op: Operation, program: Program) -> bool:
-    """`is_pointwise`, also in a model's own program, whose rules have been read and functions replaced."""
+    """`is_pointwise`, also once a model's rules have been read and its functions replaced."""
     if op.name in ("call", "with_jvp", "with_vjp"):
         op = op._replace(name="custom_jvp_call")
     return op.name.startswith("better_") or is_pointwise(op, program)
