@@ -177,3 +177,19 @@ def test_the_profile_of_a_derived_quantity_along_an_edge():
     fit = quiet(jl.fit, RISKS, ALL_TREATED_RESPOND)
     right = [optimize.brentq(statistic, *ends) for ends in ((0.01, 0.6), (0.6, 0.99))]
     close(jl.confint(fit, "difference"), right, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_parameter_with_no_effect_on_its_bound_leaves_the_other_ses_alone(seed):
+    x = np.random.default_rng(seed).normal(size=(12, 6)) + 1
+
+    def loglik(p, x):
+        return -jnp.sum((x @ jnp.append(p["a"], p["b"]) - 1) ** 2) / 2 - p["sd"] ** 2 * (2 - p["r"])
+
+    params = {
+        "a": jl.Real(np.zeros(3)),
+        "sd": jl.Real(0.0, lower=0),
+        "r": jl.Real(1.0, lower=0, upper=1),
+    }
+    fit = quiet(jl.fit, jl.Model(loglik, {**params, "b": jl.Real(np.zeros(3))}), x)
+    close([*fit.se["a"], *fit.se["b"]], np.sqrt(np.diag(np.linalg.inv(x.T @ x))), rtol=1e-9)

@@ -71,7 +71,8 @@ def _without_bounds(region: FeasibleSet, local: Local, inverse: Array, on_bound:
     """A coordinate that rests on a bound without being pressed against it is held there too."""
     xp = region.xp
     if region.layout.bounded:
-        resting = on_bound & local.free & (xp.diag(inverse) > 0)
+        # One that has no effect has no variance but rounding error, which would spoil the others'.
+        resting = on_bound & local.free & (xp.diag(inverse) * local.scale**2 > _DETERMINED)
         own = xp.where(resting[:, None] & resting, inverse, 0.0)
         rtol = 10 * len(own) * np.finfo(float).eps
         inverse = inverse - inverse @ xp.linalg.pinv(own, rtol=rtol, hermitian=True) @ inverse
