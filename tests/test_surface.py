@@ -16,6 +16,8 @@ MODULES += [
 MODULES += [f".designs.{name}" for name in ("sequential", "stepped_wedge", "williams")]
 # Results that users receive but never import.
 RESULTS = {
+    "_engine.results.latent": ["Modes"],
+    "_inference.approximation": ["LaplaceCheck"],
     "_inference.derivatives": ["DerivativeCheck"],
     "models._goodness": ["GoodnessOfFit"],
     "_inference.hypotheses": ["ChiSquared"],

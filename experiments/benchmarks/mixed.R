@@ -23,7 +23,6 @@ with_tmb <- function() {
   second <- other + max(group) + 1
   data <- list(kind = kind, y = rows[1, ], x = x, z = z, group = group, other = second)
   start <- list(beta = beta, theta = theta, u = numeric(if (kind == 3) ncol(rows) else max(second) + 1))
-  # An internal Laplace approximation does not see updated data, so there they are held parameters.
   intern <- method == "TMB, intern"
   model <- MakeADFun(data, start, random = "u", DLL = "mixed", silent = TRUE, intern = intern)
   first <- model$par

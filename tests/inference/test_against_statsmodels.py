@@ -91,10 +91,11 @@ def test_tests_in_a_batch_and_at_a_bound():
     fits = jl.fit_many(model, ys)
     for test in (jl.lr_test, jl.wald_test, jl.score_test):
         close(test(fits, {"mu": 3}).statistic, 4 * (ys.mean(axis=1) - 3) ** 2, atol=1e-9)
+    for test in (jl.wald_test, jl.score_test):
         with pytest.warns(jl.FitWarning, match="on a bound"):
             close(test(fits[0], {"mu": 0}).statistic, 4 * ys[0].mean() ** 2, rtol=1e-9)
-    with pytest.warns(jl.FitWarning, match="on a bound"):
-        jl.lr_test(fits[0], jl.fit(model, ys[0], fixed={"mu": 0}))
+    for null in ({"mu": 0}, jl.fit(model, ys[0], fixed={"mu": 0})):
+        close(jl.lr_test(fits[0], null).p, norm.sf(2 * ys[0].mean()), rtol=1e-8)
     with pytest.warns(jl.FitWarning, match="not available"):
         assert np.isnan(jl.wald_test(quiet(jl.fit, model, -ys[0]), {"mu": 1}).p)
 

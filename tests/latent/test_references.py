@@ -77,7 +77,7 @@ def test_sleepstudy():
     slopes_agree(fit, fits["ml_glmmTMB"])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_sleepstudy_by_reml_and_the_check_is_quiet():
     data, fits = sleepstudy()
     fit = jl.fit(mixed.normal_slopes(data, reml=True), data)
@@ -87,7 +87,7 @@ def test_sleepstudy_by_reml_and_the_check_is_quiet():
     assert check and abs(check.loglik_change) < 1e-8
 
 
-@pytest.mark.parametrize("reml", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.parametrize("reml", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_dyestuff_has_a_variance_of_zero(reml):
     frame, expected = reference("lmm_dyestuff2")
     data = arrays(y=frame["yield"], x=columns(frame), group=codes(frame.batch))
@@ -111,7 +111,7 @@ def test_early_has_a_correlation_of_one(sign):
     agrees(fit, own | {"correlation": {"id": -sign}})
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(("nodes", "entry"), [(1, "laplace"), (25, "agq25")])
 def test_cbpp(nodes, entry):
     frame, expected = reference("glmm_cbpp")
@@ -122,7 +122,7 @@ def test_cbpp(nodes, entry):
     agrees(fit, own, sds=["sd_group"])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(("nodes", "entry"), [(1, "laplace_glmmTMB"), (15, "agq25")])
 def test_contraception(nodes, entry):
     frame, expected = reference("glmm_contraception")
@@ -146,7 +146,7 @@ def test_toenail_and_the_check_fires():
     close(check.loglik_change, fits["agq100_lme4"]["loglik"] - fit.loglik, atol=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_toenail_by_quadrature():
     frame, expected = reference("glmm_toenail")
     x, fits = columns(frame, "terbinafine", "time", "terbinafine * time"), expected["fits"]
@@ -165,7 +165,7 @@ def test_toenail_by_quadrature():
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_nested_wedge():
     frame, expected = reference("glmm_stepped_wedge_nested")
     x, fits = columns(frame, *(f"period == {k}" for k in range(2, 6)), "treated"), expected["fits"]
@@ -182,7 +182,7 @@ def test_nested_wedge():
         close([test.statistic, test.p], [*expected["test_cell_variance"].values()], atol=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_verbagg():
     frame, expected = reference("glmm_verbagg")
     x, own = (
@@ -195,7 +195,7 @@ def test_verbagg():
     intercepts_agree(fit, own)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "entry", ["additive_laplace_tmb", "multiplicative_laplace_tmb", "multiplicative_exact"]
 )
@@ -217,7 +217,7 @@ def test_orange(entry):
         intercepts_agree(fit, own)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_discoveries():
     frame, expected = reference("ssm_discoveries_ar1")
     data, own, exact = (
@@ -236,7 +236,7 @@ def test_discoveries():
     assert np.all(off < 3 * check.table["error"])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_nile():
     frame, expected = reference("ssm_nile")
     data, own = arrays(y=frame.flow), expected["fits"]["laplace_tmb"]

@@ -1,6 +1,7 @@
 """One operation on a block of replicates, with the replicate axis innermost."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,12 @@ from jaxlik._engine.compiler.rows.axis import REDUCTIONS
 _INDEXING = ("indices_are_sorted", "unique_indices", "mode")
 
 
-def _short_dot(
-    op: Operation, values: list[jax.Array], laned: list[bool], out: tuple[int, ...]
+def short_dot(
+    op: Operation,
+    values: list[jax.Array],
+    laned: list[bool],
+    out: tuple[int, ...],
+    total: Callable[..., jax.Array] = TRACED.total,
 ) -> Tree:
     """A matrix product as multiply-and-add: per-lane calls to a matrix library cost far more."""
     contracted, batch = op.params["dimension_numbers"]
@@ -32,7 +37,7 @@ def _short_dot(
         order = sorted(targets, key=targets.__getitem__)
         spread = lax.broadcast_in_dim(lax.transpose(value, order), full, sorted(targets.values()))
         factors.append(spread.astype(op.params["preferred_element_type"] or spread.dtype))
-    return TRACED.total(factors[0] * factors[1], range(len(summed)))
+    return total(factors[0] * factors[1], tuple(range(len(summed))))
 
 
 def _indexed(op: Operation, table: Array, indices: Array, *added: Array) -> jax.Array:
@@ -102,5 +107,5 @@ def apply(
         length = math.prod(values[0].shape[a] for a in op.params["dimension_numbers"][0][0])
         if length <= UNROLLED and (all(laned) or math.prod(shape) <= 4 * UNROLLED):
             operands = [jnp.asarray(v) for v in values]
-            return [_short_dot(op, operands, laned, (*shape, width))]
+            return [short_dot(op, operands, laned, (*shape, width))]
     return jax.vmap(op.bind, in_axes=in_axes, out_axes=-1)(*values)

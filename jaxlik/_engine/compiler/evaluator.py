@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from jaxlik._engine.compiler.calculus import Calculus, Derivatives, Linear
 from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.model.cases import Case
+
+if TYPE_CHECKING:
+    from jaxlik._engine.compiler.latent.marginal import Density
 
 T = TypeVar("T")
 # Some work in words, such as "the covariance", and after them whatever else its code depends on.
@@ -179,6 +182,14 @@ class TracedEvaluator(Evaluator):
 
     def derivatives(self, z: Coordinates) -> Derivatives:
         return self.calculus.hessian(self._objective, z)
+
+    def density(self, z: Coordinates) -> tuple["Density", Array]:
+        """With latent variables: their joint density, and the parameters as that takes them."""
+        marginal, p = self.problem.snapshot.marginal, self._p(z)
+        assert marginal is not None
+        rest = (*self.case.data, *self.case.captured.loglik)
+        density = marginal.density(p, rest, range(len(p)), self.calculus.guarded)
+        return density, density.packing.packed(p)
 
     def guided(self, z: Coordinates, guess: Array) -> tuple[Derivatives, Tree]:
         """The `derivatives` from a guess at the latent variables' mode, and a guide to the next."""

@@ -108,9 +108,7 @@ def _terms_at_fault(evaluator: HostEvaluator, z: Coordinates, finite: Array) -> 
 
 def _at_start(evaluator: TracedEvaluator, z: Coordinates) -> tuple[list[Array], Array]:
     """The latent variables' starts, and the joint density's curvature in each there."""
-    from jaxlik._engine.compiler.latent.modes import density_at
-
-    density, theta = density_at(evaluator, z, at_edge=False)
+    density, theta = evaluator.density(z)
     start = density.laplace.start
     return density.variables(start), density.laplace.entries(theta, start)[: start.size]
 

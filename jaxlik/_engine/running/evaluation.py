@@ -25,7 +25,7 @@ from jaxlik._engine.model.layout import consecutive
 
 # In elementwise steps per Hessian. Above this, results that nobody asked for take more time over
 # a hard fit than kernels of their own take to compile.
-LIGHT, _LIGHT_IF_LATENT = 3_000_000, 100_000_000
+LIGHT = 3_000_000
 _REMEMBERED = 4  # points
 
 
@@ -102,11 +102,9 @@ class Evaluation:
         captured = Captured(case.captured.loglik, case.captured.derived)
         self.problem = problem.unguarded()
         self._guarded = problem if problem.calculus.guarded else None
-        self.light = problem.work <= LIGHT and problem.calculus.mode == Mode.MIXED
-        if marginal := problem.snapshot.marginal:
-            # Its kernels are slow to compile, and at a delicate bound a value takes a Hessian.
-            self.light = problem.work <= _LIGHT_IF_LATENT or bool(marginal.given.ends)
-            self.light &= problem.calculus.mode == Mode.MIXED
+        # With latent variables, a second kernel would take longer to compile than it could save.
+        light = problem.work <= LIGHT or problem.snapshot.marginal is not None
+        self.light = light and problem.calculus.mode == Mode.MIXED
         self._case = case._replace(start=None, held=None, pin=None, captured=captured)  # type: ignore[arg-type]
         self._leaves = jax.tree.leaves(self._case)
         self._code: dict[tuple[Group, Calculus], kernels.Executable] = {}

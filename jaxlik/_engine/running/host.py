@@ -24,6 +24,7 @@ from jaxlik._engine.model.cases import Case, Varying, map_batched
 from jaxlik._engine.running import evaluation
 from jaxlik._engine.running.evaluation import Evaluation, Group
 from jaxlik._engine.running.runner import Runner, in_words
+from jaxlik._threads import side_by_side, stop_if_interrupted
 
 T = TypeVar("T")
 
@@ -33,6 +34,11 @@ _SPARE_COORDINATES = 8  # fixed ones that are differentiated for nothing, beyond
 
 def _barrier(evaluator: TracedEvaluator, z: Coordinates, origin: Coordinates) -> Derivatives:
     return evaluator.calculus.hessian(evaluator.barrier(origin), z)
+
+
+def _quick_value(evaluator: TracedEvaluator, z: Coordinates) -> Array:
+    density, theta = evaluator.density(z)
+    return density.quick_value(theta)
 
 
 class HostEvaluator(Evaluator):
@@ -135,6 +141,10 @@ class HostEvaluator(Evaluator):
         return super().origin() if np.isnan(self.case.start).any() else self.case.start
 
     def objective(self, z: Coordinates) -> Array:
+        if self.problem.snapshot.marginal:
+            value = self.staged("the value", _quick_value, z)
+            if not np.isnan(value):
+                return value
         return self._fetch(evaluation.VALUE, z)[0]
 
     def derivatives(self, z: Coordinates) -> Derivatives:
@@ -169,7 +179,7 @@ class HostEvaluator(Evaluator):
         return self.staged("the constraints' curvature", TracedEvaluator.curvature, z, multipliers)
 
     def bend(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
-        if self.problem.work > evaluation.LIGHT:
+        if self.problem.work > evaluation.LIGHT and not self.layout.latent:
             return self.staged("the curvature", TracedEvaluator.bend, z, multipliers, direction)
         return np.where(direction == 0, 0.0, self.lagrangian(z, multipliers).hessian) @ direction
 
@@ -206,7 +216,8 @@ class _Lanes:
 class OnHost(Runner):
     """For one fit, or the few refits of a profile or a test."""
 
-    def __init__(self, problem: Problem, case: Case) -> None:
+    def __init__(self, problem: Problem, case: Case, threads: int = 1) -> None:
+        self.threads = threads
         own = [True] * len(problem.batched) if problem.table else problem.batched
         super().__init__(problem, map_batched(np.asarray, case, tuple(own)))
         self._evaluators: dict[int, HostEvaluator] = {}
@@ -240,10 +251,11 @@ class OnHost(Runner):
         rows = np.arange(self.size) if rows is None else rows
 
         def one(row: int) -> T:
-            return function(self.evaluator(row), *jax.tree.map(lambda x: x[row], own), *common)
+            stop_if_interrupted()
+            with np.errstate(all="ignore"):
+                return function(self.evaluator(row), *jax.tree.map(lambda x: x[row], own), *common)
 
-        with np.errstate(all="ignore"):
-            found = stacked([one(row) for row in rows.tolist()])
+        found = stacked(side_by_side(one, rows.tolist(), self.threads))
         return self.store(self.blank(found) if into is None else into, rows, found)
 
     def in_lanes(

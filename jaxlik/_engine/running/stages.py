@@ -5,7 +5,8 @@
 3. `careful`, for whatever is left, and from the start under equality constraints.
 4. `augmented`, for those that an edge stopped under such constraints.
 
-A table of counts has two solvers of its own in place of all of them.
+A table of counts has two solvers of its own in place of all of them. In a batch with latent
+variables, only `newton` runs in blocks.
 """
 
 import functools
@@ -36,6 +37,7 @@ from jaxlik._engine.solvers.newton import Progress, newton_fit
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._engine.solvers.table.fitting import table_fit, table_refit, unsolved
 from jaxlik._progress import Advance, unwatched
+from jaxlik._threads import cores
 
 BUDGET = 5000
 _FEW = 128  # refits of one data set that take less time on the host than a kernel takes to compile
@@ -194,11 +196,11 @@ class _Tally:
 
 
 def _mostly_in_blocks(runner: InBlocks, solver: Any, budget: int, tally: _Tally) -> Outcome:
-    """With latent variables, each further solver would take minutes to compile for blocks."""
+    """With latent variables, each solver but the first would take minutes to compile for blocks."""
     problem, case = runner.problem, runner.case
 
     def on_host(rows: np.ndarray) -> Runner:
-        host = OnHost(problem.often(), problem.take(case, rows))
+        host = OnHost(problem.often(), problem.take(case, rows), cores())
         host.watch = tally
         return host
 
@@ -207,15 +209,11 @@ def _mostly_in_blocks(runner: InBlocks, solver: Any, budget: int, tally: _Tally)
     blocks = InBlocks(problem.unguarded(), case, runner.asked)
     blocks.watch = tally
     outcome = _newton_passes(blocks, budget)
-    for status in (Status.NOT_CONVERGED, Status.NON_FINITE):
-        if (rows := np.flatnonzero(outcome.status == status)).size:
-            host, own = on_host(rows), Outcome(*(field[rows] for field in outcome))
-            found = (
-                _after_newton(host, own, budget)
-                if status == Status.NOT_CONVERGED
-                else _in_turn(host, solver, budget)
-            )
-            outcome.write(rows, found)
+    if (rows := np.flatnonzero(outcome.status == Status.NOT_CONVERGED)).size:
+        so_far = Outcome(*(field[rows] for field in outcome))
+        outcome.write(rows, _after_newton(on_host(rows), so_far, budget))
+    if (rows := np.flatnonzero(outcome.status == Status.NON_FINITE)).size:  # guards may mend these
+        outcome.write(rows, _in_turn(on_host(rows), solver, budget))
     return outcome
 
 

@@ -225,9 +225,6 @@ class Laplace:
         sound = search.found & self._is_complete(theta, mode)
         return jnp.where(sound, self.approximation(mode.value, mode.factors), failure), mode
 
-    def value(self, theta: Array) -> Array:
-        return self.at(theta)[0]
-
     def pushes(self, theta: Array, mode: Mode, ways: Array) -> Array:
         """H times the derivative of the mode, along each column of `ways`."""
         return -_along(lambda x: self.slope(x, mode.u), (theta,), (ways,))

@@ -31,7 +31,7 @@ _FIRST, _NEAR = 1e-5, 1e-3  # of a parameter's size: the first distance, and the
 _NOISE, _FURTHEST = 1e-5, 1e-3  # and the squared distance, in SEs, that it may grow to
 _LOST = 1e9  # a loss in the pivots that leaves nothing to measure
 _MOST_TURNS, _EPS = 12, np.finfo(float).eps
-_BARELY = 1e-10  # of that size, where no second derivative is wanted
+_BARELY = 1e-12  # of that size, where no second derivative is wanted
 
 
 class Ends(NamedTuple):
@@ -176,14 +176,21 @@ class Edge:
         )
         return looped(turn, begun)
 
+    def beside(self, theta: Array) -> Array:
+        """`theta` barely moved off any bound, which serves for a value if no pivot then cancels."""
+        actual, size, _, ways = self._position(theta)
+        return theta + jnp.sum(
+            ways * jnp.where(actual < 0, 0.0, jnp.maximum(_BARELY * size - actual, 0.0)), 1
+        )
+
     def inside(self, evaluate: Evaluate, theta: Array, variables: int) -> Array:
-        """`theta` barely moved off any bound, or as far as cancellation in the pivots requires."""
-        (actual, size, _, ways), last = (
+        """The same, or as far off as cancellation in the pivots requires."""
+        (actual, _, _, ways), last = (
             self._position(theta),
             self._settled(evaluate, theta, variables),
         )
-        distance = jnp.where(last.raised, last.used, jnp.clip(_BARELY * size, actual, last.used))
-        return theta + jnp.sum(ways * (distance - actual), 1)
+        further = theta + jnp.sum(ways * (last.used - actual), 1)
+        return jnp.where(jnp.any(last.raised), further, self.beside(theta))
 
     def extended(
         self, evaluate: Evaluate, theta: Array, variables: int

@@ -1,19 +1,22 @@
-"""Pick effects by an index that repeats in a regular way, as in a balanced design, by broadcasting.
+"""Forms of a lookup and of a small product whose derivatives are sums that XLA can fuse.
 
-The derivative of that is a plain sum, where that of a gather is a scatter, one row after another.
+An index that repeats in a regular way, as in a balanced design, picks effects by broadcasting. The
+derivative of a gather would be a scatter, one row after another.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik._engine.arrays import Array
+from jaxlik._engine.arrays import UNROLLED, Array
 from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.batching import short_dot
 from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.compiler.latent.structure import Inputs
-from jaxlik._engine.compiler.program import Operation, Program
+from jaxlik._engine.compiler.program import Operation, Program, Slot
 from jaxlik._engine.compiler.tracing import concretely
 
 
@@ -65,9 +68,24 @@ def _broadcasting(op: Operation, program: Program, repeat: Repeat) -> Operation:
     return op._replace(bind=bind)
 
 
-def repeating(program: Program, repeats: dict[int, Repeat]) -> Program:
-    operations = [
-        _broadcasting(op, program, repeats[i]) if i in repeats else op
-        for i, op in enumerate(program.operations)
-    ]
+def _written_out(op: Operation, program: Program) -> Operation:
+    """A matrix library would be called for each colour and direction."""
+    summed = (program.shape(op.inputs[0])[a] for a in op.params["dimension_numbers"][0][0])
+    if math.prod(summed) > UNROLLED:
+        return op
+    shape = program.shape(op.outputs[0])
+
+    def bind(*factors: Array) -> list[Array]:
+        return [short_dot(op, list(map(jnp.asarray, factors)), [False, False], shape, jnp.sum)]
+
+    return op._replace(bind=bind)
+
+
+def fusible(program: Program, moving: Sequence[Slot], repeats: dict[int, Repeat]) -> Program:
+    late, operations = program.downstream(moving), list(program.operations)
+    for i, op in enumerate(operations):
+        if i in repeats:
+            operations[i] = _broadcasting(op, program, repeats[i])
+        elif op.name == "dot_general" and late.issuperset(op.inputs):
+            operations[i] = _written_out(op, program)
     return program._replace(operations=operations)

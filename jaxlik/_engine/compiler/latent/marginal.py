@@ -128,7 +128,12 @@ class Density:
         )
 
     def value(self, theta: Array) -> Array:
-        return self.derivatives(theta).value if self.given.ends else self._method().value(theta)
+        return self.derivatives(theta).value if self.given.ends else self._method().at(theta)[0]
+
+    def quick_value(self, theta: Array) -> Array:
+        """NaN where that takes the derivatives too."""
+        value, mode = self._method().at(self._edge().beside(theta) if self.given.ends else theta)
+        return jnp.where(jnp.isfinite(value) & (mode.factors.loss == 0), value, np.nan)
 
     def _edge(self) -> limits.Edge:
         return limits.Edge(self.packing.places, self.given.ends, self.packing.unpacked)
@@ -211,12 +216,14 @@ class Marginal(Function):
     def quickened(self, guarded: bool) -> Program:
         """The joint density's program, in the form that is quickest to differentiate."""
         if guarded not in self._quickened:
-            program, first = (
-                lookups.repeating(self.joint.program, self.repeats),
+            moving, first = (
+                self.joint.program.inputs[: len(self.model.params)],
                 len(self.model._estimated),
             )
-            both = program.inputs[:first], program.inputs[first : len(self.model.params)]
-            self._quickened[guarded] = curves.with_curves(program, *both, guarded)
+            program = lookups.fusible(self.joint.program, moving, self.repeats)
+            self._quickened[guarded] = curves.with_curves(
+                program, moving[:first], moving[first:], guarded
+            )
         return self._quickened[guarded]
 
     @functools.cached_property

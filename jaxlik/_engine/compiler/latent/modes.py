@@ -16,7 +16,7 @@ from jaxlik._engine.arrays import Array, Tree, flatten
 from jaxlik._engine.compiler.capture import Function, types_of
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.latent import algebra
-from jaxlik._engine.compiler.latent.marginal import Density, Marginal, known_inputs
+from jaxlik._engine.compiler.latent.marginal import Marginal, known_inputs
 from jaxlik._engine.compiler.latent.structure import Structure, structure
 from jaxlik._engine.compiler.program import Operation
 
@@ -27,16 +27,6 @@ class Conditional(NamedTuple):
     mode: Array
     variance: Array
     with_parameters: Array
-
-
-def density_at(evaluator: TracedEvaluator, z: Array, *, at_edge: bool) -> tuple[Density, Array]:
-    """The joint density, and the parameters as it takes them. A point `at_edge` takes more code."""
-    marginal, p = evaluator.problem.snapshot.marginal, tuple(evaluator.values(z).values())
-    assert marginal is not None
-    rest = (*evaluator.case.data, *evaluator.case.captured.loglik)
-    density = marginal.density(p, rest, range(len(p)), evaluator.calculus.guarded)
-    theta = density.packing.packed(p)
-    return density, density.inside(theta) if at_edge else theta
 
 
 def wider(
@@ -67,8 +57,12 @@ def conditional(
     values: Sequence[Array],
     wide: Structure,
 ) -> Conditional:
-    """`covariance` is that of the coordinates `z`. NaN where there is no mode."""
-    density, theta = density_at(evaluator, z, at_edge=at_edge)
+    """`covariance` is that of the coordinates `z`. NaN where there is no mode.
+
+    A point `at_edge` may be on a bound, which takes more code.
+    """
+    density, theta = evaluator.density(z)
+    theta = density.inside(theta) if at_edge else theta
     laplace = density.laplace.on(wide)
     value, mode = laplace.at(theta)
 

@@ -19,7 +19,7 @@ from jaxlik._engine.compiler import activity
 from jaxlik._engine.compiler.calculus import Calculus, Derivatives
 from jaxlik._engine.compiler.latent import algebra
 from jaxlik._engine.compiler.latent.elements import INDEXED, MOVES, SUMS, Known, Replay
-from jaxlik._engine.compiler.latent.laplace import Guide, Joint, Laplace
+from jaxlik._engine.compiler.latent.laplace import Guide, Joint, Laplace, Mode
 from jaxlik._engine.compiler.latent.structure import Structure, numbered
 from jaxlik._engine.compiler.program import Operation, Program, Slot, Slots, run
 
@@ -159,9 +159,9 @@ class Adaptive:
             - logsumexp(ratios + self.logs[:, None], 0).sum()
         )
 
-    def value(self, theta: Array) -> Array:
+    def at(self, theta: Array) -> tuple[Array, Mode]:
         value, mode = self.laplace.at(theta)
-        return jnp.where(jnp.isfinite(value), self._around(theta, mode.u), value)
+        return jnp.where(jnp.isfinite(value), self._around(theta, mode.u), value), mode
 
     def derivatives(self, theta: Array, guess: Array | None = None) -> tuple[Derivatives, Guide]:
         """Two steps with H held constant give the mode its first two derivatives."""

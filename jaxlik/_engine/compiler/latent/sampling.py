@@ -16,7 +16,6 @@ from jaxlik._engine.arrays import Array
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.latent import nodes
 from jaxlik._engine.compiler.latent.marginal import Marginal, known_inputs
-from jaxlik._engine.compiler.latent.modes import density_at
 from jaxlik._engine.compiler.latent.pattern import TooDenseError
 from jaxlik._engine.compiler.latent.structure import Structure, structure
 
@@ -39,7 +38,8 @@ def correction(
     at_edge: bool, evaluator: TracedEvaluator, z: Array, blocks: Structure, which: Array
 ) -> Array:
     """From set number `which` of the draws."""
-    density, theta = density_at(evaluator, z, at_edge=at_edge)
+    density, theta = evaluator.density(z)
+    theta = density.inside(theta) if at_edge else theta
     quadrature, key = density.quadrature(blocks), jax.random.key(which, impl="threefry2x32")
     value, mode = quadrature.laplace.at(theta)
 
