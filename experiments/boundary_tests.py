@@ -14,6 +14,7 @@ from experiments.gallery import designs, mixed
 from experiments.tables import show
 
 ALPHA, REPLICATES, BOOTSTRAPPED, SAMPLES = 0.05, 4000, 400, 39
+BOOTSTRAPS = ("12 clusters", "10 studies")
 
 
 def with_simulate(design):
@@ -28,8 +29,8 @@ def with_simulate(design):
     return dataclasses.replace(design.model(), simulate=simulate)
 
 
-def wedge(**null):
-    design = designs.nested_wedge(np.random.default_rng(1), groups=12)
+def wedge(clusters, **null):
+    design = designs.nested_wedge(np.random.default_rng(1), groups=clusters)
     model = with_simulate(design)
     scenario = jl.Scenario.from_model(model, design.truth | null, design.one())
     return model, scenario.draw(REPLICATES, seed=1), null
@@ -44,9 +45,9 @@ def slope():
     return model, design._replace(responses=y).batch, {"cov[1,1]": 0}
 
 
-def heterogeneity():
-    """Ten estimates with known SEs, and no latent variables."""
-    se = np.linspace(0.1, 0.5, 10)
+def heterogeneity(studies):
+    """Estimates with known SEs, and no latent variables."""
+    se = np.linspace(0.1, 0.5, studies)
     model = jl.Model(
         lambda p, y: norm.logpdf(y, p["mean"], jnp.sqrt(se**2 + p["tau2"])),
         {"mean": jl.Real(0.0), "tau2": jl.Real(0.05, lower=0)},
@@ -54,7 +55,7 @@ def heterogeneity():
             p["mean"] + jnp.sqrt(se**2 + p["tau2"]) * jax.random.normal(key, se.shape)
         ),
     )
-    return model, np.random.default_rng(1).normal(0, se, (REPLICATES, 10)), {"tau2": 0}
+    return model, np.random.default_rng(1).normal(0, se, (REPLICATES, studies)), {"tau2": 0}
 
 
 def sizes(name, model, datasets, null):
@@ -63,7 +64,7 @@ def sizes(name, model, datasets, null):
     found = {"chi-squared": stats.chi2.sf(test.statistic, test.df)}
     if np.any(test.reference == "chi-bar-squared"):
         found["chi-bar-squared"] = test.p
-    if model.simulate:
+    if name.endswith(BOOTSTRAPS):
         tests = (jl.lr_test(fits[i], null, replicates=SAMPLES, seed=i) for i in range(BOOTSTRAPPED))
         found["bootstrap"] = np.array([x.p for x in tests])
     for reference, p in found.items():
@@ -80,10 +81,12 @@ def sizes(name, model, datasets, null):
 
 def main():
     cases = {
-        "cluster-period SD, 12 clusters": wedge(sd_other=0.0),
-        "both SDs": wedge(sd_group=0.0, sd_other=0.0),
+        "cluster-period SD, 12 clusters": wedge(12, sd_other=0.0),
+        "cluster-period SD, 96 clusters": wedge(96, sd_other=0.0),
+        "both SDs, 12 clusters": wedge(12, sd_group=0.0, sd_other=0.0),
         "random slope, 18 subjects": slope(),
-        "heterogeneity, 10 studies": heterogeneity(),
+        "heterogeneity, 10 studies": heterogeneity(10),
+        "heterogeneity, 1,000 studies": heterogeneity(1000),
     }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The null value", jl.FitWarning)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmarks import release
+from experiments.benchmarks import mixed, release
 from experiments.benchmarks.timing import child, server
 from experiments.tables import show
 
@@ -145,6 +145,8 @@ def main():
             *(["many_rows", name, 10**7] for name in ("logistic-200x5", "negative-binomial")),
         ),
         "unequal": lambda _: scaling("20,000 logistic regressions", ["unequal"]),
+        "latent": mixed.compare,
+        "latent-growth": mixed.growth,
         "gpu": gpu,
         "first-fit": release.first_fit,
         "commands": release.commands,

@@ -15,16 +15,20 @@ last <- length(beta)
 
 with_tmb <- function() {
   library(TMB)
-  if (!file.exists("compiling.txt")) {
-    seconds <- system.time(compile("mixed.cpp", "-O2", framework = "TMBad"))[["elapsed"]]
-    cat(seconds, "\n", file = "compiling.txt")
+  # TMB's default framework, or the newer one with its internal Laplace approximation.
+  intern <- method == "TMB, intern"
+  framework <- if (intern) "TMBad" else "CppAD"
+  timing <- paste0(framework, ".txt")
+  if (!file.exists(timing)) {
+    source <- paste0(framework, ".cpp")
+    file.copy("mixed.cpp", source)
+    cat(system.time(compile(source, "-O2", framework = framework))[["elapsed"]], "\n", file = timing)
   }
-  dyn.load(dynlib("mixed"))
+  dyn.load(dynlib(framework))
   second <- other + max(group) + 1
   data <- list(kind = kind, y = rows[1, ], x = x, z = z, group = group, other = second)
   start <- list(beta = beta, theta = theta, u = numeric(if (kind == 3) ncol(rows) else max(second) + 1))
-  intern <- method == "TMB, intern"
-  model <- MakeADFun(data, start, random = "u", DLL = "mixed", silent = TRUE, intern = intern)
+  model <- MakeADFun(data, start, random = "u", DLL = framework, silent = TRUE, intern = intern)
   first <- model$par
   fit_one <- function(i) {
     model$env$data$y <- rows[i, ]
@@ -34,7 +38,7 @@ with_tmb <- function() {
       c(found[last], sqrt(solve(optimHess(found, model$fn, model$gr))[last, last]))
     }), error = function(e) c(NaN, NaN))
   }
-  run(fit_one, nrow(rows), column("compiling"))
+  run(fit_one, nrow(rows), column(framework))
 }
 
 with_lme4 <- function() {

@@ -22,12 +22,12 @@ HERE, MODULE = Path(__file__).parent, "experiments.benchmarks.mixed"
 TMB, INTERN, PLAIN = "TMB", "TMB, intern", "jaxlik, plain starts"
 # The `kind` in mixed.cpp, and the replicates for jaxlik, glmm and the peers in R.
 WORKLOADS = {
-    "sleep_study": (0, 2048, 2048, 200),
-    "binary_slope": (1, 512, 256, 30),
-    "uneven_slope": (1, 512, 256, 30),
-    "nested_wedge": (2, 1024, 512, 60),
-    "verbal_aggression": (2, 32, 32, 5),
-    "discoveries": (3, 2048, 0, 300),
+    "sleep_study": (0, 1024, 1024, 100),
+    "binary_slope": (1, 512, 128, 20),
+    "uneven_slope": (1, 512, 128, 20),
+    "nested_wedge": (2, 1024, 256, 40),
+    "verbal_aggression": (2, 16, 16, 4),
+    "discoveries": (3, 2048, 0, 200),
 }
 # For each pattern: a design, and its argument for a number of latent variables.
 GROWTH = {
@@ -49,7 +49,7 @@ def with_jaxlik(design, start):
     seconds = best_time(lambda: jl.fit_many(model, design.batch, start=start), 1)[0]
     warm, fits = best_time(lambda: jl.fit_many(model, design.batch, start=start), 3)
     se = np.where(fits.status == jl.Status.CONVERGED, fits.se[target], np.nan)
-    return warm, seconds - warm, fits.estimate[target], se
+    return warm, max(seconds - warm, 0), fits.estimate[target], se
 
 
 def _theta(design):
@@ -114,16 +114,20 @@ def with_r(design, kind, method, folder):
 
 
 def refits(name, method, folder):
+    """By method: milliseconds a fit, seconds compiling, the estimates and their SEs."""
     kind, ours, rust, in_r = WORKLOADS[name]
-    if method.startswith("jaxlik"):
+    if method == "jaxlik":
         design = drawn(name, ours)
-        found = with_jaxlik(design, None if method == PLAIN else design.truth)
+        found = {method: with_jaxlik(design, design.truth)}
+        found[PLAIN] = with_jaxlik(drawn(name, ours // 4), None)
     elif method == "glmm":
-        found = with_glmm(drawn(name, rust), kind)
+        found = {method: with_glmm(drawn(name, rust), kind)}
     else:
-        found = with_r(drawn(name, in_r), kind, method, folder)
-    seconds, compiling, estimate, se = found
-    return [1000 * seconds / len(se), compiling, estimate.tolist(), se.tolist()]
+        found = {method: with_r(drawn(name, in_r), kind, method, folder)}
+    return {
+        key: [1000 * seconds / len(se), compiling, estimate.tolist(), se.tolist()]
+        for key, (seconds, compiling, estimate, se) in found.items()
+    }
 
 
 def first_fit():
@@ -145,7 +149,7 @@ def _measured(*arguments):
 
 
 def _installed(method):
-    if method.startswith("jaxlik"):
+    if method == "jaxlik":
         return True
     package = method.partition(",")[0]
     command = ["Rscript", "-e", f"library({package})"]
@@ -156,12 +160,12 @@ def _installed(method):
     return found
 
 
-def compare(folder, names=WORKLOADS):
+def compare(folder):
     """A peer agrees on a fit if its estimate is within 0.01 SE and its SE within 1% of ours."""
-    methods, rows = list(filter(_installed, ["jaxlik", PLAIN, "glmm", TMB, INTERN, "lme4"])), []
-    for name in names:
+    methods, rows = list(filter(_installed, ["jaxlik", "glmm", TMB, INTERN, "lme4"])), []
+    for name in WORKLOADS:
         able = [m for m in methods if WORKLOADS[name][0] != 3 or m not in ("glmm", "lme4")]
-        found = {method: _measured("refits", name, method, folder) for method in able}
+        found = {k: x for m in able for k, x in _measured("refits", name, m, folder).items()}
         for method, (cost, compiling, *theirs) in found.items():
             estimate, se = np.array(found["jaxlik"][2:])[:, : len(theirs[0])]
             agrees = (np.abs(theirs[0] - estimate) < 0.01 * se) & (

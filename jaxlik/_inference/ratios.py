@@ -1,6 +1,5 @@
 """The likelihood-ratio test, with the reference distribution that its null hypothesis calls for."""
 
-import contextlib
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from scipy import special
 
 from jaxlik._checks import whole_number
 from jaxlik._engine.arrays import Array
-from jaxlik._engine.model.parameters import Real
+from jaxlik._engine.model.parameters import Parameter
 from jaxlik._engine.model.status import FitWarning, Flag, Status
 from jaxlik._engine.model.structured import Covariance
 from jaxlik._engine.results.fit import Fit
@@ -65,28 +64,42 @@ def _integrated(fit: Fit) -> tuple[int, int]:
     )
 
 
+def _size(kind: Parameter) -> int:
+    """The degrees of freedom that one of its elements takes away on reaching an end."""
+    return kind.start.shape[-1] if isinstance(kind, Covariance) else 1
+
+
+def _is_at(larger: Fit, null: Mapping[str, float], smaller: Fit) -> bool:
+    """Whether `null` turns one fit into the other, in the replicate where they differ most."""
+    gaps = larger._rows.loglik - smaller._rows.loglik
+    row = int(np.argmax(np.where(larger.usable & smaller.usable, gaps, -np.inf)))
+    try:
+        found = _of_values(larger[row] if larger._many else larger, null)
+    except ValueError:  # the parameter is fixed, or the fit cannot be repeated
+        return False
+    return bool(abs(found.reduced.loglik[0] - smaller._rows.loglik[row]) < _SAME)
+
+
 def _of_fits(larger: Fit, smaller: Fit) -> _Comparison:
     """A parameter that the smaller model lacks is on a bound if holding it there gives that fit."""
     df = np.atleast_1d(larger.n_parameters - smaller.n_parameters)
-    both, bounds, absent = (larger._rows, smaller._rows), np.zeros(len(df)), []
-    fewer, kinds = _integrated(smaller) < _integrated(larger), larger.model.params
+    bounds, absent = np.zeros(len(df)), []
     for name, label, end in _ends(larger):
-        shared = (
+        kind = larger.model.params[name]
+        if (
             name in smaller.model._estimated
-            and smaller._problem.shapes.get(name) == kinds[name].start.shape
-        )
-        if shared and label in smaller.labels:
-            at_end = _is_fixed(smaller, label) & (np.atleast_1d(smaller.estimate[label]) == end)
-            bounds = bounds + (at_end & ~_is_fixed(larger, label))
-        elif fewer or isinstance(kinds[name], Real):
-            size = kinds[name].start.shape[-1] if isinstance(kinds[name], Covariance) else 1
-            absent += [{label: end}] * bool(np.all(df == size))
-    for null in () if bounds.any() else absent[:_MOST_TRIED]:
-        with contextlib.suppress(ValueError):  # it is fixed, or the fit cannot be repeated
-            found = _of_values(larger, null)
-            if np.mean(np.abs(found.reduced.loglik - both[1].loglik) < _SAME) > 0.5:
-                return _Comparison(*both, df, 1)
-    return _Comparison(*both, df, np.where(fewer & (bounds == 0), np.nan, bounds))
+            and smaller._problem.shapes[name] == kind.start.shape
+            and label in smaller.labels
+        ):
+            at_end = _is_fixed(smaller, label) & (smaller.estimate[label] == end)
+            # A covariance matrix that is fixed as a whole has more than one value held.
+            bounds += (at_end & ~_is_fixed(larger, label)) * _size(kind)
+        elif np.all(df == _size(kind)):
+            absent.append({label: end})
+    if not bounds.any() and any(_is_at(larger, null, smaller) for null in absent[:_MOST_TRIED]):
+        bounds += 1
+    unknown = (bounds == 0) & (_integrated(smaller) < _integrated(larger))
+    return _Comparison(larger._rows, smaller._rows, df, np.where(unknown, np.nan, bounds))
 
 
 def _ordered(fit: Fit, other: Fit) -> tuple[Fit, Fit]:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlik as jl
+from experiments.gallery import designs
+from jaxlik._engine.compiler.problem import prepare
 from jaxlik._engine.running import stages
 from jaxlik._engine.running.batch import InBlocks
 from jaxlik._engine.solvers.newton import Progress
@@ -67,7 +69,21 @@ def solvers(fit):
     ]
 
 
+def latent():
+    """Only Newton's method runs in blocks for these."""
+    for draw in (designs.uneven_slope, designs.discoveries, designs.verbal_aggression):
+        design = draw(np.random.default_rng(1), 64)
+        problem, case = prepare(design.model(), design.batch, many=True)
+        code = a100.compiled(
+            functools.partial(stages._newton_passes, InBlocks(problem.unguarded(), case), 50)
+        )
+        assert "callback" not in "".join(a100.custom_calls(code))
+        assert a100.peak(code) < a100.MEMORY / 4
+        print(draw.__name__, flush=True)
+
+
 def main():
+    latent()
     for model, data, scenario in families():
         tasks = solvers(quiet(jl.fit, model, data))
         if scenario:

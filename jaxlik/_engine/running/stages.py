@@ -142,7 +142,7 @@ def _in_turn(runner: Runner, solver: Any, budget: int) -> Outcome:
 
 def _after_newton(runner: Runner, outcome: Outcome, budget: int) -> Outcome:
     rows = np.flatnonzero(_at_edge(outcome))
-    if rows.size and not runner.problem.model._latent:  # no edge can be read through an integral
+    if rows.size and not runner.problem.layout.latent:  # no edge can be read through an integral
         name = "the barrier solver"
         runner.in_lanes(name, barrier_fit, outcome, common=(budget,), rows=rows, into=outcome)
     rows = np.flatnonzero(outcome.status == Status.NOT_CONVERGED)
@@ -264,7 +264,8 @@ def _all_stages(problem: Problem, case: Case, budget: Array) -> Outcome:
     block, _ = newton_fit(lanes, jax.tree.map(jnp.asarray, Progress.none(1)), budget, 0)
     # Under the caller's vmap both branches run, so the one not wanted gets no steps to take.
     wanted = jnp.squeeze(_at_edge(block))
-    block = lax.cond(wanted, lambda: barrier_fit(lanes, block, budget * wanted), lambda: block)
+    if not problem.layout.latent:
+        block = lax.cond(wanted, lambda: barrier_fit(lanes, block, budget * wanted), lambda: block)
     outcome = jax.tree.map(lambda x: x[..., 0], block)
     unsettled = outcome.status == Status.NOT_CONVERGED
     resume = _Resume(_end_unless_lost(outcome), outcome.iterations, budget * unsettled)
