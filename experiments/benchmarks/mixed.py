@@ -119,7 +119,7 @@ def refits(name, method, folder):
     if method == "jaxlik":
         design = drawn(name, ours)
         found = {method: with_jaxlik(design, design.truth)}
-        found[PLAIN] = with_jaxlik(drawn(name, ours // 4), None)
+        found[PLAIN] = with_jaxlik(drawn(name, max(ours // 4, 16)), None)
     elif method == "glmm":
         found = {method: with_glmm(drawn(name, rust), kind)}
     else:

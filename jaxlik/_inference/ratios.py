@@ -81,23 +81,22 @@ def _is_at(larger: Fit, null: Mapping[str, float], smaller: Fit) -> bool:
 
 
 def _of_fits(larger: Fit, smaller: Fit) -> _Comparison:
-    """A parameter that the smaller model lacks is on a bound if holding it there gives that fit."""
+    """Parameters that the smaller model lacks are on bounds if holding them there gives its fit."""
     df = np.atleast_1d(larger.n_parameters - smaller.n_parameters)
-    bounds, absent = np.zeros(len(df)), []
+    bounds, nulls, absent = np.zeros(len(df)), list[dict[str, float]](), dict[str, float]()
     for name, label, end in _ends(larger):
         kind = larger.model.params[name]
-        if (
-            name in smaller.model._estimated
-            and smaller._problem.shapes[name] == kind.start.shape
-            and label in smaller.labels
-        ):
+        alike = name in smaller.model._estimated and label in smaller.labels
+        if alike and smaller._problem.shapes[name] == kind.start.shape:
             at_end = _is_fixed(smaller, label) & (smaller.estimate[label] == end)
             # A covariance matrix that is fixed as a whole has more than one value held.
             bounds += (at_end & ~_is_fixed(larger, label)) * _size(kind)
-        elif np.all(df == _size(kind)):
-            absent.append({label: end})
-    if not bounds.any() and any(_is_at(larger, null, smaller) for null in absent[:_MOST_TRIED]):
-        bounds += 1
+        else:
+            nulls += [{label: end}] * bool(np.all(df == _size(kind)))
+            absent.setdefault(label, end)
+    nulls += [absent] * bool(len(absent) > 1 and np.all(df == len(absent)))
+    if not bounds.any():
+        bounds += next((len(x) for x in nulls[:_MOST_TRIED] if _is_at(larger, x, smaller)), 0)
     unknown = (bounds == 0) & (_integrated(smaller) < _integrated(larger))
     return _Comparison(larger._rows, smaller._rows, df, np.where(unknown, np.nan, bounds))
 
@@ -115,7 +114,7 @@ def _ordered(fit: Fit, other: Fit) -> tuple[Fit, Fit]:
 def _asymptotic(fit: Fit, found: _Comparison) -> ChiSquared:
     """With one value on a bound the reference is ½χ²(df − 1) + ½χ²(df).
 
-    That is case 6 of Self and Liang (1987) and, for a covariance matrix, of Stram and Lee (1994).
+    That is due to Self and Liang (1987) and, for a covariance matrix, to Stram and Lee (1994).
     It fails if the null leaves some other parameter without effect (Davies, 1987).
     """
     full, reduced, df, bounds = found

@@ -87,8 +87,8 @@ def with_prior(way, size=12):
 
 
 def found_pattern(monkeypatch, model, data, many=False):
-    patterns, union = [], structure._union
-    monkeypatch.setattr(structure, "_union", lambda *x: patterns.append(union(*x)) or patterns[0])
+    patterns, union = [], structure.surveyed
+    monkeypatch.setattr(structure, "surveyed", lambda *x: patterns.append(union(*x)) or patterns[0])
     prepare(model, data, many=many)
     return patterns[0].toarray()
 

@@ -16,7 +16,7 @@ from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.model.cases import Case
 
 if TYPE_CHECKING:
-    from jaxlik._engine.compiler.latent.marginal import Density
+    from jaxlik._engine.compiler.latent.density import Density
 
 T = TypeVar("T")
 # Some work in words, such as "the covariance", and after them whatever else its code depends on.

@@ -49,6 +49,11 @@ class Pairs(NamedTuple):
     first: Array
     second: Array
 
+    def of_one_rank(self) -> "Pairs":
+        """So that they still broadcast once both have gained a first axis."""
+        rank = max(map(jnp.ndim, self))
+        return Pairs(*(x[(None,) * (rank - x.ndim)] for x in self))
+
 
 Found: TypeAlias = list[tuple[Operation, bool, Pairs]]  # with whether the pairs meet
 
@@ -159,20 +164,11 @@ class Replay:
 
     def _moved(self, op: Operation, program: Program, operands: list[Known]) -> list[Array]:
         kinds = [program.types[slot] for slot in op.inputs]
-        arrays = [
-            next(
-                (
-                    x
-                    for x in (known.nodes, None if is_float(kind) else known.value)
-                    if x is not None
-                ),
-                jnp.zeros(kind.shape, kind.dtype),
-            )
-            for known, kind in zip(operands, kinds, strict=True)
-        ]
-        blind = any(
-            x.value is None and not is_float(k) for x, k in zip(operands, kinds, strict=True)
-        )
+        arrays, blind = list[Array](), False
+        for known, kind in zip(operands, kinds, strict=True):
+            given = known.nodes if is_float(kind) else known.value
+            arrays.append(jnp.zeros(kind.shape, kind.dtype) if given is None else given)
+            blind |= given is None and not is_float(kind)  # an index that is not known
         if blind and op.name == "gather":
             axes = op.params["dimension_numbers"].start_index_map
             arrays[0] = jnp.broadcast_to(self._joined(op, arrays[:1], axes), kinds[0].shape)
@@ -268,36 +264,25 @@ class Replay:
             for _ in places:
                 reached = body.downstream(body.inputs[i] for i in marked)
                 marked.update(i for i in places if body.outputs[i - first] in reached)
+        unknown.update(places if _calls_back(op) else ())
 
-        def carried(state: Sequence[Known]) -> list[Known]:
-            kinds = body.type_of(body.outputs[:count])
-            return [
-                Known(jnp.zeros(kind.shape) + (0.0 if x.nodes is None else x.nodes))
-                if i in moving and is_float(kind)
-                else Known(
-                    value=None
-                    if i in unknown or x.value is None
-                    else jnp.asarray(x.value, kind.dtype)
-                )
-                for i, x, kind in zip(places, state, kinds, strict=True)
-            ]
+        def carried(place: int, x: Known) -> Known:
+            kind = body.types[body.inputs[place]]
+            if place in moving and is_float(kind):
+                return Known(jnp.zeros(kind.shape) + (0.0 if x.nodes is None else x.nodes))
+            return Known() if place in unknown else Known(value=jnp.asarray(x.value, kind.dtype))
 
         def step(carry: Tree, row: list[Known]) -> Tree:
             (inner.count, state), inner.found = carry, []
             results = inner._results(body, [*own[:first], *state, *row, *more])
             rows = [x.nodes for x in results[count:]]
-            ranked = [
-                [x[(None,) * (max(map(jnp.ndim, pairs)) - x.ndim)] for x in pairs]
-                for *_, pairs in inner.found
-            ]
-            return (inner.count, carried(results[:count])), (rows, ranked)
+            pairs = [pairs.of_one_rank() for *_, pairs in inner.found]
+            return (inner.count, list(map(carried, places, results))), (rows, pairs)
 
         options = {key: op.params[key] for key in ("length", "reverse")}
-        start = (self.count, carried(own[first : first + count]))
+        start = (self.count, list(map(carried, places, own[first:])))
         (self.count, state), (rows, pairs) = lax.scan(step, start, own[first + count :], **options)
-        self.found += [
-            (o, meets, Pairs(*x)) for (o, meets, _), x in zip(inner.found, pairs, strict=True)
-        ]
+        self.found += [(o, meets, x) for (o, meets, _), x in zip(inner.found, pairs, strict=True)]
         return [jnp.zeros(()) if x is None else x for x in [*(x.nodes for x in state), *rows]]
 
 

@@ -11,63 +11,25 @@ J'∇²ΛJ + ½ tr(dΣ dH). That takes one pass forwards over one backwards, and
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlik._engine.arrays import Array, Tree, choose
-from jaxlik._engine.compiler import target
+from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler.calculus import Derivatives
-from jaxlik._engine.compiler.fusion import economical
 from jaxlik._engine.compiler.lanes import lanewise
 from jaxlik._engine.compiler.latent import algebra
+from jaxlik._engine.compiler.latent.search import Mode, searched
 from jaxlik._engine.compiler.latent.structure import Structure
 from jaxlik._engine.compiler.tracing import hoisted
 
-S = TypeVar("S")
 Joint: TypeAlias = Callable[[Array, Array], Array]  # F, of the parameters and the variables
 
-_MOST_STEPS, _MOST_WALLS = 100, 25  # the latter are trial points that were not finite
-# The decrement g'H⁻¹g is the squared distance to the mode, in conditional SDs.
-_EXACT = 1e-22  # the error that this leaves in log det H is rounding
-_NEAR = 1e-6  # below this the gradient is more precise than a difference of values
-_QUADRATIC = 100  # a decrement that falls by less than this factor has met rounding error
-_SUFFICIENT, _ROUNDING = 1e-4, 16 * np.finfo(float).eps
-_LEAST_FRACTION = 1e-30  # of a Newton step
-_STEADY = 1e-3  # the most that the last step to a regular mode changes log det H by
 _MISREAD = 1e-6  # an error in a quadratic form, against its terms, that is more than rounding
 _IN_CACHE = 1 << 14  # numbers in the largest array, times the colours that are taken at once
-
-
-class Mode(NamedTuple):
-    """The last point of a search, with F and H there."""
-
-    u: Array
-    value: Array
-    entries: Array
-    factors: algebra.Factors
-
-
-class _Best(NamedTuple):
-    u: Array
-    value: Array
-    step: Array
-    decrement: Array
-    log_determinant: Array
-
-
-class _Search(NamedTuple):
-    going: Array
-    last: Mode
-    best: _Best
-    fraction: Array
-    steps: Array
-    walls: Array
-    found: Array
-    spoiled: Array  # a derivative was not finite where the value was
 
 
 class Guide(NamedTuple):
@@ -76,12 +38,6 @@ class Guide(NamedTuple):
     u: Array
     drift: Array
     loss: Array  # as in `algebra.Factors`
-
-
-def looped(turn: Callable[[S], S], state: S) -> S:
-    """For as long as the state is `going`. Unoptimised code compiles faster with fences in it."""
-    fenced = economical(turn) if target.current().effort.is_quick else turn
-    return lax.while_loop(lambda now: now.going, fenced, state)  # type: ignore[attr-defined]
 
 
 def _along(function: Callable[..., Tree], point: Tree, directions: Tree) -> Tree:
@@ -138,76 +94,6 @@ class Laplace:
         found = self._each_part(lambda seeds: ((), self._products(theta, u, seeds)), (), self.seeds)
         return self._read(found[1])
 
-    def _search(self, theta: Array, guess: Array | None) -> _Search:
-        """By Newton's method, with one evaluation a turn. A rejected step is shortened."""
-
-        def at(u: Array) -> tuple[Array, Array, Array]:
-            return *jax.value_and_grad(self.joint, 1)(theta, u), self.entries(theta, u)
-
-        evaluate = hoisted(at, self.start)
-
-        def turn(now: _Search) -> _Search:
-            old, fresh = now.best, now.best.value == np.inf
-            u = jnp.where(now.fraction > 0, old.u + now.fraction * old.step, old.u)
-            value, gradient, entries = evaluate(u)
-            factors = algebra.factored(self.plan, entries)
-            step = -algebra.solved(self.plan, factors, gradient)
-            new = _Best(u, value, step, -jnp.sum(gradient * step), factors.log_determinant)
-            gain, promised = old.value - value, now.fraction * old.decrement
-            near = (old.decrement < _NEAR) & (new.decrement < _NEAR)
-            enough = fresh | (gain >= _SUFFICIENT * promised - _ROUNDING * jnp.abs(value))
-            accept = jnp.isfinite(value + new.decrement) & (enough | near)
-            exhausted = (new.decrement < _EXACT) | (new.decrement > old.decrement / _QUADRATIC)
-            # At a supremum that is never reached, H goes on shrinking by a like factor.
-            steady = jnp.abs(new.log_determinant - old.log_determinant) < _STEADY
-            found = accept & (
-                (near & exhausted & steady)
-                | (~fresh & (new.decrement < _EXACT) & (new.log_determinant == old.log_determinant))
-            )
-            # Back by a parabola through the values: a step into an exponential is far too long.
-            shorter = jnp.fmax(jnp.minimum(promised / (2 * (promised - gain)), 0.5), 0.1)
-            fraction = jnp.where(accept, 1.0, jnp.where(fresh, 0.0, now.fraction * shorter))
-            saddle = near & jnp.isnan(new.log_determinant)
-            lost = (
-                saddle
-                | (~accept & (now.fraction < _LEAST_FRACTION))
-                | (now.steps >= _MOST_STEPS)
-                | (now.walls >= _MOST_WALLS)
-            )
-            return _Search(
-                going=~found & ~lost,
-                last=Mode(u, value, entries, factors),
-                best=choose(accept, new, old),
-                fraction=fraction,
-                steps=now.steps + 1,
-                walls=now.walls + ~jnp.isfinite(value),
-                found=found,
-                spoiled=now.spoiled
-                | (jnp.isfinite(value) & ~jnp.isfinite(new.decrement + entries.sum())),
-            )
-
-        # The guess is tried first, and the start if nothing is finite there.
-        step = jnp.zeros_like(self.start) if guess is None else guess - self.start
-        fraction = jnp.zeros(()) if guess is None else 1.0 - jnp.isnan(step[0])
-        far, no, entries = (
-            jnp.array(np.inf),
-            jnp.array(False),
-            jnp.zeros(len(self.structure.sources)),
-        )
-        shapes = jax.eval_shape(algebra.factored, self.plan, entries)
-        blank = Mode(self.start, far, entries, jax.tree.map(lambda x: jnp.zeros(x.shape), shapes))
-        first = _Search(
-            ~no,
-            blank,
-            _Best(self.start, far, step, far, far),
-            fraction,
-            jnp.array(0),
-            jnp.array(0),
-            no,
-            no,
-        )
-        return looped(turn, first)
-
     def _is_complete(self, theta: Array, mode: Mode) -> Array:
         """Whether no entry of H was overlooked, as a derivative rule of the user's could cause."""
         structure = self.structure
@@ -220,7 +106,11 @@ class Laplace:
 
     def at(self, theta: Array, guess: Array | None = None) -> tuple[Array, Mode]:
         """The objective, and the mode. With no mode it is inf, or NaN if guards might find one."""
-        search = self._search(theta, guess)
+
+        def evaluate(u: Array) -> tuple[Array, Array, Array]:
+            return *jax.value_and_grad(self.joint, 1)(theta, u), self.entries(theta, u)
+
+        search = searched(hoisted(evaluate, self.start), self.structure, self.start, guess)
         mode, failure = search.last, jnp.where(search.spoiled, np.nan, np.inf)
         sound = search.found & self._is_complete(theta, mode)
         return jnp.where(sound, self.approximation(mode.value, mode.factors), failure), mode
@@ -243,9 +133,8 @@ class Laplace:
             return jax.grad(lambda u: jnp.sum(weights * self._products(theta, u, seeds)))(u), None
 
         pulls = self._each_part(pull, jnp.zeros_like(u), self.seeds, weights)[0]
-        both = self.solved(
-            mode, jnp.column_stack([self.pushes(theta, mode, jnp.eye(theta.size)), pulls])
-        )
+        pushes = self.pushes(theta, mode, jnp.eye(theta.size))
+        both = self.solved(mode, jnp.column_stack([pushes, pulls]))
         drift, multiplier = both[:, :-1], both[:, -1]
         directions = (jnp.eye(theta.size), drift)
 
@@ -266,9 +155,8 @@ class Laplace:
         turns = _by_column(lambda change: jax.jvp(anew, (mode.entries,), (change,))[1], changes)
         gradient = slopes[0] + jnp.sum(slopes[1][:, None] * drift, 0)
         hessian = bends[0] + _inner(drift, bends[1]) + _inner(turns * halves[:, None], changes)
-        return Derivatives(value, gradient, (hessian + hessian.T) / 2), Guide(
-            u, drift, mode.factors.loss
-        )
+        found = Derivatives(value, gradient, (hessian + hessian.T) / 2)
+        return found, Guide(u, drift, mode.factors.loss)
 
 
 def _inner(left: Array, right: Array) -> jax.Array:

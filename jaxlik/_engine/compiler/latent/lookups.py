@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxlik._engine.arrays import UNROLLED, Array
 from jaxlik._engine.compiler import kernels
 from jaxlik._engine.compiler.batching import short_dot
 from jaxlik._engine.compiler.fingerprint import fingerprint
-from jaxlik._engine.compiler.latent.structure import Inputs
+from jaxlik._engine.compiler.latent.survey import Inputs
 from jaxlik._engine.compiler.program import Operation, Program, Slot
 from jaxlik._engine.compiler.tracing import concretely
 
@@ -36,8 +37,14 @@ def _repeat(indices: np.ndarray) -> Repeat:
     return Repeat(times, int(len(rows) // period) if whole else 1)
 
 
+def _in_range(op: Operation, program: Program, indices: np.ndarray) -> bool:
+    last = np.subtract(program.shape(op.inputs[0]), op.params["slice_sizes"])
+    axes = list(op.params["dimension_numbers"].start_index_map)
+    return bool(np.all((indices >= 0) & (indices <= last[axes])))
+
+
 def repeats(program: Program, inputs: Inputs) -> dict[int, Repeat]:
-    """By position among the operations, for those whose indices all replicates share."""
+    """By position among the operations, for those whose indices are shared, and need no check."""
     unknown = program.downstream(slot for slot in program.inputs if slot not in inputs.shared)
     moving, places = program.downstream(inputs.latent), []
     for i, op in enumerate(program.operations):
@@ -52,8 +59,8 @@ def repeats(program: Program, inputs: Inputs) -> dict[int, Repeat]:
     )
     with concretely():
         found = kernels.call(kernel, *inputs.shared.values()) if places else []
-    regular = zip(places, (_repeat(np.asarray(x)) for x in found), strict=True)
-    return {i: repeat for i, repeat in regular if repeat != (1, 1)}
+    pairs = zip(places, map(np.asarray, found), strict=True)
+    return {i: _repeat(x) for i, x in pairs if _in_range(program.operations[i], program, x)}
 
 
 def _broadcasting(op: Operation, program: Program, repeat: Repeat) -> Operation:
@@ -61,7 +68,9 @@ def _broadcasting(op: Operation, program: Program, repeat: Repeat) -> Operation:
     axis = min(set(range(len(shape))).difference(windows))
 
     def bind(table: Array, indices: Array) -> list[Array]:
-        few = op.bind(table, indices[: len(indices) // repeat.rounds : repeat.times])[0]
+        distinct = indices[: len(indices) // repeat.rounds : repeat.times]
+        form = op.params["dimension_numbers"], op.params["slice_sizes"]
+        few = lax.gather(table, distinct, *form, mode=lax.GatherScatterMode.PROMISE_IN_BOUNDS)
         wide = (*shape[:axis], repeat.rounds, few.shape[axis], repeat.times, *shape[axis + 1 :])
         return [jnp.broadcast_to(jnp.expand_dims(few, (axis, axis + 2)), wide).reshape(shape)]
 

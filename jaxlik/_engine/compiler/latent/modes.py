@@ -16,8 +16,9 @@ from jaxlik._engine.arrays import Array, Tree, flatten
 from jaxlik._engine.compiler.capture import Function, types_of
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.latent import algebra
-from jaxlik._engine.compiler.latent.marginal import Marginal, known_inputs
+from jaxlik._engine.compiler.latent.marginal import Marginal
 from jaxlik._engine.compiler.latent.structure import Structure, structure
+from jaxlik._engine.compiler.latent.survey import known_inputs
 from jaxlik._engine.compiler.program import Operation
 
 

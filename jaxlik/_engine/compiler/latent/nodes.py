@@ -19,8 +19,10 @@ from jaxlik._engine.compiler import activity
 from jaxlik._engine.compiler.calculus import Calculus, Derivatives
 from jaxlik._engine.compiler.latent import algebra
 from jaxlik._engine.compiler.latent.elements import INDEXED, MOVES, SUMS, Known, Replay
-from jaxlik._engine.compiler.latent.laplace import Guide, Joint, Laplace, Mode
-from jaxlik._engine.compiler.latent.structure import Structure, numbered
+from jaxlik._engine.compiler.latent.laplace import Guide, Joint, Laplace
+from jaxlik._engine.compiler.latent.search import Mode
+from jaxlik._engine.compiler.latent.structure import Structure
+from jaxlik._engine.compiler.latent.survey import numbered
 from jaxlik._engine.compiler.program import Operation, Program, Slot, Slots, run
 
 MOST_DIMENSIONS = 3

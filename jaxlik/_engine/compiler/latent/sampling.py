@@ -15,9 +15,10 @@ from jax.scipy.special import logsumexp
 from jaxlik._engine.arrays import Array
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.latent import nodes
-from jaxlik._engine.compiler.latent.marginal import Marginal, known_inputs
+from jaxlik._engine.compiler.latent.marginal import Marginal
 from jaxlik._engine.compiler.latent.pattern import TooDenseError
 from jaxlik._engine.compiler.latent.structure import Structure, structure
+from jaxlik._engine.compiler.latent.survey import known_inputs
 
 DRAWS = 250  # in each of the independent sets whose spread gives the error
 _SMALL = 32  # variables in a block
