@@ -127,8 +127,8 @@ def _approximation(fit: Any, link: str) -> dict[str, Any]:
 
     if outside := 0 if link == "logit" else risks_outside(fit, link):
         shell.note(
-            f"{outside:,} of the cells' fitted risks are below 0 or above 1, which the {link} link "
-            "allows where all of a cell's outcomes are alike. Prefer --link logit."
+            f"{outside:,} of the cells' fitted risks are below 0 or above 1, and count as those "
+            f"limits: the {link} link suits these data poorly. Prefer --link logit."
         )
     check = jl.check_laplace(fit)
     if not check:
@@ -169,10 +169,8 @@ def _fit(options: dict[str, Any]) -> int:
 
     link, level, period_effects = options["link"], options["level"], options["period_effects"]
     data = stepped_wedge.read(options["file"], control=options["control"])
-    fit, laplace = (
-        jl.fit(_model(options, period_effects), data),
-        options["correlation"] != "exchangeable",
-    )
+    fit = jl.fit(_model(options, period_effects), data)
+    laplace = options["correlation"] != "exchangeable"
     table, scale = (
         report.estimates(fit, level, options["intervals"]),
         _EFFECTS[link].removeprefix("log "),

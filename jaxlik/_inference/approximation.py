@@ -77,33 +77,27 @@ def _by_sampling(fit: Fit, blocks: Structure, allowed: Array) -> _Better:
     room = np.minimum(z - layout.lower, layout.upper - z)[free]
     steps = np.minimum(_STEP * np.sqrt(np.diag(covariance)[free]), room / 2)
     moves = steps[:, None] * np.eye(z.size)[free]
-    to_reported = evaluator.report(z).jacobian[:, free] @ covariance[np.ix_(free, free)]
-
-    at_edge = is_at_edge(fit._outcome)
+    jacobian = np.where(fit._outcome.se[:, None] > 0, evaluator.report(z).jacobian[:, free], 0.0)
+    to_reported, at_edge = jacobian @ covariance[np.ix_(free, free)], is_at_edge(fit._outcome)
     correction = functools.partial(sampling.correction, at_edge)
 
     def at(point: Coordinates, which: int) -> Array:
         return evaluator.staged(("the draws", at_edge), correction, point, blocks, which)
 
     changes, shifts = list[Array](), list[Array]()
-    while len(changes) < _MOST_SETS:
-        which = len(changes)
-        slopes = np.array([at(z + move, which) - at(z - move, which) for move in moves]) / (
-            2 * steps
-        )
-        shifts.append(to_reported @ slopes)
+    for which in range(_MOST_SETS):
+        rises = np.array([at(z + move, which) - at(z - move, which) for move in moves])
+        shifts.append(to_reported @ (rises / (2 * steps)))
         changes.append(at(z, which))
-        error = np.std(shifts, axis=0) / np.sqrt(max(which, 1))
-        if len(changes) >= _LEAST_SETS and not np.any(
-            error > np.fmax(allowed, _SETTLED * np.abs(np.mean(shifts, 0)))
-        ):
+        shift, error = np.mean(shifts, axis=0), np.std(shifts, axis=0) / np.sqrt(max(which, 1))
+        unsettled = error > np.fmax(allowed, _SETTLED * np.abs(shift))
+        if len(changes) >= _LEAST_SETS and not unsettled.any():
             break
     method = f"importance sampling with {len(changes) * sampling.DRAWS:,} draws"
-    return _Better(
-        method, float(np.mean(changes)), fit._outcome.estimate + np.mean(shifts, 0), error
-    )
+    return _Better(method, float(np.mean(changes)), fit._outcome.estimate + shift, error)
 
 
+@np.errstate(invalid="ignore", divide="ignore")
 def check_laplace(fit: Fit, *, tolerance: float = 0.25) -> LaplaceCheck:
     """How far a better integral over the `Latent` variables would move the estimates of one fit.
 
@@ -121,10 +115,8 @@ def check_laplace(fit: Fit, *, tolerance: float = 0.25) -> LaplaceCheck:
     blocks, outcome = sampling.in_blocks(marginal, fit._kept_case.data, ()), fit._outcome
     size, allowed = int(blocks.sizes.max()), _SETTLED * tolerance * outcome.se
     if size <= MOST_DIMENSIONS:
-        better, remedy = (
-            _by_quadrature(fit, _NODES[size], allowed),
-            advice("Give Latent some nodes=.", _CAUTION),
-        )
+        better = _by_quadrature(fit, _NODES[size], allowed)
+        remedy = advice("Give Latent some nodes=.", _CAUTION)
     else:
         better = _by_sampling(fit, blocks, allowed)
         remedy = advice("Measure the bias of the estimates by jaxlik.bootstrap.", _CAUTION)
@@ -134,14 +126,15 @@ def check_laplace(fit: Fit, *, tolerance: float = 0.25) -> LaplaceCheck:
     columns |= {"shift": (better.estimate - outcome.estimate) / unit, "error": better.error / unit}
     columns |= {"se": outcome.se, "better_se": better.se}
     table = pd.DataFrame(columns, pd.Index(fit.labels, name="name"))
-    if not np.isfinite([better.loglik_change, *better.estimate]).all():
+    if not np.isfinite([better.loglik_change, *better.estimate[outcome.se > 0]]).all():
         text = f"By {better.method} there is no finite maximum nearby, so do not trust this one."
         return LaplaceCheck(False, better.loglik_change, table, text)
     worst = table["shift"].abs().fillna(0.0)
     ok = not np.any(worst + 2 * table["error"] * (size > MOST_DIMENSIONS) >= tolerance)
     verdict = "adequate" if ok else "too crude" if worst.max() >= tolerance else "in doubt"
+    most = f" and moves {worst.idxmax()} most, by {worst.max():.2g} SE" if len(worst) else ""
     text = (
         f"The Laplace approximation is {verdict}: {better.method} changes the log-likelihood by "
-        f"{better.loglik_change:.2g} and moves {worst.idxmax()} most, by {worst.max():.2g} SE."
+        f"{better.loglik_change:.2g}{most}."
     )
     return LaplaceCheck(ok, better.loglik_change, table, text if ok else f"{text} {remedy}")

@@ -46,12 +46,9 @@ def _ends(fit: Fit) -> Iterator[tuple[str, str, float]]:
     problem = fit._problem
     for name, kind in fit.model._estimated.items():
         for end in kind._range() if name in problem.slices else ():
-            own = zip(
-                problem.labels[problem.slices[name]],
-                np.broadcast_to(end, kind.start.shape).flat,
-                strict=True,
-            )
-            yield from ((name, label, float(x)) for label, x in own if np.isfinite(x))
+            labels, ends = problem.labels[problem.slices[name]], end + np.zeros(kind.start.shape)
+            own = zip(labels, ends.ravel().tolist(), strict=True)
+            yield from ((name, label, x) for label, x in own if np.isfinite(x))
 
 
 def _is_fixed(fit: Fit, label: str) -> Array:
@@ -59,9 +56,9 @@ def _is_fixed(fit: Fit, label: str) -> Array:
 
 
 def _integrated(fit: Fit) -> tuple[int, int]:
-    return sum(kind.start.size for kind in fit.model._latent.values()), len(
-        fit._problem.snapshot.nodes
-    )
+    """How many latent variables there are, and how many integrals by quadrature."""
+    variables = sum(kind.start.size for kind in fit.model._latent.values())
+    return variables, len(fit._problem.snapshot.nodes)
 
 
 def _size(kind: Parameter) -> int:
@@ -123,9 +120,8 @@ def _asymptotic(fit: Fit, found: _Comparison) -> ChiSquared:
     if np.any(~np.isnan(statistic) & (full.status == Status.UNIDENTIFIED)):
         text = "The larger model is not identified, so df may be too large."
         warnings.warn(text, FitWarning, stacklevel=3)
-    doubtful = (reduced.status == Status.BOUNDARY) | (
-        ~mixed & ((bounds != 0) | (full.status == Status.BOUNDARY))
-    )
+    unallowed = ~mixed & ((bounds != 0) | (full.status == Status.BOUNDARY))
+    doubtful = unallowed | (reduced.status == Status.BOUNDARY)
     plain = tested(fit, statistic, df, doubtful, _FAILURE, depth=4)
     fewer = np.where(df > 1, special.chdtrc(np.maximum(df - 1, 1), statistic), 0.0)
     p = np.where(mixed, np.where(statistic < _NONE, 1.0, (fewer + plain.p) / 2), plain.p)
@@ -182,6 +178,5 @@ def lr_test(
     found = _of_fits(fit, null) if isinstance(null, Fit) else _of_values(fit, null)
     if replicates is None:
         return _asymptotic(fit, found)
-    return _bootstrapped(
-        fit, null, found, whole_number(replicates, "replicates", 2), whole_number(seed, "seed", 0)
-    )
+    count = whole_number(replicates, "replicates", 2)
+    return _bootstrapped(fit, null, found, count, whole_number(seed, "seed", 0))

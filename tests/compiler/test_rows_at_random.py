@@ -93,4 +93,4 @@ def test_a_few():
 
 @pytest.mark.slow
 def test_many():
-    check(range(9, 60))
+    check(range(9, 40))

@@ -228,3 +228,31 @@ def test_studies_and_bootstraps(fit):
     regular, rare = (jl.lr_test(fit, x, replicates=999, seed=1) for x in ({"b": 0.2}, {"sd": 0}))
     close(regular.p, jl.lr_test(fit, {"b": 0.2}).p, atol=0.05)
     assert rare.reference == "bootstrap" and rare.p < 0.005
+
+
+@jax.custom_jvp
+def opaque_exp(x):
+    """Only its rule has a derivative, however high."""
+    return jnp.exp(jax.lax.stop_gradient(x))
+
+
+opaque_exp.defjvp(lambda x, dx: (opaque_exp(*x), opaque_exp(*x) * dx[0]))
+
+
+def test_a_rule_of_the_users_is_followed_to_the_fourth_order(fit):
+    def loglik(p, d):
+        eta = p["a"] + p["b"] * d["x"] + p["sd"] * p["u"][d["group"]]
+        return jnp.sum(d["y"] * eta - opaque_exp(eta)) + norm.logpdf(p["u"]).sum()
+
+    close(jl.fit(jl.Model(loglik, PARAMS), DATA).covariance, fit.covariance[:3, :3], rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_rule_that_hides_part_of_the_hessian_gives_no_number():
+    @jax.custom_jvp
+    def disguised(x):
+        return 2 * x
+
+    disguised.defjvp(lambda x, dx: (x[0] + jnp.roll(x[0], 1), dx[0] + jnp.roll(dx[0], 1)))
+    model = jl.Model(lambda p, d: joint(p, d) - jnp.sum(disguised(p["u"]) ** 2) / 20, PARAMS)
+    assert not quiet(jl.fit, model, DATA).usable

@@ -193,10 +193,8 @@ class TracedEvaluator(Evaluator):
 
     def guided(self, z: Coordinates, guess: Array) -> tuple[Derivatives, Tree]:
         """The `derivatives` from a guess at the latent variables' mode, and a guide to the next."""
-        marginal, rest = (
-            self.problem.snapshot.marginal,
-            (*self.case.data, *self.case.captured.loglik),
-        )
+        marginal = self.problem.snapshot.marginal
+        rest = (*self.case.data, *self.case.captured.loglik)
         assert marginal is not None
         return marginal.guided(self._p, z, rest, guess, self.calculus.guarded)
 

@@ -69,9 +69,8 @@ class Frame(NamedTuple):
 
     def named(self, p: Arrays) -> Values:
         """`p` may end before the latent variables."""
-        return dict(zip(self.names, p, strict=False)) | {
-            x.name: x for x in self.latent[: len(self.names) - len(p)]
-        }
+        absent = self.latent[: len(self.names) - len(p)]
+        return dict(zip(self.names, (*p, *absent), strict=True))
 
     def terms(self, loglik: Hook, p: Arrays, data: Arrays) -> jax.Array:
         terms = loglik(self.named(p), self.tree.unflatten(data))
@@ -319,9 +318,8 @@ class Snapshot:
             raise ValueError("expected information needs a model with expected= or simulate=")
         new_data, snapshot = self.new_data("expected" if exact else "simulate")
         kept = dict(zip(new_data.program.inputs[len(self.p) :], data, strict=False))
-        return Expectation(
-            new_data, snapshot.bound(list(map(kept.get, new_data.program.outputs))).loglik, exact
-        )
+        known = list(map(kept.get, new_data.program.outputs))
+        return Expectation(new_data, snapshot.bound(known).loglik, exact)
 
     def without_derived(self) -> "Snapshot":
         """For a caller who wants the parameters alone, which is less to compile and to run."""

@@ -98,11 +98,8 @@ def _by_element(model: Model, given: Any, argument: str, count: int | None) -> d
             known = ", ".join(model._estimated)
             raise ValueError(f"{argument} names {key!r}, which is not a parameter ({known})")
         name, element = elements.get(key, (key, None))
-        kind, what, xp = (
-            model._estimated[name],
-            f"{argument}[{key!r}]",
-            jnp if _traced(value) else np,
-        )
+        kind, what = model._estimated[name], f"{argument}[{key!r}]"
+        xp = jnp if _traced(value) else np
         if element is not None and not kind._by_element:
             other = ", or hold the element with the model's constraints=" * (argument == "fixed")
             raise ValueError(

@@ -20,6 +20,8 @@ def consecutive(sizes: Mapping[str, int]) -> dict[str, slice]:
 class Layout:
     """The coordinates of the parameters that are not `fixed`. `open` ones are logs or logits."""
 
+    latent = False  # whether the model integrates any variables out
+
     def __init__(self, model: Model, fixed: tuple[str, ...]) -> None:
         self.names, self.latent = tuple(model._estimated), bool(model._latent)
         self.kinds = {name: kind for name, kind in model._estimated.items() if name not in fixed}

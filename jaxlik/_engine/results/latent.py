@@ -66,11 +66,8 @@ def is_at_edge(outcome: Outcome) -> bool:
 
 
 def _named(frame: Frame, function: Callable[..., Any] | None, p: Arrays, data: Arrays) -> Values:
-    found = (
-        frame.at(function, p, data)
-        if function
-        else {x.name: frame.named(p)[x.name] for x in frame.latent}
-    )
+    latent = {x.name: frame.named(p)[x.name] for x in frame.latent}
+    found = frame.at(function, p, data) if function else latent
     if not isinstance(found, Mapping) or not found:
         raise TypeError("the function of (p, data) must return a dict of named quantities")
     return collections.OrderedDict((name, jnp.asarray(x, float)) for name, x in found.items())
@@ -83,23 +80,17 @@ def at_modes(
     problem, snapshot = runner.problem, runner.problem.snapshot
     if snapshot.marginal is None:
         raise ValueError("modes need a model with Latent variables")
-    adapter, args = (
-        functools.partial(_named, snapshot.frame),
-        (snapshot.whole, snapshot.signature.types),
-    )
-    traced = Function(adapter, function, *args, differentiable=True)
+    adapter, data = functools.partial(_named, snapshot.frame), snapshot.signature.types
+    traced = Function(adapter, function, snapshot.whole, data, differentiable=True)
     wide = modes.wider(snapshot.marginal, traced, runner.case.data, problem.varying.data)
-    at_edge = is_at_edge(outcome)
+    at_edge, common = is_at_edge(outcome), (traced.values, wide)
     task = ("the modes", traced.fingerprint, at_edge)
+    conditional = functools.partial(modes.conditional, traced, at_edge)
 
     def one(evaluator: Evaluator, *arrays: Tree) -> modes.Conditional:
-        return evaluator.staged(
-            task, functools.partial(modes.conditional, traced, at_edge), *arrays
-        )
+        return evaluator.staged(task, conditional, *arrays)
 
-    mode, *variances = runner.each(
-        task, one, outcome.z, outcome.inverse, common=(traced.values, wide)
-    )
+    mode, *variances = runner.each(task, one, outcome.z, outcome.inverse, common=common)
     with np.errstate(invalid="ignore"):
         sd, se = np.sqrt(variances)
     failed = outcome.status[:, None] >= Status.NOT_CONVERGED
