@@ -29,6 +29,7 @@ from jaxlik._engine.compiler.tracing import hoisted
 Joint: TypeAlias = Callable[[Array, Array], Array]  # F, of the parameters and the variables
 
 _MISREAD = 1e-6  # an error in a quadratic form, against its terms, that is more than rounding
+_WRITTEN_OUT = 600_000  # multiplications in a matrix product
 _IN_CACHE = 1 << 14  # numbers in the largest array, times the colours that are taken at once
 
 
@@ -160,5 +161,7 @@ class Laplace:
 
 
 def _inner(left: Array, right: Array) -> jax.Array:
-    """left'right, without a call to a matrix library for each replicate."""
+    """left'right. A small one does not repay a call to a matrix library for each replicate."""
+    if left.size * right.shape[1] > _WRITTEN_OUT:
+        return jnp.matmul(left.T, right)
     return jnp.sum(left[:, :, None] * right[:, None], 0)
