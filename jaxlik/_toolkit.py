@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import namespace
-from jaxlik._engine.compiler import kernels
-from jaxlik._engine.compiler.fingerprint import fingerprint
+from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.problem import prepare
+from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.fitting import fit_prepared
 from jaxlik._engine.model.data import as_arrays
 from jaxlik._engine.model.model import Model, Values, sealed

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxlik._engine.compiler.freshness import remembering
+from jaxlik._engine.compiler.program.freshness import remembering
 from jaxlik._special import define_jvp, log1p_ratio, log_gamma, reciprocal
 
 __all__ = [

@@ -10,7 +10,7 @@
 True
 """
 
-from jaxlik._engine.compiler.quadrature import interval, normal
+from jaxlik._engine.compiler.integration.quadrature import interval, normal
 from jaxlik._inference.nodes import check_nodes
 
 __all__ = ["check_nodes", "interval", "normal"]

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import jaxlik as jl
-from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.cache import kernels
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

@@ -22,8 +22,8 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from jaxlik._engine.compiler import kernels
-from jaxlik._engine.compiler.target import Target, aiming_at
+from jaxlik._engine.compiler.cache import kernels
+from jaxlik._engine.compiler.cache.target import Target, aiming_at
 from jaxlik._engine.running import batch
 
 BANDWIDTH, MEMORY = 1.935e12, 80e9  # of the card, in bytes a second and bytes

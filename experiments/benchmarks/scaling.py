@@ -16,7 +16,7 @@ from scipy.special import expit
 
 from experiments.benchmarks.regressions import REGRESSIONS, logistic
 from experiments.benchmarks.timing import best_time, peak_megabytes
-from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.cache import kernels
 from jaxlik._study.batches import Batch
 from jaxlik._study.plan import Cell, Piece, Plan
 from jaxlik.designs import stepped_wedge

@@ -9,9 +9,9 @@ import pandas as pd
 from jaxlik._display import Displayed
 from jaxlik._engine.arrays import Array, Coordinates, Scalar
 from jaxlik._engine.compiler.evaluator import Evaluator
-from jaxlik._engine.compiler.latent import sampling
-from jaxlik._engine.compiler.latent.nodes import MOST_DIMENSIONS
-from jaxlik._engine.compiler.latent.structure import Structure
+from jaxlik._engine.compiler.integration import sampling
+from jaxlik._engine.compiler.integration.nodes import MOST_DIMENSIONS
+from jaxlik._engine.compiler.integration.sparse.structure import Structure
 from jaxlik._engine.compiler.problem import bind
 from jaxlik._engine.model.status import Status
 from jaxlik._engine.results.fit import Fit

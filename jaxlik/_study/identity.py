@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlik._engine.compiler.disk import own_source
-from jaxlik._engine.compiler.fingerprint import portable
+from jaxlik._engine.compiler.cache.disk import own_source
 from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.compiler.program.fingerprint import portable
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.model.status import Status
 from jaxlik._study.plan import Cell, Chunk, Plan, Series

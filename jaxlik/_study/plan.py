@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.problem import Problem, prepare
 from jaxlik._engine.compiler.snapshot import Signature, Snapshot, snapshot_of
 from jaxlik._engine.fitting import fit_prepared

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxlik._checks import whole_number
-from jaxlik._engine.compiler.capture import Function, types_of
+from jaxlik._engine.compiler.program.capture import Function, types_of
 from jaxlik._engine.compiler.snapshot import Signature, key_for, simulator, widened
 from jaxlik._engine.model.data import Shared, as_arrays, has_devices, replicate_count
 from jaxlik._engine.model.model import Model

@@ -9,7 +9,7 @@ import pytest
 from jax.scipy.stats import logistic, norm
 
 import jaxlik as jl
-from jaxlik._engine.compiler import disk, kernels
+from jaxlik._engine.compiler.cache import disk, kernels
 from tests.support import close, compilations, python
 
 Y = np.random.default_rng(0).normal(size=16)
@@ -62,7 +62,7 @@ def test_a_damaged_entry_is_mended_in_silence(cache, damage, capfd):
 def test_another_processor_or_version_has_entries_of_its_own(cache, monkeypatch, name, value):
     afresh()
     with monkeypatch.context() as elsewhere:
-        elsewhere.setattr(f"jaxlik._engine.compiler.{name}", value)
+        elsewhere.setattr(f"jaxlik._engine.compiler.cache.{name}", value)
         elsewhere.setattr(disk, "_installation", disk._installation.__wrapped__)
         assert afresh() == (0.25, 1)
     assert afresh() == (0.25, 0)

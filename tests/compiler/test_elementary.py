@@ -11,7 +11,7 @@ import scipy.special
 from jax.scipy import special
 
 import jaxlik as jl
-from jaxlik._engine.compiler import elementary
+from jaxlik._engine.compiler.optimise import elementary
 from tests.support import close
 
 RNG = np.random.default_rng(1)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxlik._engine.compiler import kernels, lapack
+from jaxlik._engine.compiler.cache import kernels
+from jaxlik._engine.compiler.optimise import lapack
 from tests.support import close, python
 
 CHILD = """

@@ -12,7 +12,7 @@ from jax import lax
 from jax.scipy.stats import norm
 
 import jaxlik as jl
-from jaxlik._engine.compiler import kernels, notice
+from jaxlik._engine.compiler.cache import kernels, notice
 from jaxlik._engine.compiler.problem import prepare
 from jaxlik._engine.running import batch
 from jaxlik.models import fecundability

@@ -8,13 +8,14 @@ import statsmodels.api as sm
 from jax.scipy import special, stats
 
 import jaxlik as jl
-from jaxlik._engine.compiler import fusion, kernels
-from jaxlik._engine.compiler.calculus import Calculus
+from jaxlik._engine.compiler.cache import kernels
+from jaxlik._engine.compiler.cache.target import Effort, Target, aiming_at
+from jaxlik._engine.compiler.derivatives.calculus import Calculus
+from jaxlik._engine.compiler.optimise import fusion
+from jaxlik._engine.compiler.optimise.rows.separating import plan_for
+from jaxlik._engine.compiler.optimise.rows.streaming import streamed
 from jaxlik._engine.compiler.program import Program
-from jaxlik._engine.compiler.rows.separating import plan_for
-from jaxlik._engine.compiler.rows.streaming import streamed
-from jaxlik._engine.compiler.target import Effort, Target, aiming_at
-from jaxlik._engine.compiler.tracing import trace
+from jaxlik._engine.compiler.program.tracing import trace
 from tests.support import close, logistic
 
 N = 203

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from jax.scipy import special, stats
 
-from jaxlik._engine.compiler.calculus import Calculus
-from jaxlik._engine.compiler.rows.separating import plan_for
+from jaxlik._engine.compiler.derivatives.calculus import Calculus
+from jaxlik._engine.compiler.optimise.rows.separating import plan_for
 from tests.support import close
 
 N = 37

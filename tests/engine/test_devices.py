@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxlik as jl
-from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.running import batch
 from tests.support import close, logistic, python
 
@@ -18,7 +18,7 @@ WATCHED = """
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
 import jax.numpy as jnp, jaxlik as jl
-from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.cache import kernels
 
 read, used, to_numpy, executable = [], set(), np.asarray, kernels.executable
 

@@ -186,7 +186,7 @@ def test_float32_is_refused():
 def test_several_devices_share_the_work_and_agree():
     code = """
 import jax, numpy as np, jaxlik as jl
-from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.cache import kernels
 loglik = lambda p, d: jl.logprob.poisson(d["y"], p["m"] * d["t"])
 model = jl.Model(loglik, {"m": jl.Real(1, lower=0)})
 data = {"y": np.random.default_rng(0).poisson(0.3, (20000, 5)), "t": jl.Shared(np.ones(5))}

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxlik as jl
-from jaxlik._engine.compiler import jacobi
-from jaxlik._engine.compiler.calculus import Calculus
-from jaxlik._engine.compiler.fusion import economical
-from jaxlik._engine.compiler.lanes import lanewise
+from jaxlik._engine.compiler.derivatives.calculus import Calculus
+from jaxlik._engine.compiler.optimise import jacobi
+from jaxlik._engine.compiler.optimise.fusion import economical
+from jaxlik._engine.compiler.optimise.lanes import lanewise
 from jaxlik._engine.running import batch, blocks
 from jaxlik._engine.solvers import newton, quadratic
 from jaxlik._engine.solvers.barrier import barrier_fit

@@ -9,7 +9,8 @@ from jax.scipy.stats import multivariate_normal, norm
 from scipy import sparse
 
 import jaxlik as jl
-from jaxlik._engine.compiler.latent import algebra, structure
+from jaxlik._engine.compiler.integration import survey
+from jaxlik._engine.compiler.integration.sparse import algebra, structure
 from jaxlik._engine.compiler.problem import prepare
 from tests.support import close
 
@@ -87,8 +88,10 @@ def with_prior(way, size=12):
 
 
 def found_pattern(monkeypatch, model, data, many=False):
-    patterns, union = [], structure.surveyed
-    monkeypatch.setattr(structure, "surveyed", lambda *x: patterns.append(union(*x)) or patterns[0])
+    patterns = []
+    monkeypatch.setattr(
+        survey, "of_pattern", lambda x: patterns.append(x) or structure.of_pattern(x)
+    )
     prepare(model, data, many=many)
     return patterns[0].toarray()
 

@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 
 from jaxlik._engine.arrays import Array, Coordinates, Tree, flatten, namespace
-from jaxlik._engine.compiler.calculus import Calculus, Derivatives, Linear
-from jaxlik._engine.compiler.capture import Function
+from jaxlik._engine.compiler.derivatives.calculus import Calculus, Derivatives, Linear
 from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.compiler.program.capture import Function
 from jaxlik._engine.model.cases import Case
 
 if TYPE_CHECKING:
-    from jaxlik._engine.compiler.latent.density import Density
+    from jaxlik._engine.compiler.integration.density import Density
 
 T = TypeVar("T")
 # Some work in words, such as "the covariance", and after them whatever else its code depends on.
@@ -97,7 +97,7 @@ class Evaluator(abc.ABC):
         """Of the constraints times their multipliers."""
 
     @abc.abstractmethod
-    def bend(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
+    def hvp(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
         """The Lagrangian's Hessian times `direction`."""
 
     @abc.abstractmethod
@@ -238,8 +238,8 @@ class TracedEvaluator(Evaluator):
     def curvature(self, z: Coordinates, multipliers: Array) -> Derivatives:
         return self.calculus.hessian(lambda point: multipliers @ self.residuals(point), z)
 
-    def bend(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
-        return self.calculus.bend(lambda point: self._penalised(point, multipliers), z, direction)
+    def hvp(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
+        return self.calculus.hvp(lambda point: self._penalised(point, multipliers), z, direction)
 
     def slopes(self, points: Array, multipliers: Array) -> tuple[Array, Array]:
         """The Lagrangian and its gradient at each row of `points`."""

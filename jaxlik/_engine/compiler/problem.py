@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Tree
-from jaxlik._engine.compiler.calculus import Mode
-from jaxlik._engine.compiler.fingerprint import Fingerprint, fingerprint
+from jaxlik._engine.compiler.cache.target import Effort
+from jaxlik._engine.compiler.derivatives.calculus import Mode
+from jaxlik._engine.compiler.program.fingerprint import Fingerprint, fingerprint
 from jaxlik._engine.compiler.snapshot import Expectation, Signature, Snapshot, snapshot_of
-from jaxlik._engine.compiler.target import Effort
 from jaxlik._engine.model.cases import Captured, Case, Varying, checked, map_batched
 from jaxlik._engine.model.layout import Layout, consecutive, element_labels
 from jaxlik._engine.model.model import Model

@@ -16,20 +16,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik._engine.arrays import UNROLLED, Array, Tree, TreeShape, flatten
-from jaxlik._engine.compiler import edges, kernels, mistakes, quadrature
-from jaxlik._engine.compiler.calculus import Calculus, Mode
-from jaxlik._engine.compiler.capture import Function
-from jaxlik._engine.compiler.cost import Cost, cost
-from jaxlik._engine.compiler.exposing import Exposed, exposed
-from jaxlik._engine.compiler.fingerprint import fingerprint
-from jaxlik._engine.compiler.rows.separating import plan_for
+from jaxlik._engine.compiler.analysis import edges, mistakes
+from jaxlik._engine.compiler.analysis.cost import Cost, cost
+from jaxlik._engine.compiler.analysis.exposing import Exposed, exposed
+from jaxlik._engine.compiler.cache import kernels
+from jaxlik._engine.compiler.derivatives.calculus import Calculus, Mode
+from jaxlik._engine.compiler.integration import quadrature
+from jaxlik._engine.compiler.optimise.rows.separating import plan_for
+from jaxlik._engine.compiler.program.capture import Function
+from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.model.data import as_arrays
 from jaxlik._engine.model.model import Model, Values
 from jaxlik._engine.model.parameters import Parameter
 from jaxlik._engine.model.withheld import Withheld
 
 if TYPE_CHECKING:
-    from jaxlik._engine.compiler.latent.marginal import Marginal
+    from jaxlik._engine.compiler.integration.marginal import Marginal
 
 Arrays: TypeAlias = tuple[Array, ...]
 Hook: TypeAlias = Callable[..., Tree]
@@ -183,7 +185,7 @@ class Snapshot:
         """With any latent variables integrated out, for data as `Marginal` takes them."""
         if not self.model._latent:
             return self
-        from jaxlik._engine.compiler.latent.marginal import Marginal
+        from jaxlik._engine.compiler.integration.marginal import Marginal
 
         other = copy.copy(self)
         count = self._count or max(kind.nodes for kind in self.model._latent.values())

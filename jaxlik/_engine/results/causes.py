@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates, flatten
-from jaxlik._engine.compiler import edges, indices, influence, places
+from jaxlik._engine.compiler.analysis import edges, indices
+from jaxlik._engine.compiler.analysis.exposing import Exposed, exposed
+from jaxlik._engine.compiler.derivatives import relevance
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
-from jaxlik._engine.compiler.exposing import Exposed, exposed
-from jaxlik._engine.compiler.nesting import is_float
 from jaxlik._engine.compiler.problem import Problem
-from jaxlik._engine.compiler.tracing import Reading, trace
+from jaxlik._engine.compiler.program import callers
+from jaxlik._engine.compiler.program.nesting import is_float
+from jaxlik._engine.compiler.program.tracing import Reading, trace
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.model.layout import element_labels
 from jaxlik._engine.running.host import HostEvaluator, OnHost
@@ -55,7 +57,7 @@ def _stray_index(evaluator: HostEvaluator, z: Coordinates, finite: Array) -> str
         wrong, length = values[values < np.inf], op.params["axis"].length
         if wrong.size and np.any(evaluator.staged("the terms", _finite_if_forgiven, z) & ~finite):
             return (
-                f"In {places.of_operation(op)}, index {wrong[0]:.0f} is out of range for an axis "
+                f"In {callers.of_operation(op)}, index {wrong[0]:.0f} is out of range for an axis "
                 f"of length {length}: indices run from 0 to {length - 1}, so subtract 1 from codes "
                 "that start at 1, or make the array longer."
             )
@@ -71,8 +73,8 @@ def _data_read(evaluator: TracedEvaluator, z: Coordinates) -> list[Array]:
         return [jnp.where(jnp.isfinite(z).all(), other.objective(z), other.origin().sum())]
 
     program, _ = trace(used, z, *case.data, reading=Reading(bodies=True))
-    survey = influence.survey(program, ([z, *case.data], [True, *map(is_float, case.data)]))
-    read = influence.relevance(program, survey)
+    survey = relevance.survey(program, ([z, *case.data], [True, *map(is_float, case.data)]))
+    read = relevance.relevant(program, survey)
     return [jnp.broadcast_to(read.get(s, False), program.shape(s)) for s in program.inputs[1:]]
 
 
@@ -165,5 +167,5 @@ def of_kink(problem: Problem, case: Case, z: Coordinates) -> str:
     for op, before, after in zip(switches.operations, *sides, strict=True):
         if np.any(np.sign(before) == -np.sign(after), where=before != 0):
             what = "a comparison" if len(op.name) == 2 else f"`{op.name}`"
-            return f"The kink comes from {what} in {places.of_operation(op)}."
+            return f"The kink comes from {what} in {callers.of_operation(op)}."
     return ""

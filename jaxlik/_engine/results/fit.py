@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates, Tree, namespace
-from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.compiler.program.capture import Function
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.model.model import Model, Values
 from jaxlik._engine.model.status import Reason, Status, counted

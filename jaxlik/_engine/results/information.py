@@ -12,13 +12,13 @@ from jax.flatten_util import ravel_pytree
 from jaxlik import _x64
 from jaxlik._checks import one_of
 from jaxlik._engine.arrays import Array, Tree, TreeShape, flatten, namespace
-from jaxlik._engine.compiler import kernels
-from jaxlik._engine.compiler.calculus import Calculus
-from jaxlik._engine.compiler.capture import Function, types_of
+from jaxlik._engine.compiler.cache import kernels
+from jaxlik._engine.compiler.derivatives.calculus import Calculus
 from jaxlik._engine.compiler.evaluator import DRAWS, mean_over_draws
-from jaxlik._engine.compiler.fingerprint import fingerprint
+from jaxlik._engine.compiler.program.capture import Function, types_of
+from jaxlik._engine.compiler.program.fingerprint import fingerprint
+from jaxlik._engine.compiler.program.tracing import transformed
 from jaxlik._engine.compiler.snapshot import Arrays, Signature, Snapshot, snapshot_of
-from jaxlik._engine.compiler.tracing import transformed
 from jaxlik._engine.model.data import as_arrays
 from jaxlik._engine.model.layout import consecutive, element_labels
 from jaxlik._engine.model.model import Model, Values

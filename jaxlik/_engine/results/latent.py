@@ -13,9 +13,9 @@ import pandas as pd
 
 from jaxlik._display import Displayed
 from jaxlik._engine.arrays import Array, Tree
-from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.evaluator import Evaluator
-from jaxlik._engine.compiler.latent import modes
+from jaxlik._engine.compiler.integration import modes
+from jaxlik._engine.compiler.program.capture import Function
 from jaxlik._engine.compiler.snapshot import Arrays, Frame
 from jaxlik._engine.model.layout import consecutive, element_labels
 from jaxlik._engine.model.model import Model, Values

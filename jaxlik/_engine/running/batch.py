@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree
-from jaxlik._engine.compiler import jacobi, kernels
+from jaxlik._engine.compiler.cache import kernels
+from jaxlik._engine.compiler.cache.kernels import Device
+from jaxlik._engine.compiler.cache.target import Effort
 from jaxlik._engine.compiler.evaluator import Task
-from jaxlik._engine.compiler.fingerprint import fingerprint
-from jaxlik._engine.compiler.kernels import Device
-from jaxlik._engine.compiler.lanes import LONG
+from jaxlik._engine.compiler.optimise import jacobi
+from jaxlik._engine.compiler.optimise.lanes import LONG
 from jaxlik._engine.compiler.problem import Problem
-from jaxlik._engine.compiler.target import Effort
+from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.running import blocks
 from jaxlik._engine.running.passes import Pass, TooLarge, power_of_two

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlik._engine.arrays import TRACED, Array, Coordinates, Tree, TreeShape
-from jaxlik._engine.compiler.calculus import Derivatives
+from jaxlik._engine.compiler.derivatives.calculus import Derivatives
 from jaxlik._engine.compiler.evaluator import Task, TracedEvaluator
-from jaxlik._engine.compiler.fusion import economical
-from jaxlik._engine.compiler.lanes import LONG, lanewise
+from jaxlik._engine.compiler.optimise.fusion import economical
+from jaxlik._engine.compiler.optimise.lanes import LONG, lanewise
 from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.model.cases import Case, map_batched
 
@@ -59,8 +59,8 @@ class _Tuned(TracedEvaluator):
     def staged(self, task: Task, function: Callable[..., T], *args: Tree, repeats: int = 1) -> T:
         return function(TracedEvaluator(self.problem, self.case), *args)
 
-    def bend(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
-        return self._tuned(TracedEvaluator.bend, z, multipliers, direction)
+    def hvp(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
+        return self._tuned(TracedEvaluator.hvp, z, multipliers, direction)
 
 
 def lanes_last(function: Callable[..., Tree], problem: Problem) -> Block:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik._engine.arrays import Array
-from jaxlik._engine.compiler import kernels
-from jaxlik._engine.compiler.fingerprint import fingerprint
-from jaxlik._engine.compiler.kernels import Device
+from jaxlik._engine.compiler.cache import kernels
+from jaxlik._engine.compiler.cache.kernels import Device
+from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.running.runner import Rows
 
 

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates
-from jaxlik._engine.compiler import guards, kernels
-from jaxlik._engine.compiler.calculus import Calculus, Mode
+from jaxlik._engine.compiler.cache import kernels
+from jaxlik._engine.compiler.derivatives import guards
+from jaxlik._engine.compiler.derivatives.calculus import Calculus, Mode
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
-from jaxlik._engine.compiler.fingerprint import fingerprint
-from jaxlik._engine.compiler.fusion import economical
+from jaxlik._engine.compiler.optimise.fusion import economical
 from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.model.cases import Captured, Case
 from jaxlik._engine.model.layout import consecutive
 

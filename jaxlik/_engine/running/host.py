@@ -12,14 +12,14 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import HOST, Array, Coordinates, Tree, flatten, stacked
-from jaxlik._engine.compiler import kernels
-from jaxlik._engine.compiler.calculus import Derivatives, Linear
-from jaxlik._engine.compiler.capture import Function
-from jaxlik._engine.compiler.cost import cost
+from jaxlik._engine.compiler.analysis.cost import cost
+from jaxlik._engine.compiler.cache import kernels
+from jaxlik._engine.compiler.derivatives.calculus import Derivatives, Linear
 from jaxlik._engine.compiler.evaluator import Barred, Evaluator, Task, TracedEvaluator
-from jaxlik._engine.compiler.fingerprint import fingerprint
-from jaxlik._engine.compiler.fusion import economical
+from jaxlik._engine.compiler.optimise.fusion import economical
 from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.compiler.program.capture import Function
+from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.model.cases import Case, Varying, map_batched
 from jaxlik._engine.running import evaluation
 from jaxlik._engine.running.evaluation import Evaluation, Group
@@ -178,9 +178,9 @@ class HostEvaluator(Evaluator):
     def curvature(self, z: Coordinates, multipliers: Array) -> Derivatives:
         return self.staged("the constraints' curvature", TracedEvaluator.curvature, z, multipliers)
 
-    def bend(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
+    def hvp(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
         if self.problem.work > evaluation.LIGHT and not self.layout.latent:
-            return self.staged("the curvature", TracedEvaluator.bend, z, multipliers, direction)
+            return self.staged("the curvature", TracedEvaluator.hvp, z, multipliers, direction)
         return np.where(direction == 0, 0.0, self.lagrangian(z, multipliers).hessian) @ direction
 
     def barred(self, z: Coordinates, weight: Array) -> Barred:

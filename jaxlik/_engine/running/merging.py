@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Array
-from jaxlik._engine.compiler.capture import Function, types_of
+from jaxlik._engine.compiler.optimise.rows.padding import alike, padded
 from jaxlik._engine.compiler.problem import Problem, bind
 from jaxlik._engine.compiler.program import Slot
-from jaxlik._engine.compiler.rows.padding import alike, padded
+from jaxlik._engine.compiler.program.capture import Function, types_of
 from jaxlik._engine.compiler.snapshot import Signature, snapshot_of
 from jaxlik._engine.model.cases import Case
 

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree, TreeShape
-from jaxlik._engine.compiler import kernels
-from jaxlik._engine.compiler.kernels import Device
+from jaxlik._engine.compiler.cache import kernels
+from jaxlik._engine.compiler.cache.kernels import Device
 from jaxlik._engine.running import chunks
 from jaxlik._engine.running.runner import Rows, Runner
 from jaxlik._threads import cores, side_by_side, stop_if_interrupted

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree
-from jaxlik._engine.compiler import kernels
-from jaxlik._engine.compiler.capture import Function
-from jaxlik._engine.compiler.fingerprint import fingerprint
+from jaxlik._engine.compiler.cache import kernels
+from jaxlik._engine.compiler.program.capture import Function
+from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.model.data import Shared
 
 

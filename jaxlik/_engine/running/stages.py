@@ -18,10 +18,10 @@ import numpy as np
 from jax import lax
 
 from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, Tree, namespace
-from jaxlik._engine.compiler import kernels
+from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.evaluator import Evaluator, Task, TracedEvaluator
-from jaxlik._engine.compiler.fingerprint import fingerprint
 from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.model.cases import Case, map_batched
 from jaxlik._engine.model.status import Reason, Status
 from jaxlik._engine.running.batch import InBlocks

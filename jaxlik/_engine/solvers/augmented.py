@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, choose, namespace
-from jaxlik._engine.compiler.calculus import Derivatives
+from jaxlik._engine.compiler.derivatives.calculus import Derivatives
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.model.status import Flag, Reason, Status
 from jaxlik._engine.solvers import barrier, bounds, probes

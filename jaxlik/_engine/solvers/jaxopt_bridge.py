@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik._engine.arrays import Array, Coordinates, Count, Mask
-from jaxlik._engine.compiler.capture import Function
 from jaxlik._engine.compiler.evaluator import Evaluator
-from jaxlik._engine.compiler.fingerprint import Fingerprint, fingerprint
+from jaxlik._engine.compiler.program.capture import Function
+from jaxlik._engine.compiler.program.fingerprint import Fingerprint, fingerprint
 from jaxlik._engine.solvers.skeleton import Solver
 
 _STATIONARY = 1e-9  # the norm of the gradient

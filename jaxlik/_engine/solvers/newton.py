@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, Tree, choose
-from jaxlik._engine.compiler.calculus import Derivatives
+from jaxlik._engine.compiler.derivatives.calculus import Derivatives
 from jaxlik._engine.model.status import Reason, Status
 from jaxlik._engine.solvers import bounds
 from jaxlik._engine.solvers.outcome import Outcome

@@ -84,8 +84,8 @@ def undetermined(region: FeasibleSet, z: Coordinates, local: Local, slopes: Arra
 
         def next_change(so_far: _Changes) -> _Changes:
             point = xp.clip(z + moves[so_far.tried], *region.ends)
-            bend = region.evaluator.bend(point, local.multipliers, direction)
-            change = xp.abs(xp.where(direction == 0, 0.0, bend) @ direction - 1)
+            product = region.evaluator.hvp(point, local.multipliers, direction)
+            change = xp.abs(xp.where(direction == 0, 0.0, product) @ direction - 1)
             here = np.arange(len(moves)) == so_far.tried
             return _Changes(so_far.tried + 1, xp.where(here, change, so_far.found))
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlik._engine.arrays import HOST, Array, Coordinates, Count, Mask, Scalar, namespace
-from jaxlik._engine.compiler import target
-from jaxlik._engine.compiler.calculus import Derivatives
+from jaxlik._engine.compiler.cache import target
+from jaxlik._engine.compiler.derivatives.calculus import Derivatives
 from jaxlik._engine.solvers import bounds
 from jaxlik._engine.solvers.outcome import Outcome, Reported, delta_method, standard_errors, typed
 from jaxlik._engine.solvers.skeleton import (

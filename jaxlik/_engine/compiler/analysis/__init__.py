@@ -1,0 +1,1 @@
+"""Findings about a program. Nothing here changes what a fit computes."""

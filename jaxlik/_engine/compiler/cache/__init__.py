@@ -1,0 +1,1 @@
+"""Compiling, and keeping the code."""

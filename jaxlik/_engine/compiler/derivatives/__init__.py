@@ -1,0 +1,1 @@
+"""Modes of differentiation, and the derivatives that JAX lacks or gets wrong."""

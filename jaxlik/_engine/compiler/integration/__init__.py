@@ -1,0 +1,1 @@
+"""Latent variables and random effects, integrated out of a joint log density."""

@@ -1,1 +1,0 @@
-"""Latent variables, integrated out of a joint log density."""
