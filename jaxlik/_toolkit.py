@@ -12,10 +12,11 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import namespace
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
-from jaxlik._engine.compiler.problem import prepare
 from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.fitting import fit_prepared
+from jaxlik._engine.kinds.solving import prepare
 from jaxlik._engine.model.data import as_arrays
 from jaxlik._engine.model.model import Model, Values, sealed
 from jaxlik._engine.model.status import STATUS_NAMES
@@ -91,7 +92,7 @@ def compiled(purpose: str) -> Callable[[Callable[P, Any]], Callable[P, Callable[
                 def flat(*leaves: Any) -> Any:
                     return build(*options, **named)(*jax.tree.unflatten(tree, leaves))
 
-                kernel = kernels.Kernel(fingerprint(name, repr(tree)), flat, purpose)
+                kernel = pipeline.kernel((name, repr(tree)), flat, purpose)
                 return jax.tree.map(np.asarray, kernels.call(kernel, *leaves))
 
             return call

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxlik._engine.compiler.program.freshness import remembering
+from jaxlik._engine.compiler.program.freshness import with_earlier_traces
 from jaxlik._special import define_jvp, log1p_ratio, log_gamma, reciprocal
 
 __all__ = [
@@ -54,7 +54,7 @@ def _choose(successes: jax.Array, trials: jax.Array, constant: bool) -> tuple[ja
     return s, value + ways
 
 
-@remembering()
+@with_earlier_traces()
 def binomial(
     successes: ArrayLike, trials: ArrayLike, p: ArrayLike, *, constant: bool = True
 ) -> jax.Array:
@@ -101,7 +101,7 @@ define_jvp(
 )
 
 
-@remembering()
+@with_earlier_traces()
 def binomial_logit(
     successes: ArrayLike, trials: ArrayLike, logit: ArrayLike, *, constant: bool = True
 ) -> jax.Array:
@@ -111,7 +111,7 @@ def binomial_logit(
     return _logistic(s, n, logit) + ways
 
 
-@remembering()
+@with_earlier_traces()
 def multinomial(counts: ArrayLike, p: ArrayLike, *, constant: bool = True) -> jax.Array:
     """Multinomial over the last axis. That `p` sums to 1 is not checked."""
     y, p = _floats(counts, p)
@@ -123,7 +123,7 @@ def multinomial(counts: ArrayLike, p: ArrayLike, *, constant: bool = True) -> ja
     return cells.sum(-1) + jnp.where(total == 0, 0.0, gammaln(total + 1) - gammaln(y + 1).sum(-1))
 
 
-@remembering()
+@with_earlier_traces()
 def poisson(count: ArrayLike, mean: ArrayLike, *, constant: bool = True) -> jax.Array:
     """Poisson, for a mean of 0 or more."""
     y, mean = _floats(count, mean)
@@ -150,7 +150,7 @@ def _log_rising(base: jax.Array, step: jax.Array, count: jax.Array) -> jax.Array
     return jnp.where(count == 0, 0.0, jnp.where(small, near, far))
 
 
-@remembering()
+@with_earlier_traces()
 def beta_binomial(
     successes: ArrayLike, trials: ArrayLike, p: ArrayLike, rho: ArrayLike, *, constant: bool = True
 ) -> jax.Array:
@@ -167,7 +167,7 @@ def beta_binomial(
     return jnp.where(inside, kernel, -jnp.inf) + ways
 
 
-@remembering()
+@with_earlier_traces()
 def negative_binomial(
     count: ArrayLike, mean: ArrayLike, dispersion: ArrayLike, *, constant: bool = True
 ) -> jax.Array:
@@ -233,7 +233,7 @@ def _reduced(z: jax.Array, scale: jax.Array, shape: jax.Array) -> tuple[jax.Arra
     return reduced, jnp.where(outside, -jnp.inf, -jnp.log(scale) - shape * reduced)
 
 
-@remembering()
+@with_earlier_traces()
 def gev(x: ArrayLike, loc: ArrayLike, scale: ArrayLike, shape: ArrayLike) -> jax.Array:
     """The generalised extreme value log density, smooth through the Gumbel at shape 0.
 
@@ -244,7 +244,7 @@ def gev(x: ArrayLike, loc: ArrayLike, scale: ArrayLike, shape: ArrayLike) -> jax
     return slope - reduced - jnp.exp(-reduced)
 
 
-@remembering()
+@with_earlier_traces()
 def generalised_pareto(excess: ArrayLike, scale: ArrayLike, shape: ArrayLike) -> jax.Array:
     """The log density of an excess over a threshold, smooth through the exponential at shape 0."""
     excess, scale, shape = _floats(excess, scale, shape)

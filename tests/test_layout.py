@@ -10,7 +10,18 @@ import jaxlik
 from tests.support import python
 
 PACKAGE = Path(jaxlik.__file__).parent
-ROOMS = ["model", "compiler", "solvers", "running", "results"]
+COMPILER = (
+    "program cache analysis derivatives optimise pipeline integration snapshot problem evaluator"
+)
+ROOMS = [
+    "model",
+    *(f"compiler.{x}" for x in COMPILER.split()),
+    "solvers",
+    "running",
+    "checking",
+    "kinds",
+    "results",
+]
 
 
 def name_of(path):
@@ -33,15 +44,14 @@ def imports(module):
 
 
 def room(module):
-    parts = module.split(".")
-    return (
-        ROOMS.index(parts[2]) if parts[1:2] == ["_engine"] and set(parts[2:3]) & {*ROOMS} else None
-    )
+    places = (i for i, x in enumerate(ROOMS) if f"{module}.".startswith(f"jaxlik._engine.{x}."))
+    return next(places, None)
 
 
 def test_a_room_imports_only_those_below_it():
     pairs = [(module, other) for module in MODULES for other in imports(module)]
     within = [pair for pair in pairs if None not in map(room, pair)]
+    assert all(room(x) is not None for x in MODULES if x.startswith("jaxlik._engine.compiler."))
     assert within and not [(a, b) for a, b in within if room(a) < room(b)]
 
 
@@ -59,10 +69,11 @@ def test_families_and_commands_reach_the_engine_through_the_toolkit():
     assert families and not [(m, x) for m in families for x in imports(m) if x.startswith(private)]
 
 
-def test_only_the_compiler_touches_the_internals_of_jax():
+def test_only_the_representation_touches_the_internals_of_jax():
     inside = ("jax._src", "jax.extend", "jax.experimental", "jax.interpreters")
     touching = {m for m in MODULES if any(x.startswith(inside) for x in imports(m))}
-    assert {room(module) for module in touching} == {ROOMS.index("compiler")}
+    touching.remove("jaxlik._engine.compiler.cache.kernels")  # it has JAX write code to disk
+    assert {room(module) for module in touching} == {ROOMS.index("compiler.program")}
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def aimed_at_the_card():
 
     def executable(kernel, args, device=None):
         with aiming_at(Target(card.platform, kernel.effort)):
-            function = kernels.staged(kernel.function, args, card.platform).function
+            function = kernels.staged(kernel, args, card.platform).function
             leaves = jax.tree.leaves(args)
             traced = function.trace(
                 *(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding) for x in leaves)

@@ -28,6 +28,10 @@ TreeShape: TypeAlias = Any  # that nesting without the arrays: a PyTreeDef
 T = TypeVar("T")
 
 UNROLLED = 16  # a sum of up to this many terms is written out, so that it fuses and vectorises
+ROUNDING = 16 * np.finfo(float).eps  # the relative error of a sum of many terms
+SUFFICIENT = 1e-4  # Armijo's share of the gain that the slope promises
+# The decrement g'H⁻¹g is the squared distance to the maximum, in standard errors.
+NEAR = 1e-6  # below this the gradient is more precise than a difference of values
 
 
 class Traced:
@@ -164,6 +168,17 @@ def flatten(values: Iterable[Any]) -> Array:
     parts = list(values)
     xp = namespace(*parts)
     return xp.concatenate([xp.ravel(xp.asarray(part, float)) for part in parts] or [np.zeros(0)])
+
+
+def parted(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """Consecutive parts of a vector, in these shapes."""
+    ends = itertools.pairwise(np.cumsum([0, *map(math.prod, shapes)]))
+    return [vector[a:b].reshape(shape) for shape, (a, b) in zip(shapes, ends, strict=True)]
+
+
+def spread(size: int) -> np.ndarray:
+    """A fixed direction with no symmetry that a model is likely to share."""
+    return np.cos(1.0 + 2.4 * np.arange(size))
 
 
 def choose(mask: Mask, new: T, old: T) -> T:

@@ -9,7 +9,8 @@ import jax
 
 from jaxlik._checks import whole_number
 from jaxlik._engine.arrays import Tree
-from jaxlik._engine.compiler.problem import Problem, prepare
+from jaxlik._engine.kinds.ordinary import Solvable
+from jaxlik._engine.kinds.solving import prepare, solved, traced
 from jaxlik._engine.model.cases import Captured, Case
 from jaxlik._engine.model.data import private_copy
 from jaxlik._engine.model.model import Model
@@ -17,7 +18,7 @@ from jaxlik._engine.model.ragged import has_lists
 from jaxlik._engine.model.status import FitWarning, Status
 from jaxlik._engine.results import covariance as covariances
 from jaxlik._engine.results.fit import Fit
-from jaxlik._engine.running.stages import BUDGET, fit_batch, fit_traced, runner_for
+from jaxlik._engine.running.stages import BUDGET
 from jaxlik._engine.unequal import Unequal
 from jaxlik._progress import Advance, bar, unwatched
 
@@ -25,7 +26,7 @@ MOST_IN_A_BLOCK = 1 << 20
 
 
 def fit_prepared(
-    problem: Problem,
+    problem: Solvable,
     case: Case,
     *,
     few: bool,
@@ -36,21 +37,28 @@ def fit_prepared(
     block_size: int | None = None,
     advance: Advance = unwatched,
 ) -> Fit:
-    """The batch of fits for a case that `prepare` has made. `few` is as in `runner_for`."""
+    """The batch of fits for a case that `prepare` has made. `few` is as in `Solvable.runner`."""
     optimiser = hasattr(solver, "init") and hasattr(solver, "update")
     if not optimiser and solver not in ("newton", "lbfgs"):
         raise ValueError(f"solver must be 'newton', 'lbfgs' or an optax optimiser: got {solver!r}")
     if solver != "newton" and problem.constraint_count:
         raise ValueError("only solver='newton' handles equality constraints")
-    kind = covariance or (problem.default_covariance if clusters is None else "cluster")
+    kind = covariance or (problem.covariances[0] if clusters is None else "cluster")
     covariances.check(problem, kind, clusters)
     width = (
         None if block_size is None else whole_number(block_size, "block_size", 1, MOST_IN_A_BLOCK)
     )
     budget = whole_number(max_iterations, "max_iterations", 0)
-    outcome = fit_batch(runner_for(problem, case, few=few, width=width), solver, budget, advance)
-    outcome = covariances.replace(problem, case, outcome, kind, clusters, few=few)
-    return Fit(problem, outcome, case, kind, few=few)
+    found = solved(
+        problem, case, few=few, solver=solver, budget=budget, width=width, advance=advance
+    )
+    return Fit(
+        found.problem,
+        covariances.replace(found, kind, clusters, few=few),
+        found.case,
+        kind,
+        few=few,
+    )
 
 
 def fit(
@@ -156,4 +164,4 @@ def solve(
     """
     options = {"start": start, "fixed": fixed, "weights": weights}
     problem, case = prepare(model, data, many=False, traced=True, **options)
-    return Fit(problem, fit_traced(problem, problem.take(case, 0), max_iterations), None)
+    return Fit(problem, traced(problem, case, max_iterations), None)

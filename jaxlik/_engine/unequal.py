@@ -1,23 +1,30 @@
 """Fit a list of data sets that differ in length, with few compilations."""
 
-from collections.abc import Callable, Iterator, Mapping
+import copy
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Tree
-from jaxlik._engine.compiler.problem import prepare
+from jaxlik._engine.compiler import pipeline
+from jaxlik._engine.kinds.padded import Batch, UnpaddedError, merged, of_like_length, stacked
+from jaxlik._engine.kinds.solving import prepare
 from jaxlik._engine.model.cases import by_replicate, parameters_only
 from jaxlik._engine.model.data import Shared
 from jaxlik._engine.model.model import Model
 from jaxlik._engine.model.ragged import Group, groups
-from jaxlik._engine.model.status import Flag, Status
+from jaxlik._engine.model.status import FitWarning
 from jaxlik._engine.results import covariance as covariances
 from jaxlik._engine.results.fit import Fit
 from jaxlik._engine.results.ragged import RaggedFit
-from jaxlik._engine.running.merging import Batch, merged, of_like_length, stacked
-from jaxlik._engine.solvers.outcome import Outcome
+
+_REFUTED = (
+    "Padded to one length, these data sets failed the check against the model's own functions, so "
+    "each length was fitted again by itself."
+)
 
 
 def _taken(model: Model, values: Any, rows: np.ndarray, size: int) -> Any:
@@ -33,15 +40,6 @@ def _taken(model: Model, values: Any, rows: np.ndarray, size: int) -> Any:
 def _is_empty(group: Group) -> bool:
     arrays = jax.tree.leaves(group.datasets)
     return any(not x.size for x in arrays if not isinstance(x, Shared))
-
-
-def _unfitted(like: Outcome, size: int) -> Outcome:
-    """What an empty data set gets."""
-    blank = Outcome(
-        *(np.full((size, *x.shape[1:]), np.nan if x.dtype == float else 0, x.dtype) for x in like)
-    )
-    blank.status[:], blank.flag[:] = Status.NON_FINITE, Flag.UNSETTLED
-    return blank
 
 
 class Unequal:
@@ -85,14 +83,6 @@ class Unequal:
                 f"datasets[{self.batches[0].rows[0]}]: fit them in separate calls"
             )
 
-    def _joined(self, covariance: str | None) -> Iterator[tuple[Batch, bool]]:
-        """Each batch to fit, and whether it is of one exact shape."""
-        for batches in of_like_length(self.batches):
-            # Expected information draws new data, which have no mask.
-            whole, rest = (None, batches) if covariance == "expected" else merged(batches)
-            yield from [(whole, False)] if whole else []
-            yield from ((batch, True) for batch in rest)
-
     def _codes(self, batch: Batch) -> covariances.Codes | None:
         if not self.clusters:
             return None
@@ -102,10 +92,33 @@ class Unequal:
 
     def fit(self, fitted: Callable[..., Fit], covariance: str | None) -> Fit:
         """`fitted` is `fit_prepared` with the caller's options."""
-        outcome = None
-        for batch, exact in self._joined(covariance):
-            fits = fitted(batch.problem, batch.case, few=exact, clusters=self._codes(batch))
-            outcome = outcome or _unfitted(fits._outcome, self.size)
-            outcome.write(batch.rows, fits._outcome)
-        assert outcome is not None
-        return RaggedFit(self.batches, outcome, fits._covariance_kind)
+        parts, batches = list[tuple[np.ndarray, Fit]](), list[Batch]()
+        for alike in of_like_length(self.batches):
+            # Expected information draws new data, which have no mask.
+            whole, rest = (None, alike) if covariance == "expected" else merged(alike)
+            refuted = False
+            try:
+                if whole:
+                    parts.append(
+                        (whole.rows, fitted(*whole[1:], few=False, clusters=self._codes(whole)))
+                    )
+                    batches += [batch for batch in alike if not any(batch is x for x in rest)]
+            except UnpaddedError:
+                rest, refuted = alike, True
+            for batch in rest:
+                parts.append(
+                    (batch.rows, fits := fitted(*batch[1:], few=True, clusters=self._codes(batch)))
+                )
+                problem = fits._problem
+                if refuted:
+                    problem = copy.copy(problem)
+                    problem.passes &= ~pipeline.Pass.PADDING
+                batches.append(Batch(batch.rows, problem, fits._own_case))
+            if refuted:
+                warnings.warn(_REFUTED, FitWarning, stacklevel=3)
+        outcome = (
+            parts[0][1]._outcome.take(np.zeros(self.size, int)).unfitted()
+        )  # as an empty one is
+        for rows, fits in parts:
+            outcome.write(rows, fits._outcome)
+        return RaggedFit(batches, outcome, fits._covariance_kind)

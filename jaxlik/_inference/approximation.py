@@ -1,23 +1,21 @@
 """Whether the Laplace approximation is good enough for a fit."""
 
 import dataclasses
-import functools
 
 import numpy as np
 import pandas as pd
 
 from jaxlik._display import Displayed
 from jaxlik._engine.arrays import Array, Coordinates, Scalar
-from jaxlik._engine.compiler.evaluator import Evaluator
+from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.integration import sampling
 from jaxlik._engine.compiler.integration.nodes import MOST_DIMENSIONS
 from jaxlik._engine.compiler.integration.sparse.structure import Structure
-from jaxlik._engine.compiler.problem import bind
+from jaxlik._engine.kinds.latent import LatentProblem, density_at
+from jaxlik._engine.kinds.solving import solved
 from jaxlik._engine.model.status import Status
 from jaxlik._engine.results.fit import Fit
 from jaxlik._engine.results.latent import is_at_edge
-from jaxlik._engine.running.host import OnHost
-from jaxlik._engine.running.stages import fit_batch
 from jaxlik._voice import advice
 
 _NODES = {1: (25, 51, 103, 207), 2: (11, 23), 3: (7, 15)}  # by dimension, until two agree
@@ -58,9 +56,9 @@ class _Better:
 def _by_quadrature(fit: Fit, counts: tuple[int, ...], allowed: Array) -> _Better:
     case, last = fit._kept_case, fit._rows
     for count in counts:
-        problem, case = bind(fit._problem.snapshot.with_nodes(count), case, fit._problem.varying)
+        problem, case = fit._problem.rebound(fit._problem.snapshot.with_nodes(count), case)
         start = last.z if last.status[0] == Status.CONVERGED else case.start
-        before, last = last, fit_batch(OnHost(problem, case._replace(start=start)))
+        before, last = last, solved(problem, case._replace(start=start), few=True).outcome
         error = np.abs(last.estimate - before.estimate)[0]
         if last.status[0] > Status.BOUNDARY or not np.any(error > allowed):
             break
@@ -71,7 +69,8 @@ def _by_quadrature(fit: Fit, counts: tuple[int, ...], allowed: Array) -> _Better
 
 def _by_sampling(fit: Fit, blocks: Structure, allowed: Array) -> _Better:
     """One step of Newton's method for the log-likelihood with its correction."""
-    evaluator: Evaluator = OnHost(fit._problem.often(), fit._kept_case).evaluator()
+    assert isinstance(fit._problem, LatentProblem)
+    evaluator = fit._problem.for_many_fits().evaluator(fit._kept_case)
     z, covariance, layout = fit._outcome.z, fit._outcome.inverse, evaluator.layout
     free = np.flatnonzero(np.diag(covariance) > 0)
     room = np.minimum(z - layout.lower, layout.upper - z)[free]
@@ -79,7 +78,9 @@ def _by_sampling(fit: Fit, blocks: Structure, allowed: Array) -> _Better:
     moves = steps[:, None] * np.eye(z.size)[free]
     jacobian = np.where(fit._outcome.se[:, None] > 0, evaluator.report(z).jacobian[:, free], 0.0)
     to_reported, at_edge = jacobian @ covariance[np.ix_(free, free)], is_at_edge(fit._outcome)
-    correction = functools.partial(sampling.correction, at_edge)
+
+    def correction(one: TracedEvaluator, z: Coordinates, blocks: Structure, which: Array) -> Array:
+        return sampling.correction(density_at(one, z), at_edge, blocks, which)
 
     def at(point: Coordinates, which: int) -> Array:
         return evaluator.staged(("the draws", at_edge), correction, point, blocks, which)

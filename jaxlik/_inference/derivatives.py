@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxlik._display import Displayed
+from jaxlik._engine.arrays import spread
+from jaxlik._engine.checking import causes
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
-from jaxlik._engine.compiler.problem import Problem, prepare
+from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.kinds.solving import prepare
 from jaxlik._engine.model.layout import element_labels
 from jaxlik._engine.model.model import Model
-from jaxlik._engine.results.causes import of_bad_start
-from jaxlik._engine.running.host import OnHost
-from jaxlik._engine.solvers.feasible import spread
 from jaxlik._text import listed
 
 _STEPS = 2.0 ** -np.arange(3, 43)
@@ -105,7 +105,7 @@ def check_derivatives(
         raise ValueError(
             f"the check is limited to {_MOST} parameters: this has {problem.layout.width}"
         )
-    evaluator = OnHost(problem, case).evaluator()
+    evaluator = problem.evaluator(case)
     # Any constraints come in with arbitrary multipliers, so that they are checked too.
     multipliers = spread(problem.constraint_count)
 
@@ -117,8 +117,10 @@ def check_derivatives(
     with np.errstate(all="ignore"):
         z = np.asarray(evaluator.origin())
         value, gradient, hessian = (-x for x in evaluator.lagrangian(z, multipliers))
+        if stray := causes.of_stray(evaluator, z):
+            raise ValueError(stray.text)
         if not np.isfinite(value):
-            cause = of_bad_start(problem, case).text
+            cause = problem.cause(case, z).text
             raise ValueError(f"The log-likelihood is not finite here. {cause}")
         found = [_differences(problem, along, z, j) for j in range(z.size)]
         numeric, error = map(np.array, zip(*found, strict=True))

@@ -15,7 +15,6 @@ from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.model.status import FitWarning, Status
 from jaxlik._engine.results import nodes
 from jaxlik._engine.results.fit import Fit
-from jaxlik._engine.running.stages import runner_for
 from jaxlik._engine.solvers.feasible import SINGULAR, FeasibleSet, restricted_eigh
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._inference.restricted import Quantity, refit, with_empty_rows
@@ -138,7 +137,7 @@ def score_test(fit: Fit, null: Mapping[str, Any], *, information: str = "observe
     `"expected"` has neither fault, and needs a model with `expected` or `simulate`.
     """
     one_of(information, "information", ("observed", "expected"))
-    if fit._problem.table:
+    if not fit._problem.has_hessian:
         raise ValueError("the score test is not available for marginal models: use lr_test")
     fit = fit._for_refits()
     found, df, bounds = restricted(fit, null)
@@ -148,7 +147,7 @@ def score_test(fit: Fit, null: Mapping[str, Any], *, information: str = "observe
     if information == "expected":
         problem, case = problem.expecting(case)
     task, function = ("the score test", information), functools.partial(_score, information)
-    statistic = runner_for(problem, case, few=fit._few).each(task, function, found.z, freed)
+    statistic = problem.runner(case, few=fit._few).each(task, function, found.z, freed)
     statistic = np.where(found.status <= Status.BOUNDARY, statistic, np.nan)
     failure = "the restricted fit failed, or the information there is not positive definite"
     return tested(fit, statistic, df, (bounds > 0) | (found.status == Status.BOUNDARY), failure)

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik._engine.compiler.problem import bind
+from jaxlik._engine.kinds.solving import solved
 from jaxlik._engine.model.status import Status
 from jaxlik._engine.results.fit import Fit
-from jaxlik._engine.running.stages import fit_batch, runner_for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,11 +26,11 @@ def refined(fit: Fit, rows: np.ndarray | None = None) -> Fit:
     """A batch of the same fits, or of some of them, with twice the nodes."""
     before, case = fit._rows, fit._kept_case
     start = np.where((before.status == Status.CONVERGED)[:, None], before.z, case.start)
-    problem, case = bind(fit._problem.snapshot.finer(), case, fit._problem.varying)
+    problem, case = fit._problem.rebound(fit._problem.snapshot.finer(), case)
     rows = np.arange(len(start)) if rows is None else rows
     case, start = problem.take(case, rows), start[rows]
-    outcome = fit_batch(runner_for(problem, case._replace(start=start), few=fit._few))
-    return Fit(problem, outcome, case, few=fit._few)
+    found = solved(problem, case._replace(start=start), few=fit._few)
+    return Fit(found.problem, found.outcome, found.case._replace(start=case.start), few=fit._few)
 
 
 def check_nodes(fit: Fit, *, tolerance: float = 0.01) -> NodeCheck:

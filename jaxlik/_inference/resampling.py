@@ -12,8 +12,9 @@ import pandas as pd
 
 from jaxlik._checks import one_of, whole_number
 from jaxlik._display import Displayed, critical_value, tally
-from jaxlik._engine.compiler.problem import Problem, bind, prepare
 from jaxlik._engine.fitting import fit_prepared
+from jaxlik._engine.kinds.ordinary import Solvable
+from jaxlik._engine.kinds.solving import prepare, solved
 from jaxlik._engine.model.cases import Case, Varying
 from jaxlik._engine.model.data import Shared, as_arrays
 from jaxlik._engine.model.model import Model
@@ -22,7 +23,6 @@ from jaxlik._engine.results import nodes
 from jaxlik._engine.results.covariance import cluster_codes
 from jaxlik._engine.results.fit import Fit
 from jaxlik._engine.running.simulation import Simulator, simulated
-from jaxlik._engine.running.stages import fit_batch, runner_for
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._progress import Advance, bar
 from jaxlik._resampling import portions, resampled_counts
@@ -67,8 +67,6 @@ class Bootstrap(Displayed):
 
 def _reweighting(fit: Fit, case: Case, clusters: Any, seed: int) -> Callable[[np.ndarray], Any]:
     shape = fit._problem.term_shape
-    if fit._problem.table:
-        raise ValueError("the cells of a table are not its units: use method='parametric'")
     fit._problem.needs_terms("resampling, the bootstrap of a model without simulate=,")
     if not shape or shape[0] < 2:
         raise ValueError("resampling needs loglik to return one term per unit, not a sum")
@@ -83,13 +81,13 @@ def _reweighting(fit: Fit, case: Case, clusters: Any, seed: int) -> Callable[[np
 
 
 # From a case with a row for each of some replicate indices, the problem and case of their samples.
-Samples = Callable[[Case, np.ndarray], tuple[Problem, Case]]
+Samples = Callable[[Case, np.ndarray], tuple[Solvable, Case]]
 
 
 def _resampling(fit: Fit, clusters: Any, seed: int) -> Samples:
     reweight = _reweighting(fit, fit._kept_case, clusters, seed)
 
-    def samples(case: Case, indices: np.ndarray) -> tuple[Problem, Case]:
+    def samples(case: Case, indices: np.ndarray) -> tuple[Solvable, Case]:
         case = case._replace(weights=reweight(indices))
         return fit._problem.varied(case, Varying(weights=True)), case
 
@@ -103,10 +101,10 @@ def _drawing(source: Fit, seed: int, fit: Fit) -> Samples:
     snapshot = drawn if own is source._problem.snapshot else own.for_data(drawn.signature)
     simulator = Simulator(simulate, tuple(source._parameters.values()), source._kept_case.data)
 
-    def samples(case: Case, indices: np.ndarray) -> tuple[Problem, Case]:
+    def samples(case: Case, indices: np.ndarray) -> tuple[Solvable, Case]:
         data, owned = as_arrays(simulated(simulator, seed, indices), resident=True)
         case = case._replace(data=tuple(jax.tree.leaves(data)))
-        return bind(snapshot, case, Varying(data=tuple(owned)))
+        return fit._problem.rebound(snapshot, case, Varying(data=tuple(owned)))
 
     return samples
 
@@ -114,7 +112,7 @@ def _drawing(source: Fit, seed: int, fit: Fit) -> Samples:
 def _refitted(samples: Samples, case: Case, indices: np.ndarray, advance: Advance) -> Fit:
     start, held = (np.broadcast_to(x, (len(indices), x.size)) for x in (case.start, case.held))
     problem, sample = samples(case._replace(start=start, held=held), indices)
-    outcome = fit_batch(runner_for(problem, sample, few=False), advance=advance)
+    problem, sample, outcome = solved(problem, sample, few=False, advance=advance)
     nodes.warn_if_crude(problem, sample, outcome, few=False, what="bootstrap refits")
     return Fit(problem, outcome, sample)
 
@@ -195,7 +193,7 @@ def multistart(
     else:
         count = whole_number(starts, "starts")
         problem, case = prepare(model, data, many=False, fixed=fixed, weights=weights)
-        layout, origin = problem.layout, runner_for(problem, case, few=True).origins()
+        layout, origin = problem.layout, problem.runner(case, few=True).origins()
         rng = np.random.default_rng(whole_number(seed, "seed", 0))
         size = np.where(layout.open | (origin == 0), 1.0, np.abs(origin))
         # A mixture of spreads, since the right one is unknown.

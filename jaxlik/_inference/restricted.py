@@ -1,18 +1,19 @@
 """Refits with some reported quantities held at given values."""
 
 import copy
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxlik._engine.kinds.solving import solved
+from jaxlik._engine.model.cases import Case
 from jaxlik._engine.model.layout import FURTHEST
 from jaxlik._engine.model.parameters import Parameter
 from jaxlik._engine.model.status import Status
 from jaxlik._engine.model.structured import Covariance
 from jaxlik._engine.results.fit import Fit
-from jaxlik._engine.running.stages import BUDGET, fit_batch, runner_for
+from jaxlik._engine.running.stages import BUDGET
 from jaxlik._engine.solvers.barrier import admit
 from jaxlik._engine.solvers.outcome import Outcome
 
@@ -111,22 +112,23 @@ def refit(
         start[:, coordinates] = positions[lanes][:, held]
         return start
 
-    on = functools.partial(runner_for, few=fit._few)
-    outcome = fit_batch(on(problem, case._replace(start=placed(near, slice(None)))), budget=budget)
-    for share in () if problem.table else (0.1, 1.0):
+    def fitted(case: Case, start: np.ndarray) -> Outcome:
+        return solved(problem, case._replace(start=start), few=fit._few, budget=budget).outcome
+
+    outcome = fitted(case, placed(near, slice(None)))
+    for share in (0.1, 1.0) if problem.has_hessian else ():
         lanes = np.flatnonzero(outcome.status >= Status.NOT_CONVERGED)
         if not lanes.size:
             break
-        original = on(fit._problem, fit._problem.take(fit._kept_case, rows[lanes]))
+        original = fit._problem.runner(fit._problem.take(fit._kept_case, rows[lanes]), few=fit._few)
         origin, part = original.origins(), problem.take(case, lanes)
         start = placed(near[lanes] + share * (origin - near[lanes]), lanes)
-        inside = on(problem, part).each("the way into the region", admit, start, origin)
-        again = fit_batch(
-            on(problem, part._replace(start=placed(np.asarray(inside), lanes))), budget=budget
+        inside = problem.runner(part, few=fit._few).each(
+            "the way into the region", admit, start, origin
         )
+        again = fitted(part, placed(np.asarray(inside), lanes))
         better = (again.status < outcome.status[lanes]) & ~(
             again.loglik < outcome.loglik[lanes] - 1e-6
         )
-        for target, values in zip(outcome, again, strict=True):
-            target[lanes[better]] = values[better]
+        outcome.write(lanes[better], again.take(better))
     return outcome

@@ -13,9 +13,11 @@ import jax
 import numpy as np
 
 from jaxlik._engine.compiler.cache import kernels
-from jaxlik._engine.compiler.problem import Problem, prepare
+from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.compiler.snapshot import Signature, Snapshot, snapshot_of
 from jaxlik._engine.fitting import fit_prepared
+from jaxlik._engine.kinds.ordinary import Solvable
+from jaxlik._engine.kinds.solving import prepare
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.model.data import has_devices
 from jaxlik._engine.model.model import Model
@@ -118,7 +120,7 @@ class Plan:
 
     def __post_init__(self) -> None:
         self._snapshots: dict[tuple[Model, Signature, frozenset[str]], Snapshot] = {}
-        self._prepared: dict[Any, tuple[Problem, Case]] = {}
+        self._prepared: dict[Any, tuple[Solvable, Case]] = {}
         self._compiled = False
 
         def draw(cell: Cell) -> Batch:
@@ -169,7 +171,7 @@ class Plan:
             self._snapshots[model, signature, wanted] = snapshot
         return self._snapshots[model, signature, wanted]
 
-    def _prepare(self, cell: Cell, name: str, batch: Batch) -> tuple[Problem, Case]:
+    def _prepare(self, cell: Cell, name: str, batch: Batch) -> tuple[Solvable, Case]:
         snapshots = functools.partial(self._snapshot, cell.wanted)
         return prepare(cell.models[name], batch.datasets, many=True, snapshots=snapshots)
 
@@ -177,7 +179,7 @@ class Plan:
         """Equal for batches that one traced model fits."""
         return cell.models[name]._for(batch.bare), batch.kind, cell.wanted
 
-    def prepared(self, cell: Cell, name: str, head: Batch) -> tuple[Problem, Case]:
+    def prepared(self, cell: Cell, name: str, head: Batch) -> tuple[Solvable, Case]:
         """A model as it is traced for a cell, and the values that it captured."""
         if (key := self._alike(cell, name, head)) not in self._prepared:
             problem, case = self._prepare(cell, name, head)

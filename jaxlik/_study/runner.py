@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxlik._checks import one_of, whole_number
 from jaxlik._display import critical_value
-from jaxlik._engine.compiler.problem import prepare
+from jaxlik._engine.kinds.solving import prepare
 from jaxlik._engine.model.model import Model
 from jaxlik._progress import Advance, bar
 from jaxlik._study import factors as grids

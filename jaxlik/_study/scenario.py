@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxlik._checks import whole_number
-from jaxlik._engine.compiler.program.capture import Function, types_of
+from jaxlik._engine.compiler import pipeline
+from jaxlik._engine.compiler.program.capture import types_of
 from jaxlik._engine.compiler.snapshot import Signature, key_for, simulator, widened
 from jaxlik._engine.model.data import Shared, as_arrays, has_devices, replicate_count
 from jaxlik._engine.model.model import Model
@@ -210,7 +211,9 @@ class _FromJax(_Traced):
 
     def _simulator(self) -> Simulator:
         number, common = jax.ShapeDtypeStruct((), np.int64), list[int]()
-        function = Function(functools.partial(_keyed, common), self._one, (), (), number, number)
+        function = pipeline.read(
+            functools.partial(_keyed, common), self._one, (), (), number, number
+        )
         program = function.program
         if program.downstream(program.inputs[:2]).intersection(program.outputs[i] for i in common):
             raise ValueError("simulate(key) returned Shared data that depend on the key")

@@ -24,7 +24,7 @@ def cache(tmp_path, monkeypatch):
 
 
 def afresh(sd=1.0, density=norm):
-    """The SE, and how many kernels were compiled, when none is in memory."""
+    """The SE, and how many kernels were compiled, when none is in memory. One is the check's."""
     kernels.recent.kept.clear()
     with compilations() as compiled:
         fit = jl.fit(jl.Model(lambda p, y: density.logpdf(y, p["mu"], sd), {"mu": jl.Real(0.0)}), Y)
@@ -32,9 +32,9 @@ def afresh(sd=1.0, density=norm):
 
 
 def test_code_serves_the_same_model_with_any_values_and_no_other_model(cache):
-    assert [afresh(), afresh(), afresh(2.0)] == [(0.25, 1), (0.25, 0), (0.5, 0)]
+    assert [afresh(), afresh(), afresh(2.0)] == [(0.25, 2), (0.25, 0), (0.5, 0)]
     se, compiled = afresh(density=logistic)
-    assert se > 0.3 and compiled == 1
+    assert se > 0.3 and compiled == 2
 
 
 @pytest.mark.parametrize(
@@ -48,11 +48,11 @@ def test_code_serves_the_same_model_with_any_values_and_no_other_model(cache):
 )
 def test_a_damaged_entry_is_mended_in_silence(cache, damage, capfd):
     afresh(density=logistic)
-    (other,) = cache.iterdir()
+    others = set(cache.iterdir())
     afresh()
-    (entry,) = set(cache.iterdir()) - {other}
-    entry.write_bytes(damage(entry.read_bytes(), other.read_bytes()))
-    assert [afresh(), afresh()] == [(0.25, 1), (0.25, 0)]
+    for entry, other in zip(set(cache.iterdir()) - others, others, strict=True):
+        entry.write_bytes(damage(entry.read_bytes(), other.read_bytes()))
+    assert [afresh(), afresh()] == [(0.25, 2), (0.25, 0)]
     assert capfd.readouterr() == ("", "")
 
 
@@ -64,29 +64,29 @@ def test_another_processor_or_version_has_entries_of_its_own(cache, monkeypatch,
     with monkeypatch.context() as elsewhere:
         elsewhere.setattr(f"jaxlik._engine.compiler.cache.{name}", value)
         elsewhere.setattr(disk, "_installation", disk._installation.__wrapped__)
-        assert afresh() == (0.25, 1)
+        assert afresh() == (0.25, 2)
     assert afresh() == (0.25, 0)
 
 
 @posix
 def test_only_what_is_the_users_alone_is_loaded(cache, capsys):
     afresh()
-    (entry,) = cache.iterdir()
-    assert [stat.S_IMODE(path.stat().st_mode) for path in (cache, entry)] == [0o700, 0o600]
-    entry.chmod(0o666)
-    assert [afresh(), afresh()] == [(0.25, 1), (0.25, 0)]
+    for entry in cache.iterdir():
+        assert [stat.S_IMODE(path.stat().st_mode) for path in (cache, entry)] == [0o700, 0o600]
+        entry.chmod(0o666)
+    assert [afresh(), afresh()] == [(0.25, 2), (0.25, 0)]
     cache.chmod(0o777)
-    assert [afresh(), afresh()] == [(0.25, 1), (0.25, 1)]
+    assert [afresh(), afresh()] == [(0.25, 2), (0.25, 2)]
     assert capsys.readouterr().err.count("other users can write") == 1
 
 
 def test_it_can_be_switched_off_and_a_bad_folder_costs_only_time(cache, monkeypatch, capsys):
     monkeypatch.chdir(cache.parent)
     monkeypatch.setenv("JAXLIK_CACHE_DIR", "")
-    assert afresh() == (0.25, 1) and not list(cache.parent.iterdir())
+    assert afresh() == (0.25, 2) and not list(cache.parent.iterdir())
     cache.write_text("a file")
     monkeypatch.setenv("JAXLIK_CACHE_DIR", str(cache / "below"))
-    assert afresh() == (0.25, 1) and "cannot be made" in capsys.readouterr().err
+    assert afresh() == (0.25, 2) and "cannot be made" in capsys.readouterr().err
 
 
 def test_it_stays_within_its_size_and_removes_only_its_own_oldest_files(cache, monkeypatch):
@@ -115,4 +115,4 @@ print(sum("backend_compile" in name for name in events))
         runs = [*pool.map(python, [code] * 3), python(code)]
     assert [run.stderr for run in runs] == [""] * 4
     close([float(run.stdout.split()[0]) for run in runs], 2.5, rtol=1e-12)
-    assert runs[-1].stdout.split()[1] == "0" and len(list(cache.iterdir())) == 1
+    assert runs[-1].stdout.split()[1] == "0" and len(list(cache.iterdir())) == 2

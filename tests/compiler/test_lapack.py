@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.optimise import lapack
 from tests.support import close, python
@@ -112,7 +113,7 @@ def looped(a):
 def test_every_routine_gets_one_matrix_at_any_depth_and_gives_the_same_slope(function):
     root = np.random.default_rng(0).normal(size=(3, 5, 9))
     slope, stack = jax.grad(lambda a: jnp.sum(function(a) ** 2)), root @ root.mT
-    stage = kernels.staged(slope, (stack,), "cpu")
+    stage = kernels.staged(pipeline.kernel((), slope, ""), (stack,), "cpu")
     assert set(lapack.stack_sizes(stage.traced.jaxpr)) == {1}
     calls = re.findall(r"custom_call @lapack.*", stage.traced.lower().as_text())
     assert calls and not any("3x5x5" in call for call in calls)

@@ -13,7 +13,7 @@ from jax.scipy.stats import norm
 
 import jaxlik as jl
 from jaxlik._engine.compiler.cache import kernels, notice
-from jaxlik._engine.compiler.problem import prepare
+from jaxlik._engine.kinds.solving import prepare
 from jaxlik._engine.running import batch
 from jaxlik.models import fecundability
 from tests.support import close, compilations, logistic, python, quiet
@@ -47,7 +47,7 @@ def test_each_call_traces_once_and_later_inference_never():
     assert len(calls) == 2
 
 
-def test_one_kernel_serves_a_fit_and_all_its_inference():
+def test_one_kernel_and_its_check_serve_a_fit_and_all_its_inference():
     with compilations() as compiled:
         fit = jl.fit(normal(), Y)
         jl.confint(fit, "sd")
@@ -55,14 +55,14 @@ def test_one_kernel_serves_a_fit_and_all_its_inference():
         jl.fit(normal(), Y, covariance="sandwich")
         jl.lr_test(fit, jl.fit(normal(), Y, fixed={"mu": 1.0}))
         assert np.isfinite([fit.bic, *fit.covariance.flat]).all()
-    assert len(compiled) == 1
+    assert len(compiled) == 2
 
 
 def test_a_diverging_fit_needs_no_more_code():
     x = np.c_[np.ones(8), np.arange(8.0)]
     with compilations() as compiled:
         assert quiet(jl.fit, logistic(2), {"x": x, "y": x[:, 1] > 3}).status == jl.Status.DIVERGED
-    assert len(compiled) == 1
+    assert len(compiled) == 2
 
 
 def test_a_model_built_again_a_new_value_and_a_new_batch_size_compile_nothing():
@@ -165,4 +165,5 @@ def test_a_long_wait_is_explained_on_a_terminal_only(terminal, monkeypatch):
     staged = kernels.staged
     monkeypatch.setattr(kernels, "staged", lambda *args: time.sleep(0.3) or staged(*args))
     jl.fit(jl.Model(lambda p, y: -jnp.square(y - p["mu"]), {"mu": jl.Real(0.0)}), Y)
-    assert stream.getvalue() == "Compiling the derivatives of the model of mu ...\n" * terminal
+    notices = [f"Compiling the {x} for the model of mu ..." for x in ("derivatives", "check")]
+    assert stream.getvalue().splitlines() == notices * terminal

@@ -8,12 +8,12 @@ import statsmodels.api as sm
 from jax.scipy import special, stats
 
 import jaxlik as jl
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.cache.target import Effort, Target, aiming_at
 from jaxlik._engine.compiler.derivatives.calculus import Calculus
-from jaxlik._engine.compiler.optimise import fusion
+from jaxlik._engine.compiler.optimise.rows import streaming
 from jaxlik._engine.compiler.optimise.rows.separating import plan_for
-from jaxlik._engine.compiler.optimise.rows.streaming import streamed
 from jaxlik._engine.compiler.program import Program
 from jaxlik._engine.compiler.program.tracing import trace
 from tests.support import close, logistic
@@ -88,22 +88,23 @@ def assert_exact(derivatives, function):
 def test_a_sum_over_rows_is_recognised_and_every_hessian_is_exact(function):
     assert (plan_for(function, Z) is not None) == (function in SUMS_OF_ROWS)
     with aiming_at(Target("cpu", Effort.ROWS)):
-        found = jax.jit(fusion.economical(lambda z: Calculus().hessian(function, z)))(Z)
+        found = jax.jit(pipeline.tuned(lambda z: pipeline.hessian(Calculus(), function, z)))(Z)
     assert_exact(found, function)
 
 
 @pytest.mark.parametrize("function", [centred, *SUMS_OF_ROWS[5:7], LEFT_TO_JAX[0]])
 @pytest.mark.parametrize("guarded", [False, True])
-def test_rows_in_overlapping_parts_give_the_same_derivatives(function, guarded):
-    program = trace(lambda z: Calculus(guarded=guarded).hessian(function, z), Z)[0]
-    parts = streamed(program, N, 16, Program.__call__)
+def test_rows_in_overlapping_parts_give_the_same_derivatives(function, guarded, monkeypatch):
+    monkeypatch.setattr(streaming, "_IN_CACHE", 16)
+    program = trace(lambda z: pipeline.hessian(Calculus(guarded=guarded), function, z), Z)[0]
+    parts = streaming.streamed(program, N, 1, Program.__call__)
     assert (parts is not program) == (function in SUMS_OF_ROWS)
     assert_exact(jax.jit(lambda z: parts(z))(Z), function)
 
 
 def test_the_form_for_an_accelerator_is_exact_too():
     with aiming_at(Target("gpu")):
-        found = jax.jit(fusion.economical(lambda z: Calculus().hessian(mixture, z)))(Z)
+        found = jax.jit(pipeline.tuned(lambda z: pipeline.hessian(Calculus(), mixture, z)))(Z)
     assert_exact(found, mixture)
 
 
@@ -119,13 +120,17 @@ def test_a_batch_of_regressions_agrees_with_statsmodels(rows, columns):
     close(fits.loglik[2], theirs.llf, rtol=1e-13)
 
 
-def test_the_working_memory_of_one_fit_does_not_grow_with_its_rows():
+def test_the_working_memory_of_a_search_does_not_grow_with_its_rows():
     rng = np.random.default_rng(3)
     x, y = rng.normal(size=(1_000_003, 3)), rng.random(1_000_003) < 0.5
     before = set(kernels.recent.kept)
     fit = jl.fit(logistic(3), {"x": x, "y": y})
     made = [code.compiled for key, code in kernels.recent.kept.items() if key not in before]
-    assert made and max(code.memory_analysis().temp_size_in_bytes for code in made) < len(y)
+    *search, check = (code.memory_analysis().temp_size_in_bytes for code in made)
+    assert max(search) < len(y)
+    # The check runs the user's function as it is, and needs no more than JAX does for that.
+    once = jax.jit(lambda p, d: fit.model.loglik(p, d).sum()).lower(fit.estimate, dict(fit.data))
+    assert check <= once.compile().memory_analysis().temp_size_in_bytes
     # Copying it to the device would double what the fit keeps.
     assert kernels.placed([fit.data["x"]])[0].unsafe_buffer_pointer() == fit.data["x"].ctypes.data
     residuals = y - special.expit(x @ fit.estimate["beta"])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax.scipy import special, stats
 
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.derivatives.calculus import Calculus
 from jaxlik._engine.compiler.optimise.rows.separating import plan_for
 from tests.support import close
@@ -79,7 +80,7 @@ def check(seeds):
 
         def both(z, function=function):
             theirs = (*jax.value_and_grad(function)(z), jax.hessian(function)(z))
-            return Calculus().hessian(function, z), theirs
+            return pipeline.hessian(Calculus(), function, z), theirs
 
         code = jax.jit(both).lower(z).compile({"xla_backend_optimization_level": 0})
         for ours, theirs in zip(*code(z), strict=True):
@@ -93,4 +94,4 @@ def test_a_few():
 
 @pytest.mark.slow
 def test_many():
-    check(range(9, 40))
+    check(range(9, 60))

@@ -9,14 +9,20 @@ import numpy as np
 
 import jaxlik as jl
 from experiments.gallery import designs
-from jaxlik._engine.compiler.problem import prepare
+from jaxlik._engine.kinds.solving import prepare
 from jaxlik._engine.running import stages
 from jaxlik._engine.running.batch import InBlocks
-from jaxlik._engine.solvers.newton import Progress
+from jaxlik._engine.solvers.augmented import augmented_fit
+from jaxlik._engine.solvers.barrier import barrier_fit
+from jaxlik._engine.solvers.careful import careful_fit
+from jaxlik._engine.solvers.newton import Progress, newton_fit
+from jaxlik._engine.solvers.table.fitting import table_fit
 from jaxlik.designs import stepped_wedge
 from jaxlik.models import fecundability, interim, marginal, meta
 from jaxlik.models.causal._cohort import regression
 from tests.support import quiet
+
+SOLVERS = {x.__name__: x for x in (table_fit, careful_fit, augmented_fit, newton_fit, barrier_fit)}
 
 
 def families():
@@ -54,9 +60,9 @@ def solvers(fit):
 
     def call(method, name, *own, common):
         runner = InBlocks(problem, problem.take(fit._case, rows))
-        return getattr(runner, method)(name, getattr(stages, name), *own, common=common)
+        return getattr(runner, method)(name, SOLVERS[name], *own, common=common)
 
-    if problem.table:
+    if not problem.has_hessian:
         return [functools.partial(call, "each", "table_fit", common=(50,))]
     found = [functools.partial(call, "each", "careful_fit", outcome.z, counts, counts, common=(2,))]
     if problem.constraint_count:
@@ -74,8 +80,10 @@ def latent():
     for draw in (designs.uneven_slope, designs.discoveries, designs.verbal_aggression):
         design = draw(np.random.default_rng(1), 64)
         problem, case = prepare(design.model(), design.batch, many=True)
+        variables = sum(kind.start.size for kind in problem.model._latent.values())
+        runner, progress = InBlocks(problem.unguarded(), case), Progress.none(64, variables)
         code = a100.compiled(
-            functools.partial(stages._newton_passes, InBlocks(problem.unguarded(), case), 50)
+            functools.partial(stages.newton, runner, problem.first_solver, progress, 50)
         )
         assert "callback" not in "".join(a100.custom_calls(code))
         assert a100.peak(code) < a100.MEMORY / 4

@@ -12,8 +12,7 @@ from jax import lax
 import jaxlik as jl
 from jaxlik._engine.compiler.derivatives.calculus import Calculus
 from jaxlik._engine.compiler.optimise import jacobi
-from jaxlik._engine.compiler.optimise.fusion import economical
-from jaxlik._engine.compiler.optimise.lanes import lanewise
+from jaxlik._engine.compiler.pipeline import in_lanes, tuned
 from jaxlik._engine.running import batch, blocks
 from jaxlik._engine.solvers import newton, quadratic
 from jaxlik._engine.solvers.barrier import barrier_fit
@@ -45,7 +44,7 @@ def test_the_replicate_last_replay_equals_vmap(function):
         return Calculus().hessian(lambda x: function(x, *steady), point)
 
     def replayed(z, own):
-        return economical(lanewise(derivatives, (own, shared), (True, False), 5, z))(z)
+        return tuned(in_lanes(derivatives, (own, shared), (True, False), z, width=5))(z)
 
     expected = jax.jit(jax.vmap(derivatives, ((-1, None), -1), -1))((own, shared), z)
     for ours, theirs in zip(jax.jit(replayed)(z, own), expected, strict=True):
@@ -69,7 +68,7 @@ def every_solve(a, b):
 )
 def test_small_matrices_are_factorised_in_lanes_as_lapack_would(function):
     a, b = np.random.default_rng(1).normal(size=(2, 4, 4, 6))
-    ours = jax.jit(lambda a, b: lanewise(lambda _, *x: function(*x), (), (), 6, a, b)(a, b))
+    ours = jax.jit(lambda a, b: in_lanes(lambda _, *x: function(*x), (), (), a, b, width=6)(a, b))
     assert "lapack" not in ours.lower(a, b).as_text()
     found, alone = ours(a, b), jax.jit(function)
     for lane in range(6):
@@ -92,7 +91,7 @@ def collatz(start):
 
 def test_lanes_that_have_ended_or_branched_off_hold_no_loop_open():
     starts = np.array([1, 6, 7, 27, 64])
-    found = jax.jit(lambda x: lanewise(lambda _, n: collatz(n), (), (), 5, x)(x))(starts)
+    found = jax.jit(lambda x: in_lanes(lambda _, n: collatz(n), (), (), x, width=5)(x))(starts)
     assert found.tolist() == [jax.jit(collatz)(start) for start in starts]
 
 

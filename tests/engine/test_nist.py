@@ -82,11 +82,10 @@ def as_a_batch(model, data, starts):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("fit", "step"), [(one_by_one, 1), (as_a_batch, 3)])
-def test_four_digits_on_all_runs_but_one_and_no_false_convergence(fit, step):
-    """A batch compiles for ten seconds a curve, so it takes every third problem."""
-    right, chosen = 0, list(problems())[::step]
-    for problem, curve, data in chosen:
+@pytest.mark.parametrize("fit", [one_by_one, as_a_batch])
+def test_four_digits_on_all_runs_but_one_and_no_false_convergence(fit):
+    right = 0
+    for problem, curve, data in problems():
         model = gaussian(curve, len(problem["start1"]))
         fits = fit(model, data, [problem["start1"], problem["start2"]])
         for estimate, status in ((fits[i].estimate["b"], fits[i].status) for i in (0, 1)):
@@ -99,4 +98,4 @@ def test_four_digits_on_all_runs_but_one_and_no_false_convergence(fit, step):
 
                 nearby = least_squares(residuals, estimate * (1 + 1e-6), x_scale="jac", ftol=1e-14)
                 assert 2 * nearby.cost > np.sum(residuals(estimate) ** 2) * (1 - 1e-8) - 1e-24
-    assert len(chosen) == 27 // step and right >= 2 * len(chosen) - 1
+    assert right >= 53

@@ -256,3 +256,27 @@ def test_a_rule_that_hides_part_of_the_hessian_gives_no_number():
     disguised.defjvp(lambda x, dx: (x[0] + jnp.roll(x[0], 1), dx[0] + jnp.roll(dx[0], 1)))
     model = jl.Model(lambda p, d: joint(p, d) - jnp.sum(disguised(p["u"]) ** 2) / 20, PARAMS)
     assert not quiet(jl.fit, model, DATA).usable
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda z: jax.scipy.stats.gamma.logpdf(z, 6),
+        lambda z: 5 * jnp.log(jnp.abs(z)) - z - np.log(120) + jnp.where(z > 0, 0, -np.inf),
+        lambda z: 5 * jnp.log(jnp.abs(z)) - z - np.log(120) + jnp.log(z > 0),
+        lambda z: 5 * jnp.log(jnp.abs(z)) - z - np.log(120) + jnp.array([-np.inf, 0])[1 * (z > 0)],
+    ],
+)
+def test_a_node_outside_the_support_has_no_density(prior):
+    y, grid = np.array([0.5, 1.0, 3.0, 8.0]), np.linspace(1e-9, 40, 8001)
+    params = {"sd": jl.Positive(3.0), "z": jl.Latent(np.full(4, 4.0), nodes=61)}
+    model = jl.Model(
+        lambda p, y: norm.logpdf(y, p["z"], p["sd"]).sum() + prior(p["z"]).sum(), params
+    )
+    joint = np.exp(norm.logpdf(y[:, None], grid, 3.0) + prior(grid))
+    close(
+        jl.fit(model, y, fixed={"sd": 3.0}).loglik,
+        np.log(np.trapezoid(joint, grid)).sum(),
+        atol=1e-3,
+    )

@@ -11,7 +11,7 @@ from scipy import sparse
 import jaxlik as jl
 from jaxlik._engine.compiler.integration import survey
 from jaxlik._engine.compiler.integration.sparse import algebra, structure
-from jaxlik._engine.compiler.problem import prepare
+from jaxlik._engine.kinds.solving import prepare
 from tests.support import close
 
 RNG = np.random.default_rng(1)

@@ -1,5 +1,6 @@
 """A mistake is told in one sentence, with the user's line and the fix."""
 
+import dataclasses
 import inspect
 import math
 
@@ -61,6 +62,14 @@ def test_code_that_cannot_be_traced(loglik, fix):
         lambda mean, g: jax.vmap(lambda code: mean[code])(g),
         lambda mean, g: mean[jnp.arange(3)[g]],
         lambda mean, g: jax.ops.segment_sum(jnp.repeat(mean, 2), g, 3).repeat(2) / 2,
+        lambda mean, g: jnp.zeros(3).at[g].add(jnp.repeat(mean, 2)).repeat(2) / 2,  # no drop here
+        lambda mean, g: mean.at[g].get(),
+        lambda mean, g: jnp.take_along_axis(mean, g, 0),
+        lambda mean, g: jax.jit(lambda codes: mean[codes])(g),
+        lambda mean, g: jnp.eye(3, dtype=int)[g] @ mean,
+        lambda mean, g: jnp.where(jnp.eye(3, dtype=bool)[g], mean, 0).sum(1),
+        lambda mean, g: jnp.take(jnp.eye(3, dtype=bool), g, 0) @ mean,
+        lambda mean, g: jnp.eye(3, dtype=np.float32)[g] @ mean,
     ],
 )
 def test_codes_from_one(means):
@@ -71,6 +80,68 @@ def test_codes_from_one(means):
         jl.fit(model, {"y": Y, "g": GROUPS + 1})
     is_one_sentence_on(means, str(caught.value))
     close(jl.fit(model, {"y": Y, "g": GROUPS}).estimate["mean"], [1, 4.5, 8.75], rtol=1e-9)
+
+
+def in_a_loop(mean, g):
+    def step(state):
+        return state[0] + 1, state[1].at[state[0]].set(mean[g[state[0]]])
+
+    return lax.while_loop(lambda state: state[0] < 6, step, (0, jnp.zeros(6)))[1]
+
+
+def test_codes_from_one_in_a_loop_an_integral_a_derived_quantity_and_information():
+    model = jl.Model(lambda p, g: norm.logpdf(Y, in_a_loop(p["mean"], g), p["sd"]), MEANS)
+    with pytest.raises(IndexError, match="an index is out of range for an axis of length 3"):
+        jl.fit(model, GROUPS + 1)
+    assert jl.fit(model, GROUPS).usable
+
+    def integrated(p, g):
+        return jl.quadrature.normal(
+            lambda u: norm.logpdf(Y, p["mean"][g] + u, p["sd"]), 0.1, nodes=1
+        )
+
+    with pytest.raises(IndexError, match=r"test_mistakes.*index 3 "):
+        jl.fit(jl.Model(integrated, MEANS), GROUPS + 1)
+    model = jl.Model(lambda p, g: norm.logpdf(Y, p["mean"][g], p["sd"]), MEANS)
+    with pytest.raises(IndexError, match=r"test_mistakes.*index 3 "):
+        jl.fit(dataclasses.replace(model, derived=lambda p: {"last": p["mean"][3]}), GROUPS)
+    at = {"mean": np.zeros(3), "sd": 1.0}
+    assert np.isnan(jl.information(model, GROUPS + 1, at)).all()
+    with pytest.raises(ValueError, match="index 3 "):
+        jl.check_derivatives(model, GROUPS + 1)
+    assert jl.solve(model, GROUPS + 1).status == jl.Status.NON_FINITE
+
+
+HOW = {"mode": "drop"}
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        lambda g: jnp.arange(3.0).at[g].get(mode="clip"),
+        lambda g: lax.map(lambda code: jnp.arange(3).at[code].get(mode="clip"), g),
+        lambda g: jnp.take(jnp.arange(3), g, mode="wrap"),
+        lambda g: jnp.take(jnp.arange(3) > 1, g, fill_value=True),
+        lambda g: jnp.nan_to_num(jnp.take(jnp.arange(3.0), g)),
+        lambda g: jnp.zeros(3).at[g].add(Y, **HOW).repeat(2),
+        lambda g: jax.ops.segment_sum(Y, g, 3, **HOW).repeat(2),
+        lambda g: jax.ops.segment_sum(Y, g - 2, 3).repeat(2),
+        lambda g: jax.ops.segment_sum(Y * (g < 3), g, 3).repeat(2),
+        lambda g: jnp.arange(1.0, 4)[g] * (g < 3),
+        lambda g: jnp.bincount(g, Y, length=3).repeat(2),
+    ],
+)
+def test_an_index_that_is_meant_to_stray_gives_what_jax_gives(column):
+    model = jl.Model(lambda p, g: norm.logpdf(Y, p["b"] * column(g)), {"b": jl.Real(0.0)})
+    x = np.asarray(column(jnp.asarray(GROUPS + 1)), float)
+    close(jl.fit(model, GROUPS + 1).estimate["b"], x @ Y / (x @ x), rtol=1e-12)
+
+
+def test_an_index_may_stray_on_the_way_to_the_maximum():
+    def loglik(p, y):
+        return norm.logpdf(y, p["mu"], jnp.array([1.0, 2.0])[jnp.abs(p["mu"] / 10).astype(int)])
+
+    close(jl.fit(jl.Model(loglik, {"mu": jl.Real(45.0)}), Y).estimate["mu"], Y.mean(), rtol=1e-12)
 
 
 def test_a_callback_needs_a_derivative_only_of_a_free_parameter():
@@ -106,6 +177,10 @@ def test_a_stray_index_fails_its_own_replicate_and_none_in_an_unused_branch():
         lambda p, d: -jnp.sum((d["column"] - p["sd"] * d["y"]) ** 2),
         lambda p, d: jl.logprob.poisson(d["y"], d["column"] @ p["sd"].reshape(1, 1)),
         lambda p, d: jl.logprob.binomial_logit(d["column"] > 2, 1, p["sd"] * d["y"]),
+        lambda p, d: jnp.where(d["column"] > 2, -p["sd"] * d["y"], jnp.log(p["sd"])),
+        lambda p, d: jnp.where(d["y"] > 2, -p["sd"] * d["column"], jnp.log(p["sd"] * d["y"])),
+        lambda p, d: jnp.select([d["column"] > 2], [-p["sd"] * d["y"]], 0.0) + jnp.log(p["sd"]),
+        lambda p, d: jnp.log(jnp.clip(d["column"], p["sd"] * d["y"], 99)) - p["sd"],
     ],
 )
 def test_a_column_that_broadcasts_against_a_vector(loglik):
@@ -129,7 +204,14 @@ def test_pairs_that_are_meant_are_left_alone():
     def kernels(p, d):
         return jnp.log(norm.pdf(d["column"], d["y"] + 1, p["sd"]).mean(axis=1))
 
-    for loglik in (pairs, kernels):
+    def said(p, d):
+        return norm.logpdf(d["column"], d["y"][None, :], p["sd"])
+
+    def table(p, d):
+        mean = p["sd"] * (d["column"] + d["y"])
+        return jnp.sum(jnp.tile(d["y"], 6).reshape(6, 6) * jnp.log(mean)) - jnp.sum(mean)
+
+    for loglik in (pairs, kernels, said, table):
         assert jl.fit(jl.Model(loglik, {"sd": MEANS["sd"]}), {"y": Y, "column": Y[:, None]}).usable
 
 

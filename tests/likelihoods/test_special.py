@@ -13,15 +13,15 @@ from jax.scipy.stats import poisson
 from scipy import optimize, special, stats
 
 import jaxlik as jl
-from jaxlik._engine.compiler.problem import prepare
-from jaxlik._engine.running.host import OnHost
+from jaxlik._engine.kinds.solving import prepare
 from tests.support import close
 
 
 def ours(function, points):
     """The gradient and Hessian that a fit would see at each point."""
     model = jl.Model(lambda p, _: -function(*p["x"]), {"x": jl.Real(points[0])})
-    evaluator = OnHost(*prepare(model, 0.0, many=False)).evaluator()
+    problem, case = prepare(model, 0.0, many=False)
+    evaluator = problem.evaluator(case)
     return [evaluator.derivatives(np.array(point, float))[1:] for point in points]
 
 
@@ -127,6 +127,20 @@ def test_logsumexp_has_a_slope_in_a_weight_of_zero():
         return js.logsumexp(jnp.log(jnp.array([2.0, 6.0])), b=jnp.array([1 - w, w]))
 
     close(np.append(*ours(mixture, [(0,)])[0]), [2, -4], rtol=1e-12)
+
+
+def test_logsumexp_keeps_its_value_at_a_weight_of_zero_and_its_slope_along_an_axis():
+    def mixture(w):
+        parts = jnp.array([[-900.0, 0.0], [0.0, 1.0]])
+        return js.logsumexp(parts, axis=1, b=jnp.array([1 - w, w]))
+
+    close(
+        np.append(*ours(lambda w: mixture(w)[1], [(0,)])[0]),
+        [np.e - 1, -((np.e - 1) ** 2)],
+        rtol=1e-12,
+    )
+    model = jl.Model(lambda p, _: mixture(p["w"]), {"w": jl.Probability(0.5)})
+    close(jl.fit(model, 0.0, fixed={"w": 0}).loglik, -900, rtol=1e-15)
 
 
 def test_a_poisson_tail_at_a_mean_of_zero():

@@ -1,8 +1,9 @@
 """One replicate's log-likelihood as functions of the coordinates, with their derivatives."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +11,18 @@ import numpy as np
 from jax import lax
 
 from jaxlik._engine.arrays import Array, Coordinates, Tree, flatten, namespace
-from jaxlik._engine.compiler.derivatives.calculus import Calculus, Derivatives, Linear
-from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.compiler import pipeline
+from jaxlik._engine.compiler.derivatives.calculus import (
+    Calculus,
+    Derivatives,
+    Linear,
+    OfCoordinates,
+)
+from jaxlik._engine.compiler.problem import Problem, Task
 from jaxlik._engine.compiler.program.capture import Function
 from jaxlik._engine.model.cases import Case
 
-if TYPE_CHECKING:
-    from jaxlik._engine.compiler.integration.density import Density
-
 T = TypeVar("T")
-# Some work in words, such as "the covariance", and after them whatever else its code depends on.
-Task: TypeAlias = str | tuple[Any, ...]
 
 DRAWS = 4000  # of simulated data, for expected information where the model gives no exact one
 
@@ -40,6 +42,17 @@ def mean_over_draws(term: Callable[[Array, Array], Array], shape: tuple[int, ...
         return total + term(jnp.int64(0), jnp.int64(index))
 
     return lax.fori_loop(0, DRAWS, add, jnp.zeros(shape)) / DRAWS
+
+
+def weighted(terms: Array, weights: Array | None) -> Array:
+    """The terms times their frequency weights; a weight of 0 removes a term altogether."""
+    if weights is None:
+        return terms
+    xp, weights = (
+        namespace(terms),
+        weights.reshape(weights.shape + (1,) * (terms.ndim - weights.ndim)),
+    )
+    return xp.where(weights == 0, 0.0, xp.where(weights >= 0, weights, np.nan) * terms)
 
 
 class Evaluator(abc.ABC):
@@ -127,12 +140,7 @@ class Evaluator(abc.ABC):
         return xp.where(xp.isnan(case.start), own, case.start)
 
     def weighted(self, terms: Array) -> Array:
-        """The terms times their frequency weights; a weight of 0 removes a term altogether."""
-        if self.case.weights is None:
-            return terms
-        xp, weights = namespace(terms), self.case.weights
-        weights = weights.reshape(weights.shape + (1,) * (terms.ndim - weights.ndim))
-        return xp.where(weights == 0, 0.0, xp.where(weights >= 0, weights, np.nan) * terms)
+        return weighted(terms, self.case.weights)
 
     def margins(self, z: Coordinates) -> Linear:
         """The quantities that are positive inside the admissible region."""
@@ -151,18 +159,18 @@ class TracedEvaluator(Evaluator):
     def staged(self, task: Task, function: Callable[..., T], *args: Tree, repeats: int = 1) -> T:
         return function(self, *args)
 
-    def _p(self, z: Coordinates, heading: Array | None = None) -> tuple[Array, ...]:
+    def p(self, z: Coordinates, heading: Array | None = None) -> tuple[Array, ...]:
         return tuple(self.values(z, heading).values())
 
     def apply(self, function: Function, task: str, values: Sequence[Array], *args: Tree) -> Any:
         return function(values, *args)
 
     def terms(self, z: Coordinates) -> Array:
-        return self.problem.snapshot.loglik(self.case.captured.loglik, self._p(z), self.case.data)
+        return self.problem.snapshot.loglik(self.case.captured.loglik, self.p(z), self.case.data)
 
     def arguments(self, z: Coordinates) -> tuple[Array, ...]:
         """Of the log-likelihood's program."""
-        return (*self._p(z), *self.case.data, *self.case.captured.loglik)
+        return (*self.p(z), *self.case.data, *self.case.captured.loglik)
 
     def scores(self, z: Coordinates) -> Linear:
         return self.calculus.jacobian(self.terms, z)
@@ -180,23 +188,11 @@ class TracedEvaluator(Evaluator):
     def slope(self, z: Coordinates) -> tuple[Array, Array]:
         return jax.value_and_grad(self.calculus.reversible(self._objective))(z)
 
+    def hessian(self, function: OfCoordinates, z: Coordinates) -> Derivatives:
+        return pipeline.hessian(self.calculus, function, z)
+
     def derivatives(self, z: Coordinates) -> Derivatives:
-        return self.calculus.hessian(self._objective, z)
-
-    def density(self, z: Coordinates) -> tuple["Density", Array]:
-        """With latent variables: their joint density, and the parameters as that takes them."""
-        marginal, p = self.problem.snapshot.marginal, self._p(z)
-        assert marginal is not None
-        rest = (*self.case.data, *self.case.captured.loglik)
-        density = marginal.density(p, rest, range(len(p)), self.calculus.guarded)
-        return density, density.packing.packed(p)
-
-    def guided(self, z: Coordinates, guess: Array) -> tuple[Derivatives, Tree]:
-        """The `derivatives` from a guess at the latent variables' mode, and a guide to the next."""
-        marginal = self.problem.snapshot.marginal
-        rest = (*self.case.data, *self.case.captured.loglik)
-        assert marginal is not None
-        return marginal.guided(self._p, z, rest, guess, self.calculus.guarded)
+        return self.hessian(self._objective, z)
 
     def reported(self, z: Coordinates, heading: Array | None = None) -> Array:
         values, derived = self.values(z, heading), self.problem.snapshot.derived
@@ -205,12 +201,8 @@ class TracedEvaluator(Evaluator):
         return jnp.asarray(flatten(values[name] for name in self.problem.shapes))
 
     def report(self, z: Coordinates) -> Linear:
-        snapshot = self.problem.snapshot
-        calculus = (
-            Calculus(snapshot.derived.mode, snapshot.calculus.guarded)
-            if snapshot.derived
-            else Calculus()
-        )
+        derived, guarded = self.problem.snapshot.derived, self.problem.guards_reports
+        calculus = Calculus(derived.mode, guarded) if derived else Calculus()
         return calculus.jacobian(self.reported, z)
 
     def limits(self, z: Coordinates, heading: Array) -> Array:
@@ -219,7 +211,7 @@ class TracedEvaluator(Evaluator):
     def residuals(self, z: Coordinates) -> Array:
         own, parts = self.problem.snapshot.constraints, []
         if own:
-            parts.append(own(self.case.captured.constraints, self._p(z)))
+            parts.append(own(self.case.captured.constraints, self.p(z)))
         if self.case.pin is not None:
             indices, values = self.case.pin
             parts.append(self.reported(z)[indices] - values)
@@ -233,13 +225,14 @@ class TracedEvaluator(Evaluator):
         return self._objective(z) + penalty
 
     def lagrangian(self, z: Coordinates, multipliers: Array) -> Derivatives:
-        return self.calculus.hessian(lambda point: self._penalised(point, multipliers), z)
+        return self.hessian(lambda point: self._penalised(point, multipliers), z)
 
     def curvature(self, z: Coordinates, multipliers: Array) -> Derivatives:
-        return self.calculus.hessian(lambda point: multipliers @ self.residuals(point), z)
+        return self.hessian(lambda point: multipliers @ self.residuals(point), z)
 
     def hvp(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
-        return self.calculus.hvp(lambda point: self._penalised(point, multipliers), z, direction)
+        penalised = functools.partial(self._penalised, multipliers=multipliers)
+        return self.calculus.hvp(pipeline.by_rows(self.calculus, penalised, z), z, direction)
 
     def slopes(self, points: Array, multipliers: Array) -> tuple[Array, Array]:
         """The Lagrangian and its gradient at each row of `points`."""
@@ -269,9 +262,7 @@ class TracedEvaluator(Evaluator):
 
     def barred(self, z: Coordinates, weight: Array) -> Barred:
         barrier = self.barrier(self.origin())
-        joint = self.calculus.hessian(
-            lambda point: self._objective(point) + weight * barrier(point), z
-        )
+        joint = self.hessian(lambda point: self._objective(point) + weight * barrier(point), z)
         return Barred(joint, *jax.value_and_grad(self.calculus.reversible(barrier))(z))
 
     def mean_hessian(self, z: Coordinates) -> Array:
@@ -280,9 +271,7 @@ class TracedEvaluator(Evaluator):
         drawing, reading = self.case.captured.expectation
 
         def hessian(*seed_and_index: Array) -> Array:
-            data = new_data(drawing, self._p(z), self.case.data, *seed_and_index)
-            return self.calculus.hessian(
-                lambda x: self.total(loglik(reading, self._p(x), data)), z
-            ).hessian
+            data = new_data(drawing, self.p(z), self.case.data, *seed_and_index)
+            return self.hessian(lambda x: self.total(loglik(reading, self.p(x), data)), z).hessian
 
         return hessian() if exact else mean_over_draws(hessian, (z.size, z.size))

@@ -3,41 +3,48 @@
 import copy
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxlik._engine.arrays import Tree
+from jaxlik._engine.arrays import Array, Tree
+from jaxlik._engine.compiler import pipeline
+from jaxlik._engine.compiler.cache.kernels import Kernel
 from jaxlik._engine.compiler.cache.target import Effort
-from jaxlik._engine.compiler.derivatives.calculus import Mode
+from jaxlik._engine.compiler.pipeline import Pass
+from jaxlik._engine.compiler.program.activity import Mode
 from jaxlik._engine.compiler.program.fingerprint import Fingerprint, fingerprint
-from jaxlik._engine.compiler.snapshot import Expectation, Signature, Snapshot, snapshot_of
-from jaxlik._engine.model.cases import Captured, Case, Varying, checked, map_batched
+from jaxlik._engine.compiler.snapshot import Expectation, Snapshot
+from jaxlik._engine.model.cases import Captured, Case, Varying, map_batched
 from jaxlik._engine.model.layout import Layout, consecutive, element_labels
-from jaxlik._engine.model.model import Model
-from jaxlik._engine.model.table import CELLS, TableModel
 
 _HESSIAN_PASSES = 3  # steps for each coordinate, against one evaluation of the log-likelihood
+# In elementwise steps per Hessian. Above this, results that nobody asked for take more time over
+# a hard fit than kernels of their own take to compile.
+_LIGHT = 3_000_000
+
+
+# Some work in words, such as "the covariance", and after them whatever else its code depends on.
+Task: TypeAlias = str | tuple[object, ...]
 
 
 class Problem:
-    """Equal for one model with the same things reported, as the trees of two results must be."""
+    """Equal for one model with the same things reported, as the trees of two results must be.
 
-    _often = False
+    `kinds` has its subclasses, which add the evaluators and the solvers.
+    """
+
+    branches_alike = False  # whether the replicates of a block take much the same branches
 
     def __init__(self, snapshot: Snapshot, case: Case, varying: Varying) -> None:
-        self.snapshot, self.model = snapshot, snapshot.model
+        self.snapshot, self.model, self.passes = snapshot, snapshot.model, pipeline.current()
         self.expectation: Expectation | None = None
         self.calculus = snapshot.calculus
-        self.table = self.model if isinstance(self.model, TableModel) else None
+        self.guards_reports = self.calculus.guarded
         self.layout = Layout(self.model, tuple(case.fixed))
-        self.shapes = {
-            name: kind.start.shape
-            for name, kind in self.model._estimated.items()
-            if not (self.table and name == CELLS)
-        }
+        self.shapes = {name: kind.start.shape for name, kind in self.model._reported.items()}
         self.parameter_count = sum(map(math.prod, self.shapes.values()))
         if snapshot.derived:
             self.shapes |= {name: kind.shape for name, kind in snapshot.derived.results.items()}
@@ -56,10 +63,6 @@ class Problem:
         if case.weights is None:
             return
         self.needs_terms("weights=")
-        if self.table:
-            raise ValueError(
-                "a table of counts takes no weights; for a bootstrap use method='parametric'"
-            )
         shape = case.weights.shape[varying.weights :]
         if shape != self.term_shape[: len(shape)] or not self.term_shape:
             raise ValueError(
@@ -68,13 +71,8 @@ class Problem:
             )
 
     def needs_terms(self, what: str) -> None:
-        if self.model._latent:
-            raise ValueError(
-                f"{what} needs a term for each independent unit, and a model with Latent variables "
-                "has one integral over them all. Weight terms inside loglik; for robust SEs use "
-                "the parametric bootstrap, or jaxlik.quadrature.normal, which has a term per "
-                "cluster."
-            )
+        """Raise unless the log-likelihood can have a term for each independent unit."""
+        self.snapshot.loglik.needs_terms(what)
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -98,10 +96,10 @@ class Problem:
         return fingerprint(
             [function and function.fingerprint for function in functions],
             snapshot.start and sorted(snapshot.start.results),
-            (self.layout.names, self.calculus),
+            (tuple(self.layout.shapes), self.calculus),
             [(name, type(kind).__name__, kind.start.shape) for name, kind in kinds],
             (self.layout.lower, self.layout.upper, self.batched),
-            self.table and (vars(self.table.structure), self.table.incomplete),
+            self.model._declared,
         )
 
     @functools.cached_property
@@ -109,6 +107,17 @@ class Problem:
         """One label per reported number: the parameters, then the derived quantities."""
         names = self.shapes.items()
         return [text for name, shape in names for text in element_labels(self.model, name, shape)]
+
+    @functools.cached_property
+    def elements(self) -> np.ndarray:
+        """For each coordinate of a reported parameter, the reported number that it most moves."""
+        places, own = np.arange(self.parameter_count), self.layout.kinds.items()
+        found = [
+            k._coordinate_labels(places[self.slices[n]].reshape(k.start.shape))
+            for n, k in own
+            if n in self.slices
+        ]
+        return np.concatenate(found or [np.zeros(1, int)])
 
     @functools.cached_property
     def has_edges(self) -> bool:
@@ -122,15 +131,11 @@ class Problem:
     @property
     def rows(self) -> int:
         """The rows that the Hessian is a sum over, where it is taken as X'WX; else 0."""
-        return 0 if self.calculus.guarded or self.table else self.snapshot.rows
+        return self.snapshot.rows if self.calculus.is_plain and Pass.ROWS in self.passes else 0
 
     @property
     def footprint(self) -> int:
         """The bytes of the largest array that one replicate's Hessian needs."""
-        if self.table:
-            structure = self.table.structure
-            small, large = sorted(structure.margins.shape)
-            return 8 * len(structure.design) * large * (small + len(structure.contrasts))
         width = self.layout.width
         largest = self.snapshot.cost.largest * (width if self.calculus.mode == Mode.FORWARD else 1)
         return 8 * max(max(largest, width) * width, self._own_size)
@@ -141,22 +146,25 @@ class Problem:
         moving = self.snapshot.cost.moving + self.snapshot.side_steps
         return self.snapshot.cost.steady + moving * _HESSIAN_PASSES * (self.layout.width + 1)
 
+    @property
+    def is_light(self) -> bool:
+        """Whether one kernel should give every result at once."""
+        return self.work <= _LIGHT
+
+    def is_spoiled(self, results: Sequence[Array]) -> bool:
+        """Whether some values, which come first, are finite where their derivatives are not."""
+        finite = np.isfinite(results[0])
+        return any(not np.isfinite(np.asarray(x)[finite]).all() for x in results[1:])
+
     def effort(self, repeats: int = 1) -> Effort:
         """For a kernel on the host that does so many Hessians' worth of work."""
-        if self._often:
-            return Effort.SPARSE
-        return Effort.for_one(self.work * repeats, latent=self.layout.latent)
+        return Effort.for_one(self.work * repeats, sparse=self.snapshot.loglik.sparse)
 
-    def often(self) -> "Problem":
-        """With latent variables, for so many fits on the host that optimising their code pays."""
-        other = copy.copy(self)
-        other._often = True
-        return other
-
-    @property
-    def default_covariance(self) -> str:
-        """Expected information for an incomplete table would need a model of what is missing."""
-        return "expected" if self.table and not self.table.incomplete else "observed"
+    def kernel(
+        self, name: object, function: Callable[..., Tree], task: Task, effort: Effort
+    ) -> Kernel:
+        purpose = f"{task if isinstance(task, str) else task[0]} for {self.description}"
+        return pipeline.kernel(name, function, purpose, effort, self.passes)
 
     def take(self, case: Case, rows: Any) -> Case:
         """Some replicates of a batched case; an integer gives one with no replicate axis."""
@@ -166,58 +174,51 @@ class Problem:
         """The data in the user's own tree."""
         return self.snapshot.signature.tree.unflatten(case.data)
 
-    def varied(self, case: Case, varying: Varying | None = None) -> "Problem":
+    def varied(self, case: Case, varying: Varying | None = None) -> Self:
         """The same traced model for a case that has gained a pin, weights or replicate axes."""
         other = copy.copy(self)
         other._fit_to(case, varying or self.varying)
         return other
 
-    def unguarded(self) -> "Problem":
+    def unguarded(self) -> Self:
         """Faster, and the same wherever its derivatives are finite."""
         other = copy.copy(self)
         other.__dict__.pop("name", None)
         other.calculus = self.calculus._replace(guarded=False)
         return other
 
-    def alone(self, case: Case, row: int) -> tuple["Problem", Case]:
+    def alone(self, case: Case, row: int) -> tuple[Self, Case]:
         """One replicate as a batch of its own, which further rows of starts can share."""
         one = map_batched(np.asarray, self.take(case, row), self.batched)
         one = one._replace(start=one.start[None], held=one.held[None])
         return self.varied(one, Varying()), one
 
-    def expecting(self, case: Case) -> tuple["Problem", Case]:
+    def expecting(self, case: Case) -> tuple[Self, Case]:
         """With the means to compute expected information."""
         shared = zip(case.data, self.batched, strict=False)
-        expectation = self.snapshot.expectation([None if own else x for x, own in shared])
+        with pipeline.using(self.passes):
+            expectation = self.snapshot.expectation([None if own else x for x, own in shared])
         values = (expectation.new_data.values, expectation.loglik.values)
         case = case._replace(captured=case.captured._replace(expectation=values))
         other = self.varied(case)
         other.expectation = expectation
         return other, case
 
+    @classmethod
+    def bound(cls, snapshot: Snapshot, case: Case, varying: Varying) -> tuple[Self, Case]:
+        """The problem, and `case` with the values that the snapshot's functions captured."""
+        snapshot = snapshot.bound(case.data, varying.data)
+        functions = (snapshot.loglik, snapshot.derived, snapshot.constraints, snapshot.start)
+        loglik, derived, constraints, start = (f.values if f else () for f in functions)
+        problem = cls(snapshot, case, varying)
+        declared = problem.layout.coordinates({}, None)
+        case = case._replace(captured=Captured(loglik, derived, constraints, start, declared))
+        problem._fit_to(case, varying)
+        return problem, case
 
-def bind(snapshot: Snapshot, case: Case, varying: Varying) -> tuple[Problem, Case]:
-    """The problem, and `case` with the values that the snapshot's functions captured."""
-    snapshot = snapshot.bound(case.data, varying.data)
-    functions = (snapshot.loglik, snapshot.derived, snapshot.constraints, snapshot.start)
-    loglik, derived, constraints, start = (f.values if f else () for f in functions)
-    declared = Layout(snapshot.model, tuple(case.fixed)).coordinates({}, None)
-    case = case._replace(captured=Captured(loglik, derived, constraints, start, declared))
-    return Problem(snapshot, case, varying), case
-
-
-def prepare(
-    model: Model,
-    data: Tree,
-    *,
-    snapshots: Callable[[Model, Signature], Snapshot] = snapshot_of,
-    **options: Any,
-) -> tuple[Problem, Case]:
-    """Check the arguments of a fit (see `checked`), and trace the model for them."""
-    model, tree, case, varying = checked(model, data, **options)
-    own = varying.leaves(case)
-    types = [jax.ShapeDtypeStruct(np.shape(x)[own[i] :], x.dtype) for i, x in enumerate(case.data)]
-    snapshot = snapshots(model, Signature(tree, tuple(types)))
-    if 0 in snapshot.loglik.results.shape:
-        raise ValueError("the data are empty: loglik returns no terms")
-    return bind(snapshot, case, varying)
+    def rebound(
+        self, snapshot: Snapshot, case: Case, varying: Varying | None = None
+    ) -> tuple[Self, Case]:
+        """The same, for this kind and these passes."""
+        with pipeline.using(self.passes):
+            return self.bound(snapshot, case, varying or self.varying)

@@ -15,14 +15,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik._engine.arrays import UNROLLED, Array, Tree, TreeShape, flatten
+from jaxlik._engine.arrays import UNROLLED, Array, Tree, TreeShape, flatten, parted
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.analysis import edges, mistakes
 from jaxlik._engine.compiler.analysis.cost import Cost, cost
 from jaxlik._engine.compiler.analysis.exposing import Exposed, exposed
 from jaxlik._engine.compiler.cache import kernels
-from jaxlik._engine.compiler.derivatives.calculus import Calculus, Mode
+from jaxlik._engine.compiler.derivatives.calculus import Calculus
 from jaxlik._engine.compiler.integration import quadrature
 from jaxlik._engine.compiler.optimise.rows.separating import plan_for
+from jaxlik._engine.compiler.pipeline import Pass, Trait
+from jaxlik._engine.compiler.program.activity import Mode
 from jaxlik._engine.compiler.program.capture import Function
 from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.model.data import as_arrays
@@ -136,7 +139,9 @@ def simulator(model: Model, signature: Signature) -> Function:
         raise ValueError("this needs a model with simulate=, a function of (key, p, data)")
     frame, count = Frame.of(model, signature.tree), jax.ShapeDtypeStruct((), np.int64)
     args = (parameter_types(model._estimated), signature.types, count, count)
-    return Function(frame.simulated, model.simulate, *args, sealed=model._sealed)
+    return pipeline.read(
+        frame.simulated, model.simulate, *args, traits=Trait.SEALED if model._sealed else Trait.NONE
+    )
 
 
 class Snapshot:
@@ -149,14 +154,14 @@ class Snapshot:
     _count = 0  # of nodes for the latent variables, in place of the model's own
 
     def __init__(self, model: Model, signature: Signature, live: bool = False) -> None:
-        self.model, self.p, self._live = model, parameter_types(model._estimated), live
+        self.model, self.p = model, parameter_types(model._estimated)
+        self._traits = Trait(Trait.SEALED.value * model._sealed | Trait.LIVE.value * live)
         self._current, self._later = True, dict[str, Any]()
         self._trace_for(signature)
-        self.derived = self.constraints = None
-        if model.derived:
-            self.derived = self._function(self.frame.derived, model.derived, self.p)
-        if model.constraints:
-            self.constraints = self._function(self.frame.constraints, model.constraints, self.p)
+        self.derived = model.derived and self._read(self.frame.derived, model.derived, self.p)
+        self.constraints = model.constraints and self._read(
+            self.frame.constraints, model.constraints, self.p
+        )
         self.side_steps = sum(self._cost(f).moving for f in (self.derived, self.constraints) if f)
         if not model._sealed:
             wanted = {"simulate": model.simulate, "expected": model.expected}
@@ -167,9 +172,10 @@ class Snapshot:
                         self._optional(name)
             self._current = False
 
-    def _function(self, adapter: Hook, source: Hook, *args: Tree, moving: bool = True) -> Function:
-        options = {"differentiable": moving, "live": self._live, "sealed": self.model._sealed}
-        return Function(adapter, source, *args, **options)
+    def _read(
+        self, adapter: Hook, source: Hook, *args: Tree, use: Trait = Trait.DIFFERENTIATED
+    ) -> Function:
+        return pipeline.read(adapter, source, *args, traits=self._traits | use)
 
     @property
     def whole(self) -> tuple[jax.ShapeDtypeStruct, ...]:
@@ -177,20 +183,26 @@ class Snapshot:
         return self.p + parameter_types(self.model._latent)
 
     def _density(self, adapter: Hook) -> Function:
-        model, args = self.model, (self.whole, self.signature.types)
-        options = {"live": self._live, "sealed": model._sealed, "joint": bool(model._latent)}
-        return Function(adapter, model.loglik, *args, differentiable=True, **options)
+        use = Trait.DIFFERENTIATED | (Trait.JOINT if self.model._latent else Trait.NONE)
+        return self._read(adapter, self.model.loglik, self.whole, self.signature.types, use=use)
 
     def bound(self, data: Sequence[Array | None], owned: Sequence[bool] = ()) -> "Snapshot":
-        """With any latent variables integrated out, for data as `Marginal` takes them."""
+        """For the passes now on, and with any latent variables integrated out for these data."""
+        other = self
+        if Pass.READING not in pipeline.current():
+            other = copy.copy(self)
+            other.loglik, other.marginal = pipeline.untouched(self.joint), None
+            other.derived = self.derived and pipeline.untouched(self.derived)
+            other.constraints = self.constraints and pipeline.untouched(self.constraints)
         if not self.model._latent:
-            return self
+            return other
         from jaxlik._engine.compiler.integration.marginal import Marginal
 
-        other = copy.copy(self)
+        other = copy.copy(other)
         count = self._count or max(kind.nodes for kind in self.model._latent.values())
         count = quadrature.doubled(count, self._doublings) if count > 1 else 1
-        marginal = Marginal(self.model, self.joint, self.start, data, owned, count)
+        with pipeline.reading_jax():
+            marginal = Marginal(self.model, other.joint, self.start, data, owned, count)
         other.loglik, other.marginal, other.cost = marginal, marginal, marginal.cost
         return other
 
@@ -204,43 +216,53 @@ class Snapshot:
         """What the user's `loglik` became."""
         return self.marginal.joint if self.marginal else self.loglik
 
+    def of_joint(self, values: Sequence[Array]) -> tuple[Sequence[Array], Sequence[Array]]:
+        """From the values of `loglik`: the starts of any latent variables, and those of `joint`."""
+        given = self.marginal.parted(values)[1] if self.marginal else None
+        return (given.starts, given.captured) if given else ((), values)
+
     def _trace_for(self, signature: Signature) -> None:
         model, data = self.model, signature.types
         self.signature, self.frame = signature, Frame.of(model, signature.tree)
         with quadrature.watching(0) as integrals:
             self.loglik, self.marginal = self._density(self.frame.terms), None
         if not model._sealed:
-            mistakes.check_broadcasting(self.loglik.program)
+            with pipeline.reading_jax():
+                mistakes.check_broadcasting(self.loglik.program)
         counts = [kind.nodes for kind in model._latent.values() if kind.nodes > 1]
         self.nodes, self._doublings, self.start = (*integrals.nodes, *counts), 0, None
         if model.start:
-            self.start = self._function(self.frame.start, model.start, data, moving=False)
+            self.start = self._read(self.frame.start, model.start, data, use=Trait.NONE)
         self.cost = self._cost(self.loglik)
 
+    @pipeline.reading_jax()
     def _cost(self, function: Function) -> Cost:
         return cost(function.program, function.program.inputs[: len(self.p)])
 
     @property
     def calculus(self) -> Calculus:
         """Our own models need no guards, and guards would cut a caller's own derivatives."""
-        if self.model._sealed:
-            return Calculus()
-        functions = (self.loglik, self.derived, self.constraints)
-        return Calculus(max(f.mode for f in functions if f), guarded=not self._live)
+        mode = max(f.mode for f in (self.loglik, self.derived, self.constraints) if f)
+        return Calculus(mode, guarded=not self._traits and Pass.GUARDS in pipeline.current())
+
+    def split(self, vector: Array) -> Arrays:
+        """The parameters, and any latent variables after them, from all their elements."""
+        kinds = self.p if len(vector) == sum(kind.size for kind in self.p) else self.whole
+        return tuple(parted(vector, [kind.shape for kind in kinds]))
 
     @property
     def rows(self) -> int:
         """How many rows the log-likelihood is a sum over, if its Hessian can be taken so; or 0."""
         loglik, data = self.loglik, self.signature.types
-        ends = np.cumsum([0, *(kind.size for kind in self.p)])
 
         def total(z: Array, values: Arrays, data: Arrays) -> Array:
-            p = [z[ends[i] : ends[i + 1]].reshape(kind.shape) for i, kind in enumerate(self.p)]
-            return jnp.sum(loglik(values, p, data))
+            return jnp.sum(loglik(values, self.split(z), data))
 
         def find() -> list[int]:
             with jax.enable_x64(True):
-                plan = plan_for(total, np.zeros(ends[-1]), loglik.values, data)
+                plan = plan_for(
+                    total, np.zeros(sum(kind.size for kind in self.p)), loglik.values, data
+                )
             return [plan.rows.length if plan else 0]
 
         if self.cost.rows <= UNROLLED or loglik.mode != Mode.MIXED:
@@ -292,7 +314,7 @@ class Snapshot:
         if name == "finer":
             return None, self._copy()._doubled()
         if name == "expected" and model.expected:
-            function = self._function(self.frame.expected, model.expected, *args, moving=False)
+            function = self._read(self.frame.expected, model.expected, *args, use=Trait.NONE)
         else:
             function = simulator(model, self.signature)
         signature = Signature(function.tree, tuple(jax.tree.leaves(function.results)))
@@ -341,12 +363,12 @@ class Snapshot:
 
 
 @functools.lru_cache(maxsize=64)
-def _of_sealed(model: Model, signature: Signature, settings: Hashable) -> Snapshot:
+def _of_sealed(model: Model, signature: Signature, *settings: Hashable) -> Snapshot:
     return Snapshot(model, signature)
 
 
 def snapshot_of(model: Model, signature: Signature) -> Snapshot:
     """The model as it is now."""
     if model._sealed:
-        return _of_sealed(model, signature, kernels.settings())
+        return _of_sealed(model, signature, kernels.settings(), pipeline.current())
     return Snapshot(model, signature)

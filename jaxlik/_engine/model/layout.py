@@ -20,10 +20,8 @@ def consecutive(sizes: Mapping[str, int]) -> dict[str, slice]:
 class Layout:
     """The coordinates of the parameters that are not `fixed`. `open` ones are logs or logits."""
 
-    latent = False  # whether the model integrates any variables out
-
     def __init__(self, model: Model, fixed: tuple[str, ...]) -> None:
-        self.names, self.latent = tuple(model._estimated), bool(model._latent)
+        self.shapes = {name: kind.start.shape for name, kind in model._estimated.items()}
         self.kinds = {name: kind for name, kind in model._estimated.items() if name not in fixed}
         self.slices = consecutive({name: kind._size for name, kind in self.kinds.items()})
         self.size = sum(kind._size for kind in self.kinds.values())
@@ -46,7 +44,15 @@ class Layout:
             at = self.slices[name]
             own = z[..., at]
             values[name] = kind._forward(own) if heading is None else kind._limit(own, heading[at])
-        return {name: values[name] for name in self.names}
+        return {name: values[name] for name in self.shapes}
+
+    def elements(self, z: Coordinates, fixed: Mapping[str, Array]) -> Array:
+        """The same end to end, on the last axis."""
+        xp, lead, values = namespace(z), z.shape[:-1], self.values(z, fixed)
+        wide = {name: xp.broadcast_to(x, (*lead, *self.shapes[name])) for name, x in fixed.items()}
+        return xp.concatenate(
+            [x.reshape(*lead, -1) for x in (values | wide).values()] or [z[..., :0]], -1
+        )
 
     def coordinates(self, values: Mapping[str, Any], others: Coordinates | None) -> Coordinates:
         """The coordinates of `values`, with the rest from `others` or the declared starts."""

@@ -81,6 +81,15 @@ class Model:
         return {name: kind for name, kind in self.params.items() if name not in self._latent}
 
     @property
+    def _reported(self) -> dict[str, Parameter]:
+        return self._estimated
+
+    @property
+    def _declared(self) -> object:
+        """What its solver reads of it besides its functions and parameters."""
+        return None
+
+    @property
     def _withheld(self) -> dict[str, Withheld]:
         return {name: Withheld(name, kind.start) for name, kind in self._latent.items()}
 

@@ -45,13 +45,27 @@ class Flag:
     """What happened to one reported quantity."""
 
     REGULAR, FIXED, AT_BOUND, INFINITE, UNDETERMINED, INERT, MOVING, UNSETTLED = range(8)
-    KINKED, NOISY = 8, 9
+    KINKED, NOISY, REFUTED = 8, 9, 10
 
 
 class Reason:
     """Why a search ended where it did."""
 
     NONE, PAUSED, BUDGET, STALLED, WALL, SADDLE, UNBOUNDED, EDGE, KINK = range(9)
+    OTHER_VALUE, OTHER_SLOPE = 9, 10  # the check against the user's functions failed
+    STRAY = 11  # an index was out of range
+
+
+REFUTATIONS = {
+    Reason.OTHER_VALUE: (
+        "The model's functions, as plain JAX evaluates them, give other values than the fit "
+        "found. Does a derivative rule return another value than its function, or a callback vary?"
+    ),
+    Reason.OTHER_SLOPE: (
+        "Differences of the model's functions do not bear out their derivatives. Is a custom_jvp "
+        "or custom_vjp rule wrong? jaxlik.check_derivatives compares them at any point."
+    ),
+}
 
 
 class FitWarning(UserWarning):

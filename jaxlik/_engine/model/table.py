@@ -10,7 +10,7 @@ from jaxlik import logprob
 from jaxlik._columns import independent_columns
 from jaxlik._engine.arrays import Array, Tree, flatten, namespace
 from jaxlik._engine.model.model import Model, Values, sealed
-from jaxlik._engine.model.parameters import Real
+from jaxlik._engine.model.parameters import Parameter, Real
 
 _MET, _REDUNDANT = 1e-13, 1e-9  # a constraint's gap, and a singular value against the largest
 CELLS = "(cells)"
@@ -74,8 +74,16 @@ class TableModel(Model):
     incomplete: bool = False
     aliased: tuple[str, ...] = ()
 
+    @property
+    def _reported(self) -> dict[str, Parameter]:
+        return {name: kind for name, kind in self.params.items() if name != CELLS}
+
+    @property
+    def _declared(self) -> object:
+        return vars(self.structure), self.incomplete
+
     def __repr__(self) -> str:
-        return f"Model(marginal, coefficients={[name for name in self.params if name != CELLS]})"
+        return f"Model(marginal, coefficients={list(self._reported)})"
 
 
 def table_model(

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from jaxlik._display import tally, wald_frame
-from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.kinds.ordinary import Solvable
 from jaxlik._engine.model.status import STATUS_NAMES, Status, counted
 from jaxlik._engine.solvers.outcome import Outcome
 
 Parts = tuple[str, pd.DataFrame, str]
 
 
-def _ends(problem: Problem) -> np.ndarray:
+def _ends(problem: Solvable) -> np.ndarray:
     """The least and the greatest value of each reported number."""
     ends, model = np.tile([[-np.inf], [np.inf]], len(problem.labels)), problem.model
     for name, where in problem.slices.items():
@@ -23,7 +23,7 @@ def _ends(problem: Problem) -> np.ndarray:
     return ends
 
 
-def as_frame(outcome: Outcome, problem: Problem, level: float = 0.95) -> pd.DataFrame:
+def as_frame(outcome: Outcome, problem: Solvable, level: float = 0.95) -> pd.DataFrame:
     labels = problem.labels
     if not np.ndim(outcome.status):
         return wald_frame(outcome.estimate, outcome.se, labels, level, _ends(problem))
@@ -34,13 +34,10 @@ def as_frame(outcome: Outcome, problem: Problem, level: float = 0.95) -> pd.Data
     return pd.concat([pd.DataFrame(verdict), estimates, errors], axis=1).rename_axis("replicate")
 
 
-def one_fit(outcome: Outcome, problem: Problem, covariance: str, message: str) -> Parts:
+def one_fit(outcome: Outcome, problem: Solvable, covariance: str, message: str) -> Parts:
     status = Status(int(outcome.status))
-    marginal, integral = problem.snapshot.marginal, ""
-    if marginal:
-        integral = f" ({marginal.nodes} nodes)" if marginal.nodes > 1 else " (Laplace)"
     title = (
-        f"{status.name}  loglik {float(outcome.loglik):.8g}{integral}  iterations "
+        f"{status.name}  loglik {float(outcome.loglik):.8g}{problem.integral}  iterations "
         f"{outcome.iterations}  {covariance} covariance, 95% Wald limits"
     )
     return title, as_frame(outcome, problem), "" if status == Status.CONVERGED else message

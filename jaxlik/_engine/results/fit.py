@@ -8,21 +8,18 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import jax
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Tree, namespace
+from jaxlik._engine.arrays import NEAR, ROUNDING, Array, Coordinates, Tree
+from jaxlik._engine.checking import causes
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.compiler.problem import Problem
-from jaxlik._engine.compiler.program.capture import Function
+from jaxlik._engine.kinds.ordinary import Solvable
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.model.model import Model, Values
 from jaxlik._engine.model.status import Reason, Status, counted
-from jaxlik._engine.results import causes, messages, nodes
-from jaxlik._engine.results.covariance import of_reported
-from jaxlik._engine.running.host import OnHost
+from jaxlik._engine.results import messages, nodes
 from jaxlik._engine.running.runner import Runner
-from jaxlik._engine.running.stages import runner_for
 from jaxlik._engine.solvers.outcome import Outcome
-from jaxlik._engine.solvers.skeleton import NEAR, ROUNDING
-from jaxlik._engine.solvers.table.fitting import Table
 from jaxlik._voice import advice
 
 if TYPE_CHECKING:
@@ -36,13 +33,9 @@ def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
 
 
-def _units(evaluator: Evaluator, z: Coordinates) -> Array:
-    """The sample size of BIC."""
-    if evaluator.problem.table:
-        return Table(evaluator).subjects()
-    terms = evaluator.terms(z)
-    counts = evaluator.weighted(namespace(z).where(terms != 0, 1.0, 0.0))
-    return counts.sum() * (1.0 if terms.ndim else np.nan)
+def _covariance(problem: Solvable, evaluator: Evaluator, z: Coordinates, inverse: Array) -> Array:
+    jacobian = problem.jacobian(evaluator, z, inverse)
+    return jacobian @ inverse @ jacobian.T
 
 
 class Named(Mapping[str, Any]):
@@ -87,7 +80,7 @@ class Fit:
     the model's functions and their captured values as they were, for all later inference.
     """
 
-    _problem: Problem
+    _problem: Solvable
     _outcome: Outcome
     _case: Case | None
     _covariance_kind: str
@@ -95,7 +88,7 @@ class Fit:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Solvable,
         outcome: Outcome,
         case: Case | None,
         kind: str | None = None,
@@ -106,7 +99,7 @@ class Fit:
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
         self.__dict__.update(_problem=problem, _outcome=outcome, _case=case, _few=few)
-        self.__dict__.update(_covariance_kind=kind or problem.default_covariance)
+        self.__dict__.update(_covariance_kind=kind or problem.covariances[0])
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise dataclasses.FrozenInstanceError(f"cannot assign to {name}: a fit is immutable")
@@ -150,7 +143,7 @@ class Fit:
         if self._many:
             texts = np.full(len(self), Status.CONVERGED.message, object)
             for i in np.flatnonzero(np.asarray(self._outcome.status)):
-                texts[i] = messages.explain(self._problem, self._outcome_of(i))
+                texts[i] = messages.explain(self._problem, self._outcome.take(i))
             return texts
         text = messages.explain(self._problem, self._outcome)
         return advice(f"{text} {self._cause.text}".rstrip(), text)
@@ -159,9 +152,11 @@ class Fit:
     def _cause(self) -> causes.Cause:
         """What a look at the model and the data adds to the message of a single fit."""
         if self._case is not None and self.status == Status.NON_FINITE:
-            return causes.of_bad_start(self._problem, self._case)
+            return self._problem.cause(self._case, self._outcome.z)
         if self._case is not None and self._outcome.reason == Reason.KINK:
-            return causes.Cause(causes.of_kink(self._problem, self._case, self._outcome.z))
+            return causes.Cause(
+                causes.of_kink(self._problem.evaluator(self._case), self._outcome.z)
+            )
         return causes.Cause("")
 
     @property
@@ -173,7 +168,8 @@ class Fit:
     def covariance(self) -> Any:
         """The covariance of parameters and derived quantities; NaN where the SE is."""
         outcome = self._rows
-        rows = self._runner.each("the covariance", of_reported, outcome.z, outcome.inverse)
+        function = functools.partial(_covariance, self._problem)
+        rows = self._runner.each("the covariance", function, outcome.z, outcome.inverse)
         full = np.asarray(rows)
         invalid = np.isnan(outcome.se)
         full[invalid[:, :, None] | invalid[:, None, :]] = np.nan
@@ -209,7 +205,7 @@ class Fit:
     @functools.cached_property
     def bic(self) -> Any:
         """With n the weighted number of terms that are not zero; NaN if loglik returns a sum."""
-        units = self._runner.each("the sample size", _units, self._rows.z)
+        units = self._runner.each("the sample size", self._problem.units, self._rows.z)
         with np.errstate(divide="ignore"):
             return self.n_parameters * self._shaped(np.log(units)) - 2 * self.loglik
 
@@ -225,8 +221,10 @@ class Fit:
         A runaway parameter is large there, not infinite. Latent variables are at their modes.
         """
         snapshot = self._problem.snapshot
-        traced = Function(snapshot.frame.at, function, snapshot.whole, snapshot.signature.types)
-        latent = self._at_modes(None)[0].values() if snapshot.marginal else ()
+        traced = pipeline.read(
+            snapshot.frame.at, function, snapshot.whole, snapshot.signature.types
+        )
+        latent = self._at_modes(None)[0].values() if self.model._latent else ()
 
         def at(evaluator: Evaluator, z: Coordinates, modes: Tree, values: Tree) -> list[Array]:
             p, data = (*evaluator.values(z).values(), *modes), evaluator.case.data
@@ -279,7 +277,7 @@ class Fit:
         if not self._many:
             raise TypeError("a single fit cannot be indexed: use fit.estimate[name]")
         problem, case, one = self._problem, self._case, isinstance(index, int | np.integer)
-        outcome = self._outcome_of(index)
+        outcome = self._outcome.take(index)
         if case is not None and one:
             problem, case = problem.alone(case, index)
         elif case is not None:
@@ -314,9 +312,6 @@ class Fit:
     def _warn_of_crude_nodes(self) -> None:
         nodes.warn_if_crude(self._problem, self._own_case, self._rows, few=self._few)
 
-    def _outcome_of(self, index: Any) -> Outcome:
-        return Outcome(*(np.asarray(field)[index] for field in self._outcome))
-
     @property
     def _many(self) -> bool:
         return np.ndim(self._outcome.status) > 0
@@ -342,7 +337,7 @@ class Fit:
         if problem.snapshot.loglik.reads_outside and np.any(self.usable):
             row = int(np.argmax(self.usable))
             z, then = self._rows.z[row], float(self._rows.loglik[row])
-            now = -float(OnHost(*problem.alone(case, row)).evaluator().objective(z))
+            now = -float(problem.evaluator(problem.take(case, [row])).objective(z))
             if not abs(now - then) < NEAR + 100 * ROUNDING * abs(then):
                 raise ValueError(
                     "a callback or jax.Ref in the log-likelihood gives other values than when "
@@ -352,7 +347,7 @@ class Fit:
 
     @property
     def _runner(self) -> Runner:
-        return runner_for(self._problem, self._kept_case, few=self._few)
+        return self._problem.runner(self._kept_case, few=self._few)
 
     @property
     def _parameters(self) -> dict[str, Any]:

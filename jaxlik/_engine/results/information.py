@@ -12,11 +12,12 @@ from jax.flatten_util import ravel_pytree
 from jaxlik import _x64
 from jaxlik._checks import one_of
 from jaxlik._engine.arrays import Array, Tree, TreeShape, flatten, namespace
+from jaxlik._engine.checking import strays
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.derivatives.calculus import Calculus
 from jaxlik._engine.compiler.evaluator import DRAWS, mean_over_draws
 from jaxlik._engine.compiler.program.capture import Function, types_of
-from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.compiler.program.tracing import transformed
 from jaxlik._engine.compiler.snapshot import Arrays, Signature, Snapshot, snapshot_of
 from jaxlik._engine.model.data import as_arrays
@@ -46,18 +47,33 @@ def _traced_at(model: Model, data: Tree, at: Values) -> tuple[Snapshot, Array, A
     return snapshot.bound(leaves), vector, tuple(leaves)
 
 
-def _split(snapshot: Snapshot, vector: Array) -> Arrays:
-    places = consecutive({str(i): kind.size for i, kind in enumerate(snapshot.p)}).values()
-    return tuple(vector[at].reshape(k.shape) for at, k in zip(places, snapshot.p, strict=True))
-
-
 def _computed(
     task: str, snapshot: Snapshot, name: Any, function: Callable[..., Any], *args: Any, repeats: int
 ) -> Any:
+    """`args` begin with the parameters and the data. A stray index that matters gives NaN."""
     work = (snapshot.cost.steady + snapshot.cost.moving * args[0].size) * repeats
-    name = fingerprint(task, snapshot.loglik.fingerprint, snapshot.calculus, name)
-    effort = kernels.Effort.for_one(work, latent=bool(snapshot.marginal))
-    return kernels.call(kernels.Kernel(name, function, task, effort), *args)
+    suspect = next(
+        (x.lookups for x in strays.suspects(snapshot, args[1]) if x.name == "joint"), None
+    )
+
+    def checked(starts: Arrays, values: Arrays, x: Array, data: Arrays, *others: Any) -> Any:
+        found, p = function(x, data, *others), (*snapshot.split(x), *starts)
+        if suspect is None:
+            return found
+        astray = strays.changed(suspect, ~suspect.gives_nan, p, (*data, *values), None)[0]
+        return jax.tree.map(lambda y: jnp.where(astray, np.nan, y), found)
+
+    name = (
+        task,
+        snapshot.loglik.fingerprint,
+        snapshot.calculus,
+        name,
+        suspect and [*suspect.found],
+    )
+    kernel = pipeline.kernel(
+        name, checked, task, kernels.Effort.for_one(work, sparse=snapshot.loglik.sparse)
+    )
+    return kernels.call(kernel, *snapshot.of_joint(snapshot.loglik.values), *args)
 
 
 def information(
@@ -71,8 +87,8 @@ def information(
     """
     one_of(kind, "kind", ("observed", "expected", "outer"))
     snapshot, vector, leaves = _traced_at(model, data, at)
-    if snapshot.marginal and kind == "outer":
-        raise ValueError("kind='outer' needs a term for each unit, and Latent variables leave one")
+    if kind == "outer":
+        snapshot.loglik.needs_terms("kind='outer'")
     loglik, shape, new_data = snapshot.loglik, snapshot.loglik.results.shape, None
     weights = np.ones(shape) if weights is None else namespace(weights).asarray(weights, float)
     if weights.shape != shape:
@@ -84,13 +100,13 @@ def information(
 
     def matrix(x: Array, data: Arrays, weight: Array, reading: Arrays, drawing: Arrays) -> Array:
         def terms(x: Array, data: Arrays) -> Array:
-            return jnp.where(weight == 0, 0.0, loglik(reading, _split(snapshot, x), data)).ravel()
+            return jnp.where(weight == 0, 0.0, loglik(reading, snapshot.split(x), data)).ravel()
 
         def observed(*seed_and_index: Array) -> Array:
-            seen = (
-                new_data(drawing, _split(snapshot, x), data, *seed_and_index) if new_data else data
-            )
-            return -snapshot.calculus.hessian(lambda x: terms(x, seen) @ weight.ravel(), x).hessian
+            seen = new_data(drawing, snapshot.split(x), data, *seed_and_index) if new_data else data
+            return -pipeline.hessian(
+                snapshot.calculus, lambda x: terms(x, seen) @ weight.ravel(), x
+            ).hessian
 
         if kind == "outer":
             scores = snapshot.calculus.jacobian(lambda x: terms(x, data), x).jacobian
@@ -113,8 +129,8 @@ def efficient_score(model: Model, data: Tree, at: Values, name: str) -> tuple[ja
         raise ValueError(f"{name!r} is not one of {', '.join(labels)}")
 
     def adjusted(x: Array, data: Arrays, values: Arrays, j: Array) -> tuple[Array, Array]:
-        _, score, hessian = snapshot.calculus.hessian(
-            lambda x: loglik(values, _split(snapshot, x), data).sum(), x
+        _, score, hessian = pipeline.hessian(
+            snapshot.calculus, lambda x: loglik(values, snapshot.split(x), data).sum(), x
         )
         nuisance = jnp.arange(x.size) != j
         block = jnp.where(nuisance[:, None] & nuisance, hessian, jnp.eye(x.size))
@@ -164,12 +180,11 @@ def stacked_covariance(
     leaves, tree = jax.tree.flatten(as_arrays(data)[0])
     at = {name: np.asarray(estimate[name], float) for name in sorted(estimate)}
     row, adapter = types_of(tuple(x[0] for x in leaves)), functools.partial(_one_row, tree)
-    traced = Function(adapter, equations, types_of(at), row, differentiable=True)
-    name, parts = (
-        fingerprint("stacked", traced.fingerprint),
-        functools.partial(_sandwich_parts, traced),
+    traced = pipeline.read(
+        adapter, equations, types_of(at), row, traits=pipeline.Trait.DIFFERENTIATED
     )
-    kernel = kernels.Kernel(name, parts, "the stacked sandwich")
+    parts = functools.partial(_sandwich_parts, traced)
+    kernel = pipeline.kernel(("stacked", traced.fingerprint), parts, "the stacked sandwich")
 
     count, width = len(leaves[0]), sum(value.size for value in at.values())
     size, (bread, meat) = min(count, _ROWS), np.zeros((2, width, width))

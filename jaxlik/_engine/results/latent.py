@@ -7,16 +7,18 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxlik._display import Displayed
 from jaxlik._engine.arrays import Array, Tree
-from jaxlik._engine.compiler.evaluator import Evaluator
+from jaxlik._engine.compiler import pipeline
+from jaxlik._engine.compiler.evaluator import Evaluator, TracedEvaluator
 from jaxlik._engine.compiler.integration import modes
-from jaxlik._engine.compiler.program.capture import Function
 from jaxlik._engine.compiler.snapshot import Arrays, Frame
+from jaxlik._engine.kinds.latent import density_at
 from jaxlik._engine.model.layout import consecutive, element_labels
 from jaxlik._engine.model.model import Model, Values
 from jaxlik._engine.model.status import Flag, Status
@@ -81,11 +83,21 @@ def at_modes(
     if snapshot.marginal is None:
         raise ValueError("modes need a model with Latent variables")
     adapter, data = functools.partial(_named, snapshot.frame), snapshot.signature.types
-    traced = Function(adapter, function, snapshot.whole, data, differentiable=True)
+    traced = pipeline.read(
+        adapter, function, snapshot.whole, data, traits=pipeline.Trait.DIFFERENTIATED
+    )
     wide = modes.wider(snapshot.marginal, traced, runner.case.data, problem.varying.data)
     at_edge, common = is_at_edge(outcome), (traced.values, wide)
     task = ("the modes", traced.fingerprint, at_edge)
-    conditional = functools.partial(modes.conditional, traced, at_edge)
+
+    def conditional(
+        evaluator: TracedEvaluator, z: Array, inverse: Array, values: Arrays, wide: Tree
+    ) -> modes.Conditional:
+        density = density_at(evaluator, z)
+        ways = jax.jacfwd(lambda z: density.packing.packed(evaluator.p(z)))(z)
+        return modes.conditional(
+            density, functools.partial(traced, values), at_edge, ways, inverse, wide
+        )
 
     def one(evaluator: Evaluator, *arrays: Tree) -> modes.Conditional:
         return evaluator.staged(task, conditional, *arrays)

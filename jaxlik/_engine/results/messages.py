@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxlik._engine.compiler.problem import Problem
-from jaxlik._engine.model.status import Flag, Reason, Status
+from jaxlik._engine.kinds.ordinary import Solvable
+from jaxlik._engine.model.status import REFUTATIONS, Flag, Reason, Status
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._text import listed
 from jaxlik._voice import advice
@@ -20,21 +20,20 @@ _STOPS = {
     ),
     Reason.SADDLE: "Higher points lie beside it. Try another start, or jaxlik.multistart.",
 }
-_NO_MODE = (
-    "Just beyond this point the search for the mode of the latent variables fails: the joint "
-    "density has no maximum in them there, or is not finite."
-)
-_STANDARDISE = "Near a singular fit, declare standard normal variables and scale them in loglik."
 _AT_THE_COMMAND_LINE = "Try a simpler model; --check tests the derivatives."
 
 
-def explain(problem: Problem, outcome: Outcome) -> str:
+def explain(problem: Solvable, outcome: Outcome) -> str:
     """The message for one replicate."""
     status, reason = Status(int(outcome.status)), int(outcome.reason)
     parts, profile = [status.message], advice("jaxlik.confint", "--intervals profile")
 
     def say(text: str, *flags: int, values: bool = False) -> None:
-        found = np.flatnonzero(np.isin(outcome.flag[: problem.parameter_count], flags))
+        found = np.flatnonzero(
+            np.isin(
+                outcome.flag[: None if reason in REFUTATIONS else problem.parameter_count], flags
+            )
+        )
         names = [
             problem.labels[i] + (f" = {outcome.estimate[i]:.6g}" if values else "") for i in found
         ]
@@ -51,32 +50,29 @@ def explain(problem: Problem, outcome: Outcome) -> str:
                 "Try another --model.",
             )
         )
-    elif status == Status.NON_FINITE and problem.model._latent:
-        parts = [
-            "At the start, no mode of the latent variables was found, or a derivative is not "
-            "finite."
-        ]
-    elif status == Status.NOT_CONVERGED and problem.model._latent and reason != Reason.BUDGET:
-        say("Still moving: {}.", Flag.MOVING)
-        parts.append(_NO_MODE if reason == Reason.WALL else "No step improves the log-likelihood.")
-        parts.append(advice(f"Try another start. {_STANDARDISE}", _AT_THE_COMMAND_LINE))
+    elif reason in REFUTATIONS:
+        parts = ["The fit has failed its check, so it has no SEs.", REFUTATIONS[reason]]
+        say("The fault shows in {}.", Flag.REFUTED)
+    elif status == Status.NON_FINITE:
+        parts = [problem.not_finite]
     elif status == Status.NOT_CONVERGED:
         say("Still moving: {}.", Flag.MOVING)
-        parts.append(advice(_STOPS.get(reason, _STOPS[Reason.STALLED]), _AT_THE_COMMAND_LINE))
+        stops = _STOPS | problem.stops
+        parts.append(advice(stops.get(reason, stops[Reason.STALLED]), _AT_THE_COMMAND_LINE))
     elif status == Status.INFEASIBLE:
         parts.append(
             f"The largest violation stopped at {float(outcome.residual):.3g}. Check that the "
             "constraints agree with each other and with the bounds, or start nearer to them."
         )
-    elif status != Status.NON_FINITE:
+    else:
         say("Infinite: {}.", Flag.INFINITE, values=True)
         say("On a bound, so with no SE: {}.", Flag.AT_BOUND, values=True)
-        for name, kind in () if problem.table else problem.layout.kinds.items():
-            own, labels = (
-                outcome.z[problem.layout.slices[name]],
-                problem.labels[problem.slices[name]],
+        for name in (name for name in problem.layout.kinds if name in problem.slices):
+            own, kind = (
+                np.asarray(outcome.z[problem.layout.slices[name]]),
+                problem.layout.kinds[name],
             )
-            parts += kind._degenerate(np.asarray(own), name, labels)
+            parts += kind._degenerate(own, name, problem.labels[problem.slices[name]])
         say("Rounding error swamps the curvature, so with no SE: {}.", Flag.NOISY)
         say("Not determined by the data: {}.", Flag.UNDETERMINED)
         say("Without effect on the likelihood here: {}.", Flag.INERT)

@@ -6,17 +6,16 @@ import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates
 from jaxlik._engine.compiler.evaluator import Evaluator, TracedEvaluator
-from jaxlik._engine.compiler.problem import Problem, bind
+from jaxlik._engine.kinds.ordinary import Solvable
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.model.status import FitWarning, Status
-from jaxlik._engine.running.stages import runner_for
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._voice import advice
 
 TOLERANCE = 0.01  # in the log-likelihood: an error that moves results by about this share of an SE
 
 
-def is_checked(problem: Problem) -> bool:
+def is_checked(problem: Solvable) -> bool:
     """Whoever asks for one node wants the Laplace approximation, not the integral."""
     return max(problem.snapshot.nodes, default=0) > 1
 
@@ -25,15 +24,15 @@ def _loglik(evaluator: Evaluator, z: Coordinates) -> Array:
     return -evaluator.staged("the check of the nodes", TracedEvaluator.objective, z)
 
 
-def error(problem: Problem, case: Case, z: Array, loglik: Array, *, few: bool) -> np.ndarray:
+def error(problem: Solvable, case: Case, z: Array, loglik: Array, *, few: bool) -> np.ndarray:
     """What twice the nodes add to `loglik`, the value at `z`, in each replicate."""
-    finer = bind(problem.snapshot.finer(), case, problem.varying)
-    found = runner_for(*finer, few=few).each("the check of the nodes", _loglik, z)
+    finer, case = problem.rebound(problem.snapshot.finer(), case)
+    found = finer.runner(case, few=few).each("the check of the nodes", _loglik, z)
     return np.where(np.isfinite(loglik), np.nan_to_num(found - loglik, nan=np.inf), 0.0)
 
 
 def warn_if_crude(
-    problem: Problem, case: Case, outcome: Outcome, *, few: bool, what: str = "fits"
+    problem: Solvable, case: Case, outcome: Outcome, *, few: bool, what: str = "fits"
 ) -> None:
     """Check each replicate where its search ended."""
     if not is_checked(problem):

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlik._engine.kinds.padded import Batch, UnpaddedError, merged
 from jaxlik._engine.model.model import Values
 from jaxlik._engine.results.fit import Fit
-from jaxlik._engine.running.merging import Batch, merged
 from jaxlik._engine.solvers.outcome import Outcome
 
 
@@ -30,22 +30,29 @@ class RaggedFit(Fit):
         return {key: value for key, value in self.__dict__.items() if key != "_padded"}
 
     def _fit_of(self, batch: Batch, *, few: bool) -> Fit:
-        outcome = self._outcome_of(batch.rows)
+        outcome = self._outcome.take(batch.rows)
         return Fit(batch.problem, outcome, batch.case, self._covariance_kind, few=few)
 
     @functools.cached_property
     def _padded(self) -> Fit | None:
         """All as one ordinary batch, in order, if the model allows it."""
-        whole, rest = merged(self._batches) if len(self._batches) > 1 else (self._batches[0], [])
+        batches = self._batches
+        whole, rest = merged(batches, strict=False) if len(batches) > 1 else (batches[0], [])
         if whole is None or rest or len(whole.rows) < len(self):
             return None
-        return self._fit_of(whole, few=False)[np.argsort(whole.rows)]
+        fits = self._fit_of(whole, few=False)[np.argsort(whole.rows)]
+        if any(op.params.get("verbatim") for op in whole.problem.snapshot.loglik.program.walk()):
+            # The data must compare with any sum of theirs as they did when they were fitted.
+            values = fits._runner.each("the value", lambda one, z: one.objective(z), fits._rows.z)
+            if not np.allclose(
+                -values[self.usable], self.loglik[self.usable], rtol=1e-9, atol=1e-6
+            ):
+                return None
+        return fits
 
     def _for_refits(self) -> Fit:
         if self._padded is None:
-            raise ValueError(
-                "these data sets cannot be padded to one length, so ask this of each fit: fits[i]"
-            )
+            raise UnpaddedError
         return self._padded
 
     def _listed(self, function: Callable[[Fit], Sequence[Any]], missing: Any) -> list[Any]:
@@ -101,7 +108,7 @@ class RaggedFit(Fit):
                 batches.append(Batch(places, batch.problem, batch.problem.take(batch.case, own)))
         if not wanted.ndim or not batches:
             return super().__getitem__(index)
-        return RaggedFit(batches, self._outcome_of(wanted), self._covariance_kind)
+        return RaggedFit(batches, self._outcome.take(wanted), self._covariance_kind)
 
     def _warn_of_crude_nodes(self) -> None:
         for batch in self._batches:

@@ -8,18 +8,17 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.cache.kernels import Device
 from jaxlik._engine.compiler.cache.target import Effort
-from jaxlik._engine.compiler.evaluator import Task
 from jaxlik._engine.compiler.optimise import jacobi
 from jaxlik._engine.compiler.optimise.lanes import LONG
-from jaxlik._engine.compiler.problem import Problem
-from jaxlik._engine.compiler.program.fingerprint import fingerprint
+from jaxlik._engine.compiler.problem import Problem, Task
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.running import blocks
 from jaxlik._engine.running.passes import Pass, TooLarge, power_of_two
-from jaxlik._engine.running.runner import Runner, in_words
+from jaxlik._engine.running.runner import Runner
 
 T = TypeVar("T")
 
@@ -31,7 +30,7 @@ class _Limits(NamedTuple):
 
 _CPU_BLOCK = _Limits(64, 1 << 20)  # its largest array stays in cache
 _CPU_TINY = _Limits(128, 1 << 16)  # with so few cells, starting a loop costs as much as running it
-_CPU_LATENT = _Limits(8, 1 << 26)  # its many short loops need lanes, but each waits for the slowest
+_CPU_SPARSE = _Limits(8, 1 << 26)  # its many short loops need lanes, but each waits for the slowest
 _CPU_ROWS = 6000  # in all the replicates of a block, where rows are the inner loop
 _MANY_ROWS = 1500  # in a block, from which better code for them repays a longer compilation
 _ACCELERATOR_BLOCK = _Limits(1 << 16, 1 << 28)
@@ -47,8 +46,8 @@ def block_size(problem: Problem, platform: str, replicates: int) -> int:
     """As many replicates as keep the Hessian's intermediate arrays in cache, or in memory."""
     if platform == "cpu" and problem.rows >= LONG:
         return min(_CPU_BLOCK.replicates, power_of_two(_CPU_ROWS / problem.rows))
-    if platform == "cpu" and problem.model._latent:
-        limits = _CPU_LATENT
+    if platform == "cpu" and problem.snapshot.loglik.sparse:
+        limits = _CPU_SPARSE
     elif platform == "cpu" and problem.footprint * _CPU_TINY.replicates <= _CPU_TINY.bytes:
         limits = _CPU_TINY
     else:
@@ -67,11 +66,13 @@ def branching_size(problem: Problem, platform: str, width: int) -> int:
     On a CPU that repays its longer compilation only for tables and for regressions on few rows,
     where starting each loop is most of its cost.
     """
+    if pipeline.Pass.LANES not in problem.passes:
+        return 1
     if platform != "cpu":
-        return width if problem.table else min(width, _ACCELERATOR_BRANCHING)
+        return width if problem.branches_alike else min(width, _ACCELERATOR_BRANCHING)
     small = problem.layout.width <= jacobi.LARGEST and not problem.constraint_count
     few_rows = 0 < problem.rows < LONG and problem.work <= _SLIGHT
-    suits = problem.table or (small and few_rows)
+    suits = problem.branches_alike or (small and few_rows)
     return _CPU_BRANCHING if suits and width >= _CPU_BRANCHING else 1
 
 
@@ -87,6 +88,11 @@ class InBlocks(Runner):
         self.narrow = branching_size(problem, self.platform, self.width)
         self._shared: dict[Device, list[Array]] = {}
         self._lock = threading.Lock()
+
+    def like(self, problem: Problem, case: Case) -> "InBlocks":
+        other = InBlocks(problem, case, self.asked)
+        other.watch = self.watch
+        return other
 
     def each(
         self,
@@ -134,12 +140,13 @@ class InBlocks(Runner):
     ) -> Tree:
         problem, tree = self.problem, jax.tree.structure(case)
         long = problem.rows >= LONG and problem.rows * width >= _MANY_ROWS
-        kernel = kernels.Kernel(
-            fingerprint("batch", problem.name, task, repr(tree)),
-            blocks.chunk_function(problem, tree, block),
-            in_words(task, problem),
-            Effort.SPARSE if problem.layout.latent else Effort.for_a_batch(problem.work, long),
+        effort = (
+            Effort.SPARSE
+            if problem.snapshot.loglik.sparse
+            else Effort.for_a_batch(problem.work, long)
         )
+        chunk = blocks.chunk_function(problem, tree, block)
+        kernel = problem.kernel(("batch", problem.name, task, repr(tree)), chunk, task, effort)
         inputs, common = (self._split(case, True), own), jax.tree.map(np.asarray, common)
 
         def constants(device: Device) -> tuple[list[Array], Tree]:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlik._engine.arrays import TRACED, Array, Coordinates, Tree, TreeShape
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.derivatives.calculus import Derivatives
-from jaxlik._engine.compiler.evaluator import Task, TracedEvaluator
-from jaxlik._engine.compiler.optimise.fusion import economical
-from jaxlik._engine.compiler.optimise.lanes import LONG, lanewise
-from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.compiler.evaluator import TracedEvaluator
+from jaxlik._engine.compiler.optimise.lanes import LONG
+from jaxlik._engine.compiler.problem import Problem, Task
 from jaxlik._engine.model.cases import Case, map_batched
 
 T = TypeVar("T")
@@ -36,19 +36,21 @@ class TracedLanes:
             return function(TracedEvaluator(self.problem, case), *arrays)
 
         width, rows = self.held.shape[-1], self.problem.rows
-        return lanewise(one, self.case, self.problem.batched, width, *like, rows=rows)
+        return pipeline.in_lanes(
+            one, self.case, self.problem.batched, *like, width=width, rows=rows
+        )
 
     def tuned(self, function: Callable[..., T]) -> Callable[..., T]:
-        return economical(function, self.problem.snapshot.cost.rows, self.held.shape[-1])
+        return pipeline.tuned(function, self.problem.snapshot.cost.rows, self.held.shape[-1])
 
 
 class _Tuned(TracedEvaluator):
-    """For one replicate at a time. Over many rows, what a solver evaluates is `economical`."""
+    """For one replicate at a time. Over many rows, what a solver evaluates is tuned."""
 
     def _tuned(self, method: Callable[..., T], *args: Array) -> T:
         function = functools.partial(method, TracedEvaluator(self.problem, self.case))
         rows = self.problem.snapshot.cost.rows
-        return (economical(function, rows) if rows >= LONG else function)(*args)
+        return (pipeline.tuned(function, rows) if rows >= LONG else function)(*args)
 
     def objective(self, z: Coordinates) -> Array:
         return self._tuned(TracedEvaluator.objective, z)
@@ -82,7 +84,7 @@ def one_by_one(function: Callable[..., Tree], problem: Problem) -> Block:
 
     def in_step(lanes: TracedLanes, own: Tree, common: Tree) -> Tree:
         each = lanes.vectorise(lambda one, own: function(one, *own, *common), own)
-        return economical(each)(own)
+        return pipeline.tuned(each)(own)
 
     def block(case: Case, own: Tree, common: Tree) -> Tree:
         if len(case.start) > 1:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik._engine.arrays import Array
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.cache.kernels import Device
-from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.running.runner import Rows
 
 
@@ -79,6 +79,6 @@ def from_device(shard: Shard, take: Rows, blocks: int, width: int) -> dict[int, 
         rows = np.array([take.start, take.stop - 1])
     else:
         rows = np.pad(take, (0, blocks * width - len(take)), "edge").reshape(blocks, width)
-    kernel = kernels.Kernel(fingerprint("chunk", blocks, width), cut, "a part of the batch")
+    kernel = pipeline.kernel(("chunk", blocks, width), cut, "a part of the batch")
     args = (shard.arrays, rows - shard.rows.start)
     return kernels.executable(kernel, args, shard.device)(*args)

@@ -14,19 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
-from jaxlik._engine.compiler.derivatives import guards
-from jaxlik._engine.compiler.derivatives.calculus import Calculus, Mode
+from jaxlik._engine.compiler.derivatives.calculus import Calculus
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
-from jaxlik._engine.compiler.optimise.fusion import economical
 from jaxlik._engine.compiler.problem import Problem
-from jaxlik._engine.compiler.program.fingerprint import fingerprint
+from jaxlik._engine.compiler.program.activity import Mode
 from jaxlik._engine.model.cases import Captured, Case
 from jaxlik._engine.model.layout import consecutive
 
-# In elementwise steps per Hessian. Above this, results that nobody asked for take more time over
-# a hard fit than kernels of their own take to compile.
-LIGHT = 3_000_000
 _REMEMBERED = 4  # points
 
 
@@ -83,17 +79,10 @@ def _results(problem: Problem, group: Group, point: Array, case: Case) -> Result
     elif "scores" in group:
         found["terms"], found["scores"] = evaluator.scores(z)
     elif group != REPORT:
-        guarded = problem.calculus.guarded and problem.snapshot.marginal
-        found["value"], found["terms"] = (guards.guarded(objective) if guarded else objective)(z)
+        found["value"], found["terms"] = objective(z)
     if "reported" in group:
         found["reported"], found["jacobian"] = evaluator.report(z)
     return Results(**{name: found[name] for name in group})
-
-
-def spoiled(results: list[np.ndarray]) -> bool:
-    """Whether some values, which come first, are finite where their derivatives are not."""
-    finite = np.isfinite(results[0])
-    return any(not np.isfinite(slopes[finite]).all() for slopes in results[1:])
 
 
 class Evaluation:
@@ -103,9 +92,7 @@ class Evaluation:
         captured = Captured(case.captured.loglik, case.captured.derived)
         self.problem = problem.unguarded()
         self._guarded = problem if problem.calculus.guarded else None
-        # With latent variables, a second kernel would take longer to compile than it could save.
-        light = problem.work <= LIGHT or problem.snapshot.marginal is not None
-        self.light = light and problem.calculus.mode == Mode.MIXED
+        self.light = problem.is_light and problem.calculus.mode == Mode.MIXED
         self._case = case._replace(start=None, held=None, pin=None, captured=captured)  # type: ignore[arg-type]
         self._leaves = jax.tree.leaves(self._case)
         self._code: dict[tuple[Group, Calculus], kernels.Executable] = {}
@@ -114,23 +101,17 @@ class Evaluation:
     def _executable(self, problem: Problem, group: Group, point: np.ndarray) -> kernels.Executable:
         snapshot = problem.snapshot
         kinds = [
-            (
-                type(kind).__name__,
-                kind.start.shape,
-                name in problem.slices,
-                name in self._case.fixed,
-            )
-            for name, kind in problem.model._estimated.items()
+            (type(k).__name__, k.start.shape, name in problem.slices)
+            for name, k in problem.model._estimated.items()
         ]
         functions = [f and f.fingerprint for f in (snapshot.loglik, snapshot.derived)]
-        kernel = kernels.Kernel(
-            fingerprint(
-                "evaluation", group, problem.calculus, kinds, functions, sorted(self._case.fixed)
-            ),
-            economical(functools.partial(_results, problem, group), snapshot.cost.rows),
-            f"the derivatives of {problem.description}",
-            problem.effort(),
+        fixed = (
+            [name in self._case.fixed for name in problem.model._estimated],
+            sorted(self._case.fixed),
         )
+        name = ("evaluation", group, problem.calculus, kinds, functions, fixed)
+        results = pipeline.tuned(functools.partial(_results, problem, group), snapshot.cost.rows)
+        kernel = problem.kernel(name, results, "the derivatives", problem.effort())
         return kernels.executable(kernel, (point, self._case))
 
     def _at(self, problem: Problem, group: Group, point: np.ndarray) -> Results:
@@ -149,9 +130,7 @@ class Evaluation:
         point = np.concatenate([z, overrides])
         results = self._at(self.problem, Results._fields if self.light else group, point)
         found = [np.asarray(getattr(results, name)) for name in group]
-        # A marginal likelihood takes derivatives for its value too, and is NaN only if they are.
-        inner = self.problem.snapshot.marginal and group != REPORT and np.isnan(found[0]).any()
-        if self._guarded and (inner or (group in (DERIVATIVES, SCORES) and spoiled(found))):
+        if self._guarded and group in (DERIVATIVES, SCORES) and self.problem.is_spoiled(found):
             results = self._at(self._guarded, group, point)
             return [np.asarray(getattr(results, name)) for name in group]
         return found

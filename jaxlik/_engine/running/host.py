@@ -12,18 +12,17 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import HOST, Array, Coordinates, Tree, flatten, stacked
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.analysis.cost import cost
 from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.derivatives.calculus import Derivatives, Linear
-from jaxlik._engine.compiler.evaluator import Barred, Evaluator, Task, TracedEvaluator
-from jaxlik._engine.compiler.optimise.fusion import economical
-from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.compiler.evaluator import Barred, Evaluator, TracedEvaluator
+from jaxlik._engine.compiler.problem import Problem, Task
 from jaxlik._engine.compiler.program.capture import Function
-from jaxlik._engine.compiler.program.fingerprint import fingerprint
-from jaxlik._engine.model.cases import Case, Varying, map_batched
+from jaxlik._engine.model.cases import Case, Varying
 from jaxlik._engine.running import evaluation
 from jaxlik._engine.running.evaluation import Evaluation, Group
-from jaxlik._engine.running.runner import Runner, in_words
+from jaxlik._engine.running.runner import Runner
 from jaxlik._threads import side_by_side, stop_if_interrupted
 
 T = TypeVar("T")
@@ -33,66 +32,53 @@ _SPARE_COORDINATES = 8  # fixed ones that are differentiated for nothing, beyond
 
 
 def _barrier(evaluator: TracedEvaluator, z: Coordinates, origin: Coordinates) -> Derivatives:
-    return evaluator.calculus.hessian(evaluator.barrier(origin), z)
-
-
-def _quick_value(evaluator: TracedEvaluator, z: Coordinates) -> Array:
-    density, theta = evaluator.density(z)
-    return density.quick_value(theta)
+    return evaluator.hessian(evaluator.barrier(origin), z)
 
 
 class HostEvaluator(Evaluator):
-    """`placed` is the case with its large arrays already on the device."""
+    """`place` gives the case with its large arrays on the device, once compiled code needs it."""
 
-    def __init__(self, problem: Problem, case: Case, placed: Case) -> None:
+    def __init__(self, problem: Problem, case: Case, place: Callable[[], Case]) -> None:
         super().__init__(problem, case)
-        self._placed, self._code = placed, dict[Task, kernels.Executable]()
+        self.place, self._code = place, dict[Task, kernels.Executable]()
         self._constraints: tuple[bytes, Linear] | None = None
         fixed, params = case.fixed, problem.model._estimated
         self._overrides = flatten(fixed.get(n, np.nan * k.start) for n, k in params.items())
 
     def staged(self, task: Task, function: Callable[..., T], *args: Tree, repeats: int = 1) -> T:
-        problem, arguments = self._for_staging, (self._placed, *jax.tree.map(np.asarray, args))
+        problem, arguments = self.for_staging, (self.placed, *jax.tree.map(np.asarray, args))
         if task not in self._code:
 
             def traced(case: Case, *args: Tree) -> T:
                 return function(TracedEvaluator(problem, case), *args)
 
-            rows = problem.snapshot.cost.rows
-            kernel = kernels.Kernel(
-                fingerprint("staged", problem.name, task),
-                economical(traced, rows) if rows >= _MANY_ROWS else traced,
-                in_words(task, problem),
-                problem.effort(repeats),
-            )
+            rows, name = problem.snapshot.cost.rows, ("staged", problem.name, task)
+            tuned = pipeline.tuned(traced, rows) if rows >= _MANY_ROWS else traced
+            kernel = problem.kernel(name, tuned, task, problem.effort(repeats))
             self._code[task] = kernels.executable(kernel, arguments)
         return jax.tree.map(np.asarray, self._code[task](*arguments))
 
     @functools.cached_property
-    def _for_staging(self) -> Problem:
-        """With latent variables guards can take minutes to compile, so the start must need them."""
-        if not self.problem.snapshot.marginal:
-            return self.problem
-        plain = HostEvaluator(self.problem.unguarded(), self.case, self._placed)
-        found = plain.derivatives(self.origin())
-        return (
-            self.problem
-            if np.isnan(found.value) or evaluation.spoiled(list(map(np.asarray, found)))
-            else plain.problem
-        )
+    def placed(self) -> Case:
+        return self.place()
+
+    @functools.cached_property
+    def for_staging(self) -> Problem:
+        return self.problem
 
     @functools.cached_property
     def _own(self) -> Evaluation:
         """Differentiates the free parameters alone."""
-        return Evaluation(self.problem, self._placed)
+        return Evaluation(self.problem, self.placed)
 
     @functools.cached_property
     def _shared(self) -> tuple[Evaluation, np.ndarray] | None:
         """The evaluation of the fit with nothing fixed, and which of its coordinates are ours."""
         if not self.case.fixed or not self.layout.size:
             return None
-        case = self._placed._replace(fixed={})
-        whole = Problem(self.problem.snapshot, case, Varying())
+        case = self.placed._replace(fixed={})
+        with pipeline.using(self.problem.passes):
+            whole = type(self.problem)(self.problem.snapshot, case, Varying())
         if whole.layout.size > 2 * self.layout.size + _SPARE_COORDINATES:
             return None
         ours = [np.arange(whole.layout.size)[whole.layout.slices[n]] for n in self.layout.kinds]
@@ -113,7 +99,7 @@ class HostEvaluator(Evaluator):
         slopes = [x[..., ours] for x in slopes]
         if group == evaluation.DERIVATIVES:
             slopes[1] = slopes[1][ours]
-        return None if evaluation.spoiled([values, *slopes]) else [values, *slopes]
+        return None if self.problem.is_spoiled([values, *slopes]) else [values, *slopes]
 
     def _fetch(
         self, group: Group, z: Coordinates, overrides: Array | None = None
@@ -126,8 +112,7 @@ class HostEvaluator(Evaluator):
         if program.operations:
             steps = cost(program, program.inputs)
             effort = kernels.Effort.for_one(steps.moving + steps.steady)
-            words = in_words(task, self.problem)
-            kernel = kernels.Kernel(function.fingerprint, lambda *x: program(*x), words, effort)
+            kernel = self.problem.kernel(function.fingerprint, program.__call__, task, effort)
             results = kernels.call(kernel, *leaves)
         else:
             results = program(*leaves)
@@ -141,10 +126,6 @@ class HostEvaluator(Evaluator):
         return super().origin() if np.isnan(self.case.start).any() else self.case.start
 
     def objective(self, z: Coordinates) -> Array:
-        if self.problem.snapshot.marginal:
-            value = self.staged("the value", _quick_value, z)
-            if not np.isnan(value):
-                return value
         return self._fetch(evaluation.VALUE, z)[0]
 
     def derivatives(self, z: Coordinates) -> Derivatives:
@@ -179,7 +160,7 @@ class HostEvaluator(Evaluator):
         return self.staged("the constraints' curvature", TracedEvaluator.curvature, z, multipliers)
 
     def hvp(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
-        if self.problem.work > evaluation.LIGHT and not self.layout.latent:
+        if not self.problem.is_light:
             return self.staged("the curvature", TracedEvaluator.hvp, z, multipliers, direction)
         return np.where(direction == 0, 0.0, self.lagrangian(z, multipliers).hessian) @ direction
 
@@ -216,17 +197,16 @@ class _Lanes:
 class OnHost(Runner):
     """For one fit, or the few refits of a profile or a test."""
 
-    def __init__(self, problem: Problem, case: Case, threads: int = 1) -> None:
-        self.threads = threads
-        own = [True] * len(problem.batched) if problem.table else problem.batched
-        super().__init__(problem, map_batched(np.asarray, case, tuple(own)))
+    def __init__(
+        self, problem: Problem, case: Case, kind: type[HostEvaluator], threads: int = 1
+    ) -> None:
+        super().__init__(problem, jax.tree.map(np.asarray, case))
+        self.kind, self.threads = kind, threads
         self._evaluators: dict[int, HostEvaluator] = {}
 
     @functools.cached_property
     def _placed(self) -> Case:
-        """The case with what the replicates share on the device. A table needs none there."""
-        if self.problem.table:
-            return self.case
+        """The case with what the replicates share on the device."""
         leaves, tree = jax.tree.flatten(self.case)
         common = [x for x, own in zip(leaves, self.problem.batched, strict=True) if not own]
         placed = iter(kernels.placed(common))
@@ -235,8 +215,10 @@ class OnHost(Runner):
 
     def evaluator(self, row: int = 0) -> HostEvaluator:
         if row not in self._evaluators:
-            cases = (self.problem.take(case, row) for case in (self.case, self._placed))
-            self._evaluators[row] = HostEvaluator(self.problem, *cases)
+            take = functools.partial(self.problem.take, rows=row)
+            self._evaluators[row] = self.kind(
+                self.problem, take(self.case), lambda: take(self._placed)
+            )
         return self._evaluators[row]
 
     def each(

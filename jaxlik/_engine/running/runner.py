@@ -8,17 +8,13 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Tree
-from jaxlik._engine.compiler.evaluator import Task
-from jaxlik._engine.compiler.problem import Problem
+from jaxlik._engine.compiler.problem import Problem, Task
 from jaxlik._engine.model.cases import Case
+from jaxlik._engine.solvers.outcome import Outcome
 
 T = TypeVar("T")
 
 Rows: TypeAlias = slice | np.ndarray
-
-
-def in_words(task: Task, problem: Problem) -> str:
-    return f"{task if isinstance(task, str) else task[0]} for {problem.description}"
 
 
 class Runner(abc.ABC):
@@ -32,7 +28,7 @@ class Runner(abc.ABC):
 
     def __init__(self, problem: Problem, case: Case) -> None:
         self.problem, self.case, self.size = problem, case, len(case.start)
-        self.watch: Callable[[Tree], None] = lambda found: None  # sees each part of the results
+        self.watch: Callable[[Outcome], None] | None = None  # sees each part of a solver's results
 
     @abc.abstractmethod
     def each(
@@ -72,7 +68,9 @@ class Runner(abc.ABC):
         return jax.tree.map(lambda x: np.zeros((self.size, *x.shape[1:]), x.dtype), like)
 
     def store(self, into: T, rows: Rows, found: T) -> T:
-        self.watch(found)
+        parts: Tree = found if type(found) is tuple else [found]  # Newton's adds its progress
+        if self.watch and isinstance(parts[0], Outcome):
+            self.watch(parts[0])
         for target, part in zip(jax.tree.leaves(into), jax.tree.leaves(found), strict=True):
             target[rows] = part
         return into

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.program.capture import Function
-from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.model.data import Shared
 
 
@@ -47,9 +47,9 @@ def simulated(
             found = block(seeds, indices, *args)
         return {i: x[0] if i in common else x for i, x in found.items()}
 
-    name = fingerprint("draws", simulate.fingerprint, np.ndim(seeds) and ends, sorted(common))
+    name = ("draws", simulate.fingerprint, np.ndim(seeds) and ends, sorted(common))
     args = (np.asarray(seeds, np.int64), indices, simulate.values, tuple(p), tuple(data))
-    fresh = kernels.call(kernels.Kernel(name, draws, "the simulation"), *args)
+    fresh = kernels.call(pipeline.kernel(name, draws, "the simulation"), *args)
     return simulate.tree.unflatten(
         Shared(given[slot]) if slot in given else Shared(fresh[i]) if i in common else fresh[i]
         for i, slot in enumerate(program.outputs)

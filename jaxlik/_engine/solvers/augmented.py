@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, choose, namespace
+from jaxlik._engine.arrays import NEAR, Array, Coordinates, Count, Mask, choose, namespace
 from jaxlik._engine.compiler.derivatives.calculus import Derivatives
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.model.status import Flag, Reason, Status
 from jaxlik._engine.solvers import barrier, bounds, probes
 from jaxlik._engine.solvers.feasible import SINGULAR, FeasibleSet
 from jaxlik._engine.solvers.outcome import Outcome, standard_errors, typed
-from jaxlik._engine.solvers.skeleton import NEAR, Solver
+from jaxlik._engine.solvers.skeleton import Solver
 from jaxlik._engine.solvers.trust import TrustRegion
 from jaxlik._engine.solvers.verdict import regular
 
@@ -163,6 +163,7 @@ def augmented_fit(evaluator: Evaluator, before: Outcome, budget: Count) -> Outco
     outcome = typed(
         xp,
         z=z,
+        gradient=local.gradient,
         inverse=inverses[0],
         estimate=reported.estimate,
         se=standard_errors(reported.variance, flag, status),

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, choose, namespace
+from jaxlik._engine.arrays import NEAR, Array, Coordinates, Count, Mask, choose, namespace
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.model.status import Flag, Reason, Status
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._engine.solvers.quadratic import Ending, Point, Stepper, diagonal
-from jaxlik._engine.solvers.skeleton import NEAR, Lanes, Solver
+from jaxlik._engine.solvers.skeleton import Lanes, Solver
 
 # The weight falls from the first value to below the last, which is what each edge costs in loglik.
 FIRST, FALL, LAST = 0.1, 0.04, 2e-8

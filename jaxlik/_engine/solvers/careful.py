@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, choose
+from jaxlik._engine.arrays import NEAR, Array, Coordinates, Count, Mask, choose, spread
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.model.status import Flag, Reason, Status
 from jaxlik._engine.solvers import kinks
-from jaxlik._engine.solvers.feasible import FeasibleSet, spread
+from jaxlik._engine.solvers.feasible import FeasibleSet
 from jaxlik._engine.solvers.outcome import Outcome, typed
 from jaxlik._engine.solvers.probes import sidesteps
-from jaxlik._engine.solvers.skeleton import NEAR, ROUGH, Solver
+from jaxlik._engine.solvers.skeleton import ROUGH, Solver
 from jaxlik._engine.solvers.trust import TrustRegion
 from jaxlik._engine.solvers.verdict import judge
 
@@ -57,6 +57,7 @@ class Attempts(Solver[Coordinates, State]):
         blank = typed(
             xp,
             z=point,
+            gradient=point,
             inverse=xp.zeros((point.size, point.size)),
             iterations=self.spent,
             multipliers=xp.zeros(evaluator.constraint_count),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, Scalar, namespace
+from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, Scalar, namespace, spread
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.solvers import bounds
 from jaxlik._engine.solvers.skeleton import LONGEST_OPEN_STEP, rough_size
@@ -68,11 +68,6 @@ def _decompose(jacobian: Array, metric: Array) -> _Singular:
     left, values, right = xp.linalg.svd(xp.nan_to_num(scaled * rows[:, None]), False)
     keep = values > _REDUNDANT
     return _Singular(rows, left * keep, xp.where(keep, values, np.inf), right * keep[:, None])
-
-
-def spread(size: int) -> np.ndarray:
-    """A fixed direction with no symmetry that a model is likely to share."""
-    return np.cos(1.0 + 2.4 * np.arange(size))
 
 
 class FeasibleSet:

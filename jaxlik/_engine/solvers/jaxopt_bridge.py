@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik._engine.arrays import Array, Coordinates, Count, Mask
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.evaluator import Evaluator
-from jaxlik._engine.compiler.program.capture import Function
 from jaxlik._engine.compiler.program.fingerprint import Fingerprint, fingerprint
 from jaxlik._engine.solvers.skeleton import Solver
 
@@ -104,5 +104,5 @@ def solver_name(solver: Any, size: int) -> str | Fingerprint:
         plain = _plain(optimiser, functools.partial(jnp.vdot, z))
         return plain.update(z, plain.init(z), z)
 
-    traced = Function(steps, solver, jax.ShapeDtypeStruct((size,), float))
+    traced = pipeline.read(steps, solver, jax.ShapeDtypeStruct((size,), float))
     return fingerprint(traced.fingerprint, traced.values)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Count, Mask
-from jaxlik._engine.solvers.feasible import FeasibleSet, spread
-from jaxlik._engine.solvers.skeleton import SUFFICIENT, Solver
+from jaxlik._engine.arrays import SUFFICIENT, Array, Coordinates, Count, Mask, spread
+from jaxlik._engine.solvers.feasible import FeasibleSet
+from jaxlik._engine.solvers.skeleton import Solver
 
 BESIDE = 1e-8  # a relative move that is sure to cross a kink which the search has reached
 _OFF = 1e-3  # and one that leaves it, since the slope on a kink gives no direction

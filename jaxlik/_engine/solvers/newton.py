@@ -6,18 +6,19 @@ stopped changing. Every other replicate goes on to `barrier` or `trust`.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, Tree, choose
 from jaxlik._engine.compiler.derivatives.calculus import Derivatives
+from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.model.status import Reason, Status
 from jaxlik._engine.solvers import bounds
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._engine.solvers.quadratic import Ending, Point, Stepper, diagonal
 from jaxlik._engine.solvers.skeleton import CLOSE, SADDLE, Lanes, Solver, on_plateau
-from jaxlik._engine.solvers.variances import WaryStepper
 
 _BACKOFFS = 10  # trial points that are not finite, after which an edge is plainly in the way
 _EXACT = 1e-14  # a decrement from which the last step reaches full precision
@@ -57,19 +58,29 @@ class State(NamedTuple):
     guide: Tree  # the mode at the present point, and its derivatives
 
 
-def _evaluated(evaluator: Any, z: Coordinates, guess: Array | None) -> tuple[Derivatives, Tree]:
-    return (evaluator.derivatives(z), None) if guess is None else evaluator.guided(z, guess)
+# From an evaluator, a point and a guess at the mode: the derivatives, and a `guide`.
+Guided: TypeAlias = Callable[[Any, Coordinates, Array], tuple[Derivatives, Tree]]
+
+
+def _unguided(evaluator: Evaluator, z: Coordinates, guess: None) -> tuple[Derivatives, None]:
+    return evaluator.derivatives(z), None
 
 
 class Newton(Solver[Coordinates, State]):
     """Minimises in every lane. Up to `patience` lanes may be left for a later, compacted pass."""
 
     def __init__(
-        self, stepper: Stepper, progress: Progress, budget: Count, patience: Count
+        self,
+        stepper: Stepper,
+        progress: Progress,
+        budget: Count,
+        patience: Count,
+        guided: Guided | None,
     ) -> None:
         self.stepper, self.xp = stepper, stepper.xp
         self.progress, self.budget, self.patience = progress, budget, patience
-        self.evaluate = stepper.lanes.vectorise(_evaluated, stepper.origin, progress.guess)
+        evaluated = guided if guided and progress.guess is not None else _unguided
+        self.evaluate = stepper.lanes.vectorise(evaluated, stepper.origin, progress.guess)
 
     def begin(self, point: Coordinates) -> State:
         xp, guess = self.xp, self.progress.guess
@@ -136,9 +147,14 @@ def _outcome(stepper: Stepper, z: Coordinates, state: State) -> Outcome:
 
 
 def newton_fit(
-    lanes: Lanes, progress: Progress, budget: Count, patience: Count
+    lanes: Lanes,
+    progress: Progress,
+    budget: Count,
+    patience: Count,
+    kind: type[Stepper] = Stepper,
+    guided: Guided | None = None,
 ) -> tuple[Outcome, Progress]:
     """Fit a block, leaving `NOT_CONVERGED` on every replicate that is not plainly at a maximum."""
-    stepper = WaryStepper(lanes) if lanes.layout.latent else Stepper(lanes)
-    z, state = Newton(stepper, progress, budget, patience).run(stepper.origin, lanes.tuned)
+    stepper = kind(lanes)
+    z, state = Newton(stepper, progress, budget, patience, guided).run(stepper.origin, lanes.tuned)
     return lanes.tuned(functools.partial(_outcome, stepper))(z, state), state.progress

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates, Count, Namespace, Scalar, namespace
 from jaxlik._engine.compiler.evaluator import Evaluator
-from jaxlik._engine.model.status import Flag, Status
+from jaxlik._engine.model.status import Flag, Reason, Status
 
 _TYPES = {
     "flag": "int8",
@@ -21,6 +21,7 @@ class Outcome(NamedTuple):
     """The result of one fit, or with a replicate axis of many."""
 
     z: Coordinates
+    gradient: Array  # of the objective's Lagrangian, in the coordinates that are free
     inverse: Array  # covariance of z, zero along directions that are held, bounded or singular
     estimate: Array  # for each reported number, as are the next two
     se: Array
@@ -33,7 +34,24 @@ class Outcome(NamedTuple):
     residual: Array  # the largest violation of one
     rank: Array  # how many are independent
 
-    def write(self, rows: np.ndarray, found: "Outcome") -> None:
+    def take(self, rows: Array | int | np.integer | slice) -> "Outcome":
+        return Outcome(*(np.asarray(field)[rows] for field in self))
+
+    def _failed(self, status: int, reason: int, flag: Array | int, *void: str) -> "Outcome":
+        fields = self._asdict() | {name: getattr(self, name) * np.nan for name in ("se", *void)}
+        codes = {"status": status, "reason": reason, "flag": flag}
+        return typed(namespace(self.z), **fields | {k: 0 * fields[k] + x for k, x in codes.items()})
+
+    def refuted(self, reason: int, named: Array) -> "Outcome":
+        """With no SEs, as the check leaves it. The `named` reported numbers showed the fault."""
+        flag = namespace(self.z).where(named, Flag.REFUTED, Flag.UNSETTLED)
+        void = ("loglik", "estimate") * (reason == Reason.OTHER_VALUE)
+        return self._failed(Status.NOT_CONVERGED, reason, flag, *void)
+
+    def unfitted(self, reason: int = Reason.NONE) -> "Outcome":
+        return self._failed(Status.NON_FINITE, reason, Flag.UNSETTLED, "loglik", "estimate")
+
+    def write(self, rows: np.ndarray | int, found: "Outcome") -> None:
         """Replace some replicates of a batch that is held in NumPy."""
         for target, values in zip(self, found, strict=True):
             target[rows] = values

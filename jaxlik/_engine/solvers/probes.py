@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, namespace
-from jaxlik._engine.solvers.feasible import SINGULAR, FeasibleSet, Local, spread
-from jaxlik._engine.solvers.skeleton import NEAR, ROUNDING
+from jaxlik._engine.arrays import NEAR, ROUNDING, Array, Coordinates, Count, Mask, namespace, spread
+from jaxlik._engine.solvers.feasible import SINGULAR, FeasibleSet, Local
 
 # Multiples of the distance travelled. Those just short of 1 find the rise of a 1/x tail.
 _LENGTHS = np.sort(np.concatenate([2.0 ** np.arange(-19, 5), [1 - 1e-3, 1 - 1e-6, 128]]))

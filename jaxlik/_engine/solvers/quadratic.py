@@ -6,19 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import HOST, Array, Coordinates, Count, Mask, Scalar, namespace
+from jaxlik._engine.arrays import (
+    HOST,
+    NEAR,
+    ROUNDING,
+    SUFFICIENT,
+    Array,
+    Coordinates,
+    Count,
+    Mask,
+    Scalar,
+    namespace,
+)
 from jaxlik._engine.compiler.cache import target
 from jaxlik._engine.compiler.derivatives.calculus import Derivatives
 from jaxlik._engine.solvers import bounds
 from jaxlik._engine.solvers.outcome import Outcome, Reported, delta_method, standard_errors, typed
-from jaxlik._engine.solvers.skeleton import (
-    LONGEST_OPEN_STEP,
-    NEAR,
-    ROUGH,
-    ROUNDING,
-    SUFFICIENT,
-    Lanes,
-)
+from jaxlik._engine.solvers.skeleton import LONGEST_OPEN_STEP, ROUGH, Lanes
 
 _LEAST_PIVOT = 1e-14  # relative to the diagonal: anything less is rounding error
 _TINY = 1e-150  # its reciprocal can still be squared
@@ -166,6 +170,7 @@ class Stepper:
         return typed(
             self.xp,
             z=z,
+            gradient=self.xp.zeros_like(z),  # it certifies nothing else
             inverse=point.inverse,
             estimate=reported.estimate,
             se=standard_errors(reported.variance, reported.flag, ending.status),

@@ -4,20 +4,14 @@ import abc
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-import numpy as np
-
 from jaxlik._engine.arrays import Array, Coordinates, Mask, Namespace
 from jaxlik._engine.model.layout import Layout
 
-ROUNDING = 16 * np.finfo(float).eps  # the relative error of a sum of many terms
 LONGEST_OPEN_STEP = 4.0  # on a log or logit scale, where a longer leap lands on a plateau
 ROUGH = 4  # indefinite Hessians, after which a path may well be heading for the wrong maximum
 SADDLE = -1e-7  # curvature below this, relative to the diagonal, is more than rounding error
-SUFFICIENT = 1e-4  # Armijo's share of the gain that the slope promises
 
-# The decrement g'H⁻¹g is the squared distance to the maximum, in standard errors.
-NEAR = 1e-6  # below this the gradient is more precise than a difference of values
-CLOSE = 1e-10  # and below this a regular maximum is one step away
+CLOSE = 1e-10  # a decrement from which a regular maximum is one step away
 _PLATEAU_GAIN, _PLATEAU_STEP = 1e-4, 0.2
 
 

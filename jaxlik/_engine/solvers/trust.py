@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, choose, namespace
+from jaxlik._engine.arrays import NEAR, ROUNDING, Array, Coordinates, Count, Mask, choose, namespace
 from jaxlik._engine.model.status import Reason
 from jaxlik._engine.solvers import bounds
 from jaxlik._engine.solvers.feasible import (
@@ -18,15 +18,7 @@ from jaxlik._engine.solvers.feasible import (
     Local,
     restricted_eigh,
 )
-from jaxlik._engine.solvers.skeleton import (
-    CLOSE,
-    LONGEST_OPEN_STEP,
-    NEAR,
-    ROUNDING,
-    SADDLE,
-    Solver,
-    on_plateau,
-)
+from jaxlik._engine.solvers.skeleton import CLOSE, LONGEST_OPEN_STEP, SADDLE, Solver, on_plateau
 
 _FIRST_CORRECTIONS = 200  # the start may be far from the constraints
 _OFF_AXIS = 1e-8  # the slope given to a direction of negative curvature that has none

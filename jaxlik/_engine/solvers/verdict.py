@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Mask
+from jaxlik._engine.arrays import NEAR, ROUNDING, Array, Coordinates, Mask
 from jaxlik._engine.model.status import Flag, Reason, Status
 from jaxlik._engine.solvers import bounds, probes
 from jaxlik._engine.solvers.feasible import FeasibleSet, Local
 from jaxlik._engine.solvers.outcome import Outcome, Reported, delta_method, standard_errors, typed
-from jaxlik._engine.solvers.skeleton import NEAR, ROUNDING
 from jaxlik._engine.solvers.trust import PRESSING, State
 
 # Decrements: at a maximum; the most that rounding may add to that; where the other estimates of a
@@ -167,6 +166,7 @@ def judge(
     outcome = typed(
         xp,
         z=xp.where(search.collapsed, 0.0, z),
+        gradient=local.gradient,
         inverse=inverse,
         estimate=xp.where(failed, np.nan, xp.where(runs, limit, estimate)),
         se=standard_errors(variance, flag, status),

@@ -1,6 +1,7 @@
 """The usual mistakes in a first JAX likelihood, each told in a sentence with its line and fix."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from jax import errors
 from jaxlik._engine.compiler.program import ELEMENTWISE, Operation, Program, Slot, callers
 from jaxlik._engine.model.status import FitWarning
 
+_NEW_AXIS = ("getitem", "reshape", "expand_dims")
 _SIZE = (
     "a size or range is taken from the data or a parameter, whose values are not known when the "
     "model is read: work it out as a Python int outside the function, or take it from a `.shape`"
@@ -71,50 +73,80 @@ def explained() -> Iterator[None]:
         raise
 
 
-class _Crossing(NamedTuple):
-    """Where a column meets a row of the same length."""
+class _Along(NamedTuple):
+    """An array that varies along one axis alone."""
 
-    op: Operation
-    by_hand: bool  # the user's code made the column from a vector
+    axis: int  # counted from the end
+    vectors: frozenset[Slot]  # that it was made from; none for a column of the data
+    said: bool = False  # the user made a row of it
 
 
-def _crossings(program: Program) -> list[_Crossing]:
-    """Those whose n × n result ends in the terms. One of a vector with itself is meant."""
-    made: dict[Slot, set[Slot]] = {}  # for a column or row, the vectors that it was made from
-    crossed: dict[Slot, _Crossing] = {}
-    for op in (op for op in program.operations if op.outputs):
-        shapes, shape = [program.shape(s) for s in op.inputs], program.shape(op.outputs[0])
-        if op.name in ("broadcast_in_dim", "reshape") and len(shapes[0]) == 1 and len(shape) == 2:
-            made[op.outputs[0]] = {op.inputs[0]}
+def _crossings(program: Program) -> list[tuple[Operation, bool]]:
+    """Where a column meets a vector, giving n × n terms, and whether the user made the column.
+
+    It is meant if they are one vector, the vector was made a row, or the result meets a table.
+    """
+    along: dict[Slot, _Along] = {}
+    crossed: dict[Slot, dict[Slot, tuple[Operation, bool]]] = {}  # by the slot where each arose
+    meant = set[Slot]()
+
+    def line(slot: Slot) -> _Along | None:
+        shape = program.shape(slot)
+        if slot in along or not 0 < len(shape) <= 2 or sum(size > 1 for size in shape) != 1:
+            return along.get(slot)
+        return (
+            _Along(-1, frozenset([slot]), len(shape) > 1)
+            if shape[-1] > 1
+            else _Along(-2, frozenset())
+        )
+
+    filled = set[Slot]()  # with one number
+    for op in (op for op in program.operations if op.outputs and op.inputs):
+        out, shape, first = op.outputs[0], program.shape(op.outputs[0]), op.inputs[0]
+        earlier = {key: x for slot in op.inputs for key, x in crossed.get(slot, {}).items()}
+        varying = [s for s in op.inputs if s not in filled and math.prod(program.shape(s)) > 1]
+        if not varying and not earlier:
+            filled.add(out)
+        elif op.name in ("broadcast_in_dim", "reshape") and len(shape) == 2:
+            if len(program.shape(first)) == 1:
+                axis = (op.params.get("broadcast_dimensions") or [shape[0] == 1])[0] - 2
+                if op.name != "reshape" or 1 in shape:
+                    said = axis == -1 and callers.call_of(op).function in _NEW_AXIS
+                    along[out] = _Along(axis, frozenset([first]), said)
+            elif op.name != "reshape" and (own := line(first)):
+                along[out] = own
         elif op.name in ELEMENTWISE or op.params.get("known") or op.name.startswith("better_"):
-            n, pairs = (shape or [0])[0], list(zip(op.inputs, shapes, strict=True))
-            columns = [made.get(slot, set()) for slot, size in pairs if size == (n, 1)]
-            rows = [{slot} for slot, size in pairs if size == (n,)]
-            rows += [made[slot] for slot, size in pairs if size == (1, n) and slot in made]
-            if earlier := [crossed[slot] for slot in op.inputs if slot in crossed]:
-                crossed[op.outputs[0]] = earlier[0]
-            elif n > 1 and columns and rows and columns[0].isdisjoint(rows[0]):
-                crossed[op.outputs[0]] = _Crossing(op, all(columns))
-            if sources := [made[slot] for slot in op.inputs if slot in made]:
-                made[op.outputs[0]] = set.union(*sources)
-        elif op.name == "reduce_sum" and not shape and op.inputs[0] in crossed:
-            crossed[op.outputs[0]] = crossed[op.inputs[0]]
-    return [crossed[slot] for slot in program.outputs if slot in crossed]
+            lines = [x for x in map(line, varying) if x] if len(shape) == 2 else []
+            sides = [[x for x in lines if x.axis == axis] for axis in (-2, -1)]
+            columns, rows = (frozenset().union(*(x.vectors for x in side)) for side in sides)
+            if any(not line(s) and s not in crossed for s in varying):
+                meant.update(earlier)
+            elif earlier:
+                crossed[out] = earlier
+            elif all(sides) and shape[0] == shape[1] and columns.isdisjoint(rows):
+                if not any(x.said for x in lines):
+                    crossed[out] = {out: (op, all(x.vectors for x in sides[0]))}
+            elif lines and not all(sides):
+                along[out] = _Along(lines[0].axis, columns | rows, any(x.said for x in lines))
+        elif op.name == "reduce_sum" and not shape:
+            crossed[out] = earlier
+    found = (item for slot in program.outputs for item in crossed.get(slot, {}).items())
+    return [crossing for slot, crossing in found if slot not in meant]
 
 
 def check_broadcasting(program: Program) -> None:
     """Refuse a column that gives n × n terms, or warn if it may be meant.
 
-    Where some input is n × n itself, so may the terms be.
+    Where some input has two axes of n itself, so may the terms.
     """
-    for op, by_hand in _crossings(program):
-        shape = program.shape(op.outputs[0])
-        if any(program.shape(slot) == shape for slot in program.inputs):
+    for op, by_hand in _crossings(program)[:1]:
+        n, _ = shape = program.shape(op.outputs[0])
+        if any(program.shape(slot).count(n) > 1 for slot in program.inputs):
             continue
         text = (
-            f"In {callers.of_operation(op)}, a column of shape ({shape[0]}, 1) meets a vector of "
-            f"shape ({shape[0]},) and broadcasts to {shape} terms in place of {shape[0]}: flatten "
-            f"the column with `.ravel()`{', unless you mean a term for every pair' * by_hand}."
+            f"In {callers.of_operation(op)}, a column of shape ({n}, 1) meets a vector of shape "
+            f"({n},) and broadcasts to {shape} terms in place of {n}: flatten the column with "
+            "`.ravel()`, or write the vector as a row, `[None, :]`, for a term for every pair."
         )
         if not by_hand:
             raise ValueError(text)

@@ -2,6 +2,8 @@
 
 import collections
 import contextlib
+import functools
+import itertools
 import os
 import pickle
 import threading
@@ -10,19 +12,22 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxlik._engine.arrays import Array, Tree, TreeShape
-from jaxlik._engine.compiler.cache import disk, housekeeping, notice
+from jaxlik._engine.compiler.cache import disk, notice
 from jaxlik._engine.compiler.cache.target import Effort, Target, aiming_at
-from jaxlik._engine.compiler.optimise import lapack
+from jaxlik._engine.compiler.program import freshness
 from jaxlik._engine.compiler.program.fingerprint import Fingerprint
-from jaxlik._engine.compiler.program.tracing import transformed
+from jaxlik._engine.compiler.program.tracing import Jaxpr, transformed
 from jaxlik._threads import cores, with_room
 
 Device: TypeAlias = Any  # a `jax.Device`, which a checker cannot see
 
 MOST_KERNELS = 160
+# JAX's caches hold the user's own compiled functions too, so are cleared only after so many.
+_BETWEEN_CLEARINGS, _made_so_far = 1024, itertools.count(1)
 # Of memory. A kernel holds up to a thousand, and at the system's limit the process dies.
 _SPARE_MAPPINGS = 4000
 _SETTINGS = (
@@ -51,12 +56,16 @@ _LEVELS |= {Effort.QUICK_SPARSE: 0, Effort.SPARSE: 3}
 
 
 class Kernel(NamedTuple):
-    """A function to compile. `name` must cover all that it does, apart from its arguments."""
+    """A function to compile, as `pipeline.kernel` makes it."""
 
     name: Fingerprint
     function: Callable[..., Tree]
     purpose: str  # for someone who is waiting
-    effort: Effort = Effort.USUAL
+    effort: Effort
+    # From its jaxpr and the least stack of matrices to take apart: any other function for that,
+    # and whether it calls LAPACK.
+    last_pass: Callable[[Jaxpr, int], tuple[Callable[..., Tree] | None, bool]]
+    our_options: bool
 
 
 def settings() -> tuple[Hashable, ...]:
@@ -105,7 +114,9 @@ class Recent:
                 self.making.pop(key, None)
 
     def make_room(self) -> None:
-        housekeeping.loaded()
+        freshness.count_trace()
+        if next(_made_so_far) % _BETWEEN_CLEARINGS == 0:
+            jax.clear_caches()
         with self.lock:
             while len(self.kept) >= MOST_KERNELS:
                 self.kept.popitem(last=False)
@@ -125,7 +136,7 @@ def _free_mappings() -> float:
 recent = Recent()
 
 
-def _optimised(lowered: jax.stages.Lowered, platform: str, effort: Effort) -> jax.stages.Compiled:
+def _optimised(lowered: jax.stages.Lowered, effort: Effort, ours: bool) -> jax.stages.Compiled:
     options: dict[str, Any] = _CPU_OPTIONS | {"xla_backend_optimization_level": _LEVELS[effort]}
     if effort in (Effort.ROWS, Effort.SPARSE):
         options.pop("xla_cpu_use_fusion_emitters", None)
@@ -133,7 +144,7 @@ def _optimised(lowered: jax.stages.Lowered, platform: str, effort: Effort) -> ja
         options.pop(_LIBRARY_SUMS, None)
     elif _PASSES in options:
         options[_PASSES] += ",tree_reduction_rewriter"  # it would make several loops of each sum
-    options = options if platform == "cpu" else {}
+    options = options if ours else {}
     # What the user has set for XLA stands.
     options = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
     while True:
@@ -156,25 +167,25 @@ class Staged(NamedTuple):
     lapack: bool
 
 
-def staged(
-    function: Callable[..., Tree], args: Tree, platform: str, least_stack: int = 2
-) -> Staged:
-    """Trace `function` as it would be compiled for `platform`."""
+def staged(kernel: Kernel, args: Tree, platform: str, least_stack: int = 2) -> Staged:
+    """Trace a kernel as it would be compiled for `platform`."""
     leaves, tree = jax.tree.flatten(args)
     types, trees = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves], []
 
     def flat(*leaves: Array) -> list[Any]:
-        results, result_tree = jax.tree.flatten(function(*jax.tree.unflatten(tree, leaves)))
+        results, result_tree = jax.tree.flatten(kernel.function(*jax.tree.unflatten(tree, leaves)))
         trees.append(result_tree)
         return results
 
     jitted = jax.jit(flat)
     traced = jitted.trace(*types)
-    stacks = lapack.stack_sizes(traced.jaxpr) if platform == "cpu" else []
-    if max(stacks, default=0) >= least_stack:
-        jitted = jax.jit(lapack.one_at_a_time(traced.jaxpr))
+    other, lapack = (
+        kernel.last_pass(traced.jaxpr, least_stack) if platform == "cpu" else (None, False)
+    )
+    if other:
+        jitted = jax.jit(other)
         traced = jitted.trace(*types)
-    return Staged(jitted, traced, trees[0], bool(stacks))
+    return Staged(jitted, traced, trees[0], lapack)
 
 
 class Executable(NamedTuple):
@@ -202,6 +213,12 @@ def has_room(code: Executable, device: Device, calls: int) -> bool:
     return bool(calls * own <= limit / 2)
 
 
+@functools.cache
+def _connect_lapack() -> None:
+    """jaxlib finds LAPACK when it lowers a call to it. Code read from disk would crash without."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+
+
 def _from_disk(place: Path, key: str, device: Device) -> Executable | None:
     content = disk.read(place, key)
     if content is None:
@@ -209,7 +226,7 @@ def _from_disk(place: Path, key: str, device: Device) -> Executable | None:
     try:
         code, tree, needs_lapack = pickle.loads(content)
         if needs_lapack:
-            lapack.connect()
+            _connect_lapack()
         (binary, inputs, outputs), load = code, serialize_executable.deserialize_and_load
         loaded = load(binary, inputs, outputs, device.client, [device])
     except Exception:  # whatever the cause, compiling again mends it
@@ -225,8 +242,9 @@ def _made(kernel: Kernel, args: Tree, device: Device, description: str) -> Execu
         if place and (found := _from_disk(place, key, device)):
             return found
         with notice.compiling(kernel.purpose), aiming_at(Target(device.platform, kernel.effort)):
-            stage = staged(kernel.function, args, device.platform)
-            compiled = _optimised(stage.traced.lower(), device.platform, kernel.effort)
+            stage = staged(kernel, args, device.platform)
+            ours = kernel.our_options and device.platform == "cpu"
+            compiled = _optimised(stage.traced.lower(), kernel.effort, ours)
     # Code that prints calls back into this process. Code that JAX took from a disk cache of its
     # own does not survive being written out again.
     elsewhere = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
@@ -252,7 +270,7 @@ def executable(kernel: Kernel, args: Tree, device: Device | None = None) -> Exec
 def _embeddable(kernel: Kernel, args: Tree) -> Callable[..., Tree]:
     """The function for a caller's own `jit` or `vmap`, which may stack its matrices further."""
     with aiming_at(Target(jax.default_backend())):
-        stage = staged(kernel.function, args, jax.default_backend(), least_stack=1)
+        stage = staged(kernel, args, jax.default_backend(), least_stack=1)
     return lambda *leaves: stage.tree.unflatten(stage.function(*leaves))
 
 

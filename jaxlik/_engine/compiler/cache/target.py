@@ -27,8 +27,8 @@ class Effort(enum.Enum):
         return self in (Effort.QUICK, Effort.QUICK_SPARSE)
 
     @classmethod
-    def for_one(cls, work: int, *, latent: bool = False) -> "Effort":
-        if latent:
+    def for_one(cls, work: int, *, sparse: bool = False) -> "Effort":
+        if sparse:
             return cls.QUICK_SPARSE if work <= _MUCH_WORK else cls.SPARSE
         return cls.QUICK if work <= _LITTLE_WORK else cls.USUAL if work <= _MUCH_WORK else cls.ROWS
 

@@ -1,8 +1,7 @@
 """Derivatives, in a mode of differentiation that the model's programs allow."""
 
-import enum
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -11,13 +10,13 @@ import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates, Tree
 from jaxlik._engine.compiler.derivatives.guards import guarded
-from jaxlik._engine.compiler.optimise.rows.separating import separated
-from jaxlik._engine.compiler.program import Operation, Program, callers
-from jaxlik._engine.compiler.program.nesting import is_float, rebuilt, rewritten
+from jaxlik._engine.compiler.program import Operation, Program, callers, is_float
+from jaxlik._engine.compiler.program.activity import Mode
+from jaxlik._engine.compiler.program.nesting import MOST_TURNS, rebuilt, rewritten
 
 OfCoordinates: TypeAlias = Callable[[Coordinates], Array]
 
-_MOST_TURNS, _MOST_ODE_STEPS = 1_000_000, 20_000  # the latter between two times of `odeint`
+_MOST_ODE_STEPS = 20_000  # between two times of `odeint`
 
 
 class Derivatives(NamedTuple):
@@ -31,21 +30,6 @@ class Linear(NamedTuple):
 
     values: Array
     jacobian: Array
-
-
-class Mode(enum.IntEnum):
-    """A later mode can do the work of an earlier one, more slowly."""
-
-    MIXED = 0  # forward over reverse
-    FORWARD = 1  # a `while_loop` cannot be reversed
-    REVERSE = 2  # a `custom_vjp` cannot be run forwards
-
-    @classmethod
-    def needed_by(cls, differentiated: Iterable[Operation]) -> "Mode":
-        names = {op.name for op in differentiated}
-        if names & {"with_vjp", "custom_vjp_call"}:
-            return cls.REVERSE
-        return cls.FORWARD if "while" in names else cls.MIXED
 
 
 def _by_jacobian(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -90,7 +74,7 @@ def with_loops_for(mode: Mode, program: Program) -> Program:
     def ending(op: Operation, _: Program) -> Operation:
         if op.name != "while":
             return op
-        most = _MOST_ODE_STEPS if callers.was_within(op, "_odeint") else _MOST_TURNS
+        most = _MOST_ODE_STEPS if callers.was_within(op, "_odeint") else MOST_TURNS
         return rebuilt(op._replace(params={**op.params, "most_turns": most}), op.bodies)
 
     def reversible(op: Operation, _: Program) -> Operation:
@@ -108,6 +92,10 @@ class Calculus(NamedTuple):
     mode: Mode = Mode.MIXED
     guarded: bool = False
 
+    @property
+    def is_plain(self) -> bool:
+        return self.mode == Mode.MIXED and not self.guarded
+
     def _safe(self, function: OfCoordinates) -> OfCoordinates:
         return guarded(function) if self.guarded else function
 
@@ -118,8 +106,6 @@ class Calculus(NamedTuple):
 
     def _along(self, function: OfCoordinates, z: Coordinates) -> Tree:
         """The value and gradient, and the Hessian's product with a vector as a function."""
-        if self.mode == Mode.MIXED and not self.guarded:
-            function = separated(function, z)
 
         def gradient(point: Coordinates) -> tuple[Array, tuple[Array, Array]]:
             value, slope = jax.value_and_grad(self.reversible(function))(point)
@@ -133,16 +119,6 @@ class Calculus(NamedTuple):
     def hessian(self, function: OfCoordinates, z: Coordinates) -> Derivatives:
         along = jax.vmap(self._along(function, z), out_axes=(0, None))
         hessian, (value, slope) = along(np.eye(z.size))
-        return Derivatives(value, slope, hessian)
-
-    def plain_hessian(self, function: OfCoordinates, z: Coordinates) -> Derivatives:
-        """With no search for rows, and no guards."""
-
-        def gradient(point: Coordinates) -> Tree:
-            value, slope = jax.value_and_grad(function)(point)
-            return slope, (value, slope)
-
-        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(z)
         return Derivatives(value, slope, hessian)
 
     def hvp(self, function: OfCoordinates, z: Coordinates, direction: Array) -> Array:

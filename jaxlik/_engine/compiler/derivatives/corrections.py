@@ -11,8 +11,12 @@ import numpy as np
 from jaxlik import _special
 from jaxlik._engine.arrays import Array
 from jaxlik._engine.compiler.derivatives import incomplete
-from jaxlik._engine.compiler.program import Operation, Program, Slot, activity, callers
-from jaxlik._engine.compiler.program.nesting import is_float, rewritten
+from jaxlik._engine.compiler.program import Operation, Program, Slot, callers, is_float
+from jaxlik._engine.compiler.program.nesting import (
+    rebuildable,
+    with_bodies,
+    with_operations,
+)
 
 # By the name of a primitive, or of a function of JAX's that has a rule of its own, or of a formula.
 _BETTER: dict[str, Callable[..., jax.Array]] = {
@@ -28,17 +32,15 @@ _BETTER: dict[str, Callable[..., jax.Array]] = {
     "_betaln": _special.log_beta,
     "student": incomplete.student,
 }
+_LARGEST_POWER = 300.0  # of e, whose square does not overflow
 _TESTS = ("sign", "lt", "le", "gt", "ge")
 
 
-def _betaln_operands(op: Operation, program: Program) -> list[Slot] | None:
+def _betaln_operands(op: Operation, source: dict[Slot, Operation]) -> list[Slot] | None:
     """JAX 0.10 writes `betaln` out, as a choice by size between a series and this sum:
 
     lgamma(low) + (lgamma(high) - lgamma(low + high)), where low = min(a, b).
     """
-    if op.name != "select_n" or not any(other.name == "lgamma" for other in program.operations):
-        return None
-    source = program.sources()
 
     def operands(slot: Slot, *path: tuple[str, int]) -> Slot | None:
         for name, index in path:
@@ -94,20 +96,6 @@ def _off_centre(op: Operation, centres: set[Slot]) -> Operation:
     return op._replace(params={**op.params, "off_centre": marks}, bind=bind) if any(marks) else op
 
 
-def _students(program: Program) -> dict[Slot, list[Slot]]:
-    """The operands of each tail of t, by the slot of its result."""
-    betas = [op for op in program.operations if op.name == "regularized_incomplete_beta"]
-    source = program.sources() if betas else {}
-    return {op.outputs[0]: found for op in betas if (found := _student_operands(op, source))}
-
-
-def _centres(program: Program) -> set[Slot]:
-    """Each t whose tail is chosen by its own sign. At 0 the slope is then that of either side."""
-    tested = {slot for op in program.operations if op.name in _TESTS for slot in op.inputs}
-    every = tested.intersection(operands[-1] for operands in _students(program).values())
-    return {slot for slot in every if is_float(program.types[slot])}
-
-
 def _refusing(op: Operation) -> Operation:
     """A callback is in order until a derivative of it is wanted."""
 
@@ -122,50 +110,50 @@ def _refusing(op: Operation) -> Operation:
     return op._replace(bind=bind)
 
 
-def _corrected(op: Operation, program: Program) -> Operation:
-    if op.name == "pure_callback":
-        return _refusing(op)
-    if op.name in _TESTS:
-        return _off_centre(op, _centres(program))
-    if not op.outputs or getattr(program.types[op.outputs[0]], "dtype", None) != np.float64:
-        return op
-    if op.name == "regularized_incomplete_beta" and op.outputs[0] in _students(program):
-        student = _in_place_of(op, "student", _students(program)[op.outputs[0]])
-        return _off_centre(student, _centres(program))
-    if op.function in _BETTER:
-        return _in_place_of(op, op.function, op.inputs)
-    operands = _betaln_operands(op, program)
-    return _in_place_of(op, "_betaln", operands) if operands else op
+def _unmasked(op: Operation, source: dict[Slot, Operation]) -> list[Slot] | None:
+    """For `_weighted`, of b · exp(where(b != 0, a, -inf) - m), as in `logsumexp(a, b=b)`."""
+
+    def operands(slot: Slot, name: str) -> list[Slot]:
+        return source[slot].inputs if slot in source and source[slot].name == name else []
+
+    for power, weight in (op.inputs, op.inputs[::-1]):
+        difference = [s for x in operands(power, "exp") for s in operands(x, "sub")]
+        if difference and len(choice := operands(difference[0], "select_n")) == 3:
+            test = [*operands(choice[0], "broadcast_in_dim"), choice[0]][0]
+            if operands(test, "ne")[:1] == [weight]:
+                return [weight, choice[2], difference[1], choice[0], power]
+    return None
 
 
-def _with_weights_of_zero(program: Program, moving: Sequence[bool]) -> Program:
-    """`logsumexp(a, b=b)` drops a term whose weight is 0, and with it the slope in that weight."""
-
-    def drops(op: Operation) -> bool:
-        return op.name == "ne" and callers.was_within(op, "logsumexp")
-
-    if not any(map(drops, program.walk())):
-        return program
-    choices = set()
-    for level, active in activity.levels(program, moving):
-        tests = {op.outputs[0] for op in level.operations if drops(op) and op.inputs[0] in active}
-        choices |= {
-            id(o) for o in level.operations if o.name == "select_n" and o.inputs[0] in tests
-        }
-
-    def change(op: Operation, _: Program) -> Operation:
-        def bind(weighted: Array, nothing: Array, term: Array) -> list[Array]:
-            return op.bind(weighted | jnp.isfinite(term), nothing, term)
-
-        return op._replace(name="better_select_n", bind=bind) if id(op) in choices else op
-
-    return rewritten(program, change)
+def _weighted(weight: Array, a: Array, m: Array, tested: Array, power: Array) -> list[Array]:
+    """The value is the same whatever was tested, but a weight of 0 keeps its slope."""
+    lost = ~tested & (weight == 0) & (power == 0) & (a - m > -np.inf)
+    exponent = jnp.minimum(jnp.where(lost, a - m, 0.0), _LARGEST_POWER)
+    return [weight * jnp.where(lost, jnp.exp(exponent), power)]
 
 
-def corrected(program: Program, moving: Sequence[bool]) -> Program:
-    """`moving` marks the inputs that will be differentiated."""
-    program = _with_weights_of_zero(program, moving)
-    suspects = {*_BETTER, "lgamma", "pure_callback"}
-    if suspects.isdisjoint(op.function for op in program.walk()):
-        return program
-    return rewritten(program, _corrected)
+def corrected(program: Program) -> Program:
+    source, operations = program.sources(), program.operations
+    betas = (op for op in operations if op.name == "regularized_incomplete_beta")
+    students = {op.outputs[0]: found for op in betas if (found := _student_operands(op, source))}
+    # Each t whose tail is chosen by its own sign. At 0 the slope is then that of either side.
+    tested = {slot for op in operations if op.name in _TESTS for slot in op.inputs}
+    centres = {t for *_, t in students.values() if t in tested and is_float(program.types[t])}
+
+    def changed(op: Operation) -> Operation:
+        if op.name == "pure_callback":
+            return _refusing(op)
+        if op.name in _TESTS:
+            return _off_centre(op, centres)
+        if op.outputs and getattr(program.types[op.outputs[0]], "dtype", None) == np.float64:
+            if op.outputs[0] in students:
+                return _off_centre(_in_place_of(op, "student", students[op.outputs[0]]), centres)
+            if op.function in _BETTER:
+                return _in_place_of(op, op.function, op.inputs)
+            if op.name == "select_n" and (found := _betaln_operands(op, source)):
+                return _in_place_of(op, "_betaln", found)
+            if op.name == "mul" and (found := _unmasked(op, source)):
+                return op._replace(name="better_mul", params={}, bind=_weighted, inputs=found)
+        return with_bodies(op, list(map(corrected, op.bodies))) if rebuildable(op) else op
+
+    return with_operations(program, list(map(changed, operations)))

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler.derivatives import relevance
 from jaxlik._engine.compiler.derivatives.relevance import Marked, Mask, Survey
-from jaxlik._engine.compiler.program import Operation, Program, activity
-from jaxlik._engine.compiler.program.nesting import is_float, rebuildable, rebuilt
+from jaxlik._engine.compiler.program import Operation, Program, activity, is_float
+from jaxlik._engine.compiler.program.nesting import rebuildable, rebuilt
 from jaxlik._engine.compiler.program.tracing import CUSTOM_CALLS, Reading, trace
 
 _LINEAR = ("add", "add_any", "sub", "neg", "select_n", "convert_element_type")

@@ -16,14 +16,16 @@ from jax import lax
 from jaxlik._engine.arrays import Array
 from jaxlik._engine.compiler.program import (
     ELEMENTWISE,
-    VIEWS,
+    INDEXED,
+    MOVES,
     Operation,
     Program,
     Slot,
     Slots,
     activity,
+    is_float,
 )
-from jaxlik._engine.compiler.program.nesting import is_float, parted
+from jaxlik._engine.compiler.program.nesting import parted
 from jaxlik._engine.compiler.program.tracing import CUSTOM_CALLS
 
 # Booleans that broadcast to a slot's shape, or Python's True or False if known when traced.
@@ -37,11 +39,8 @@ _POINTWISE = ELEMENTWISE | frozenset(
     | {"ceil", "cospi", "log2", "polynomial", "shift_right_logical", "sinpi", "xor"}
 )
 # Each element of the result is a sum of elements of the float operands.
-_MOVES = VIEWS | frozenset(
-    {"concatenate", "copy", "cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "pad"}
-    | {"reduce_sum", "rev", "scatter", "scatter-add", "stack", "tile"}
-)
-_PARTS = ("slice", "dynamic_slice", "dynamic_update_slice", "gather", "scatter")  # leave some out
+LINEAR = MOVES | INDEXED | {"cumsum", "pad", "reduce_sum", "scatter-add", "tile"}
+_PARTS = INDEXED | {"slice"}  # leave some out
 # At a finite point these are 0 or infinite only beyond the range of a float, where nothing changes.
 _NEVER_ZERO = ("exp", "logistic", "erfc", "upper_gamma")
 _INF = np.inf
@@ -145,7 +144,7 @@ def _varies(op: Operation, program: Program, given: Marked, results: list[Array]
     floats = [m for m, s in zip(masks, op.inputs, strict=True) if is_float(program.types[s])]
     if all(mask is True for mask in floats):
         return [True] * len(results)
-    if op.name in _MOVES:
+    if op.name in LINEAR:
         return [x != 0 for x in op.bind(*_moved(op, program, values, masks))]
     if op.name == "dot_general":
         present = [either(mask, value != 0) for value, mask in zip(values, masks, strict=True)]
@@ -217,7 +216,7 @@ def read_by(op: Operation, program: Program, found: Survey, wanted: list[Mask]) 
         chosen = zip(_chosen(op, values), op.inputs, strict=True)
         return [gathered(both(wanted[0], mask), program.shape(slot)) for mask, slot in chosen]
     kinds = [program.types[slot] for slot in op.inputs]
-    if op.name not in _MOVES and op.name != "dot_general":
+    if op.name not in LINEAR and op.name != "dot_general":
         return [True] * len(kinds)
     if all(mask is True for mask in wanted) and op.name not in _PARTS:
         return [True] * len(kinds)

@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxlik._engine.arrays import Tree
-from jaxlik._engine.compiler.program import Operation, Program, Slot, callers
+from jaxlik._engine.compiler.program import Operation, Program, Slot, callers, is_float
 from jaxlik._engine.compiler.program.activity import body_inputs
-from jaxlik._engine.compiler.program.nesting import is_float, rebuildable, rebuilt
+from jaxlik._engine.compiler.program.nesting import rebuildable, rebuilt
 from jaxlik._engine.compiler.program.tracing import CUSTOM_CALLS, Reading, trace
 
 # The engine takes no higher derivative, so deeper rules are never used.
-ORDER, ORDER_IF_LATENT = 2, 4
+ORDERS = (2, 4)  # of an ordinary function, and of a joint density
 
 
 class ClosureError(TypeError):
@@ -91,7 +91,7 @@ def _only_saves_memory(op: Operation) -> bool:
 
 
 def with_rules(
-    program: Program, differentiated: Sequence[bool], order: int = ORDER, forwards: bool = False
+    program: Program, differentiated: Sequence[bool], order: int, forwards: bool = False
 ) -> Program:
     """`program`, holding the rules for derivatives to `order` in the `differentiated` inputs.
 

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik._engine.arrays import Array, flatten
+from jaxlik._engine.arrays import Array, flatten, parted
 from jaxlik._engine.compiler.derivatives import guards
 from jaxlik._engine.compiler.derivatives.calculus import Derivatives
 from jaxlik._engine.compiler.integration import limits, nodes
 from jaxlik._engine.compiler.integration.laplace import Guide, Joint, Laplace
+from jaxlik._engine.compiler.integration.sparse import algebra
 from jaxlik._engine.compiler.integration.sparse.structure import Structure
-from jaxlik._engine.compiler.integration.survey import split
 from jaxlik._engine.compiler.program import Program, Slots, run
 from jaxlik._engine.compiler.program.capture import Function
 from jaxlik._engine.model.model import Model
@@ -30,6 +30,19 @@ class Given(NamedTuple):
     for_start: tuple[Array, ...]  # what the model's `start` captured, if it gives latent ones
     structure: Structure
     ends: dict[int, limits.Ends]
+
+
+class Evidence(NamedTuple):
+    """The objective without its derivatives, and all that it rests on. `p` is off any bound."""
+
+    value: Array
+    loss: Array  # as in `algebra.Factors`: unless it is 0, the derivatives give a better value
+    p: Array
+    mode: Array
+    joint: Array  # the joint objective there
+    direction: Array  # along which its curvature is 1
+    nodes: Array  # the outermost of any quadrature
+    joint_at_nodes: Array
 
 
 class Form(NamedTuple):
@@ -82,7 +95,7 @@ class Density:
 
     def __init__(self, form: Form, packing: Packing, data: Sequence[Array], given: Given) -> None:
         self.form, self.packing, self.data, self.given = form, packing, data, given
-        program, count = form.program, len(form.model.params)
+        program, count, self.theta = form.program, len(form.model.params), packing.packed(packing.p)
         self.moving, self.latent = program.inputs[:count], program.inputs[len(packing.p) : count]
         self.fixed = dict(zip(program.inputs[count:], [*data, *given.captured], strict=True))
         late, self.early = program.downstream(self.moving), {**program.constants, **self.fixed}
@@ -90,7 +103,7 @@ class Density:
         run((op for op in program.operations if late.isdisjoint(op.inputs)), self.early)
 
     def variables(self, u: Array) -> list[Array]:
-        return split(self.form.program, self.latent, u)
+        return parted(u, list(map(self.form.program.shape, self.latent)))
 
     def _slots(self, theta: Array, u: Array) -> Slots:
         given = [*self.packing.unpacked(theta), *self.variables(u)]
@@ -130,10 +143,13 @@ class Density:
     def value(self, theta: Array) -> Array:
         return self.derivatives(theta).value if self.given.ends else self._method().at(theta)[0]
 
-    def quick_value(self, theta: Array) -> Array:
-        """NaN where that takes the derivatives too."""
-        value, mode = self._method().at(self._edge(theta).beside() if self.given.ends else theta)
-        return jnp.where(jnp.isfinite(value) & (mode.factors.loss == 0), value, np.nan)
+    def evidence(self, theta: Array) -> Evidence:
+        theta, method = self._edge(theta).beside() if self.given.ends else theta, self._method()
+        (value, mode), structure = method.at(theta), self.given.structure
+        normals = (structure.probe - 1.25) / jnp.linalg.norm(structure.probe - 1.25)
+        direction = algebra.spread(structure.elimination, mode.factors, normals)
+        p, outermost = flatten(self.packing.unpacked(theta)), method.outermost(theta, mode)
+        return Evidence(value, mode.factors.loss, p, mode.u, mode.value, direction, *outermost)
 
     def inside(self, theta: Array) -> Array:
         """A point beside any delicate bound that `theta` is on."""

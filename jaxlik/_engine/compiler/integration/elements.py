@@ -18,13 +18,24 @@ from jax import lax
 from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler.optimise import lapack
 from jaxlik._engine.compiler.optimise.rows.axis import keeps_elements_apart
-from jaxlik._engine.compiler.program import VIEWS, Operation, Program, Slot, activity
-from jaxlik._engine.compiler.program.nesting import is_float, parted
+from jaxlik._engine.compiler.program import (
+    INDEXED,
+    MOVES,
+    Operation,
+    Program,
+    Slot,
+    activity,
+    is_float,
+)
+from jaxlik._engine.compiler.program.nesting import parted
 
-MOVES = VIEWS | {"concatenate", "copy", "pad", "rev", "stack", "tile", "optimization_barrier"}
-INDEXED = frozenset({"gather", "dynamic_slice", "dynamic_update_slice", "scatter"})
+_MOVES = MOVES | {"pad", "tile", "optimization_barrier"}
 SUMS = frozenset({"add", "add_any", "sub", "neg", "convert_element_type", "select_n"})
+ADDITIVE = _MOVES | INDEXED | SUMS | {"reduce_sum", "scatter-add"}  # in their float operands
 _STRAIGHT = SUMS | {"abs", "clamp", "max", "min", "sign", "reduce_sum", "reduce_max", "reduce_min"}
+# The operands that are no indices.
+_TABLES = dict.fromkeys(("gather", "dynamic_slice"), range(1)) | {"dynamic_update_slice": range(2)}
+_TABLES |= dict.fromkeys(("scatter", "scatter-add"), range(0, 3, 2))
 _RUNNING = ("cumsum", "cummax", "cummin", "cumprod", "cumlogsumexp")
 _MATRICES = ("cholesky", "eigh", "lu", "qr", "svd", "triangular_solve")
 _CALLS = ("call", "checkpoint", "remat2")
@@ -59,11 +70,17 @@ Found: TypeAlias = list[tuple[Operation, bool, Pairs]]  # with whether the pairs
 
 
 class Replay:
-    """`labelling` makes no nodes: what is made from several elements takes their highest label."""
+    """`labelling` makes no nodes: what is made from several elements takes their highest label.
 
-    def __init__(self, count: Array | int, *, labelling: bool = False) -> None:
-        self.count, self.labelling = jnp.asarray(count, float), labelling
+    With `steps`, dependence is followed where no derivative goes, as through a comparison.
+    """
+
+    def __init__(self, count: Array | int, *, labelling: bool = False, steps: bool = False) -> None:
+        self.count, self.labelling, self.steps = jnp.asarray(count, float), labelling, steps
         self.found: Found = []
+
+    def _follows(self, kind: object) -> bool:
+        return self.steps or is_float(kind)
 
     def run(self, program: Program, given: Sequence[Known]) -> dict[Slot, Known]:
         slots = {
@@ -75,14 +92,14 @@ class Replay:
             operands, kinds = [slots[s] for s in op.inputs], [program.types[s] for s in op.outputs]
             if all(x.value is not None for x in operands) and not _calls_back(op):
                 results = [Known(value=x) for x in op.bind(*(x.value for x in operands))]
-            elif not any(map(is_float, kinds)):
+            elif not any(map(self._follows, kinds)):
                 results = [Known()] * len(kinds)
             elif all(x.nodes is None for x in operands):
                 results = [Known(nonzero=x) for x in _supports(op, program, operands)]
             else:
                 nodes = zip(self._nodes(op, program, operands), kinds, strict=True)
                 results = [
-                    Known(jnp.broadcast_to(x, kind.shape)) if is_float(kind) else Known()
+                    Known(jnp.broadcast_to(x, kind.shape)) if self._follows(kind) else Known()
                     for x, kind in nodes
                 ]
             slots.update(zip(op.outputs, results, strict=True))
@@ -115,11 +132,11 @@ class Replay:
 
     def _nodes(self, op: Operation, program: Program, operands: list[Known]) -> list[Array]:
         moving, name = [x.nodes for x in operands if x.nodes is not None], op.name
-        if name == "stop_gradient":
+        if name == "stop_gradient" or (name in activity.LEVEL and self.steps):
             return moving
         if name in activity.LEVEL:
             return [jnp.zeros(())]
-        if name in MOVES or name in INDEXED or name == "scatter-add":
+        if name in _MOVES or name in INDEXED or name == "scatter-add":
             return self._moved(op, program, operands)
         if name == "scan":
             return self._scan(op, operands)
@@ -164,16 +181,26 @@ class Replay:
 
     def _moved(self, op: Operation, program: Program, operands: list[Known]) -> list[Array]:
         kinds = [program.types[slot] for slot in op.inputs]
-        arrays, blind = list[Array](), False
-        for known, kind in zip(operands, kinds, strict=True):
-            given = known.nodes if is_float(kind) else known.value
-            arrays.append(jnp.zeros(kind.shape, kind.dtype) if given is None else given)
-            blind |= given is None and not is_float(kind)  # an index that is not known
-        if blind and op.name == "gather":
-            axes = op.params["dimension_numbers"].start_index_map
-            arrays[0] = jnp.broadcast_to(self._joined(op, arrays[:1], axes), kinds[0].shape)
-        elif blind:
-            return [self._whole(op, [x.nodes for x in operands if x.nodes is not None])]
+        tables = _TABLES.get(op.name, range(len(kinds)))
+        given = [x.nodes if i in tables else x.value for i, x in enumerate(operands)]
+        arrays: list[Array] = [
+            jnp.zeros(kind.shape, float if i in tables else kind.dtype) if x is None else x
+            for i, (x, kind) in enumerate(zip(given, kinds, strict=True))
+        ]
+        if any(x is None and i not in tables for i, x in enumerate(given)):  # an unknown index
+            if op.name != "gather":
+                return [self._whole(op, [x.nodes for x in operands if x.nodes is not None])]
+            numbers, index = op.params["dimension_numbers"], operands[1].nodes
+            table = jnp.broadcast_to(
+                self._joined(op, arrays[:1], numbers.start_index_map), kinds[0].shape
+            )
+            parts = [_picked(op, table, arrays[1])]
+            if index is not None:
+                each = self._joined(op, [index], [index.ndim - 1])[..., 0]
+                parts.append(lax.expand_dims(each, numbers.offset_dims))
+            return [self._joined(op, parts)]
+        if op.name == "gather":
+            return [_picked(op, *arrays)]
         if op.name != "scatter-add":
             return [jnp.nan_to_num(x) for x in op.bind(*arrays)]
         before, index, added = arrays
@@ -257,7 +284,10 @@ class Replay:
     def _scan(self, op: Operation, operands: list[Known]) -> list[Array]:
         body, first, count = op.bodies[0], op.params["num_consts"], op.params["num_carry"]
         own, (more,) = parted(op.params, operands, 1)
-        places, inner = range(first, first + count), Replay(0, labelling=self.labelling)
+        places, inner = (
+            range(first, first + count),
+            Replay(0, labelling=self.labelling, steps=self.steps),
+        )
         moving = {i for i, x in enumerate(own + more) if x.nodes is not None}
         unknown = {i for i, x in enumerate(own + more) if x.value is None}
         for marked in (moving, unknown):
@@ -268,7 +298,7 @@ class Replay:
 
         def carried(place: int, x: Known) -> Known:
             kind = body.types[body.inputs[place]]
-            if place in moving and is_float(kind):
+            if place in moving and self._follows(kind):
                 return Known(jnp.zeros(kind.shape) + (0.0 if x.nodes is None else x.nodes))
             return Known() if place in unknown else Known(value=jnp.asarray(x.value, kind.dtype))
 
@@ -286,6 +316,10 @@ class Replay:
         return [jnp.zeros(()) if x is None else x for x in [*(x.nodes for x in state), *rows]]
 
 
+def _picked(op: Operation, nodes: Array, indices: Array) -> jax.Array:
+    return lax.gather_p.bind(nodes, indices, **{**op.params, "fill_value": 0.0})
+
+
 def _calls_back(op: Operation) -> bool:
     inside = (o for body in op.bodies for o in body.walk())
     return any(o.effectful or o.name.endswith("callback") for o in (op, *inside))
@@ -297,7 +331,7 @@ def _supports(op: Operation, program: Program, operands: list[Known]) -> list[Ar
     if any(x.value is None and not is_float(k) for x, k in zip(operands, kinds, strict=True)):
         return list(nothing)
     keeps_zero = op.name in ("div", "neg", "sqrt", "square", "abs")
-    linear = op.name in (*MOVES, *INDEXED, *SUMS, "mul", "dot_general", "reduce_sum", "scatter-add")
+    linear = op.name in (*ADDITIVE, "mul", "dot_general")
     if not (keeps_zero or linear) or all(x.support is None for x in operands):
         return list(nothing)
     if keeps_zero:

@@ -19,11 +19,11 @@ import numpy as np
 from jax import lax
 
 from jaxlik._engine.arrays import Array, Tree
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.derivatives.calculus import Derivatives
 from jaxlik._engine.compiler.integration.search import Mode, searched
 from jaxlik._engine.compiler.integration.sparse import algebra
 from jaxlik._engine.compiler.integration.sparse.structure import Structure
-from jaxlik._engine.compiler.optimise.lanes import lanewise
 from jaxlik._engine.compiler.program.tracing import hoisted
 
 Joint: TypeAlias = Callable[[Array, Array], Array]  # F, of the parameters and the variables
@@ -48,7 +48,9 @@ def along(function: Callable[..., Tree], point: Tree, directions: Tree) -> Tree:
 
 def _by_column(function: Callable[[Array], Array], columns: Array) -> Array:
     """For `algebra`, whose scatters `vmap` would have XLA transpose at every step."""
-    return lanewise(lambda _, x: function(x), (), (), columns.shape[-1], columns)(columns)
+    return pipeline.in_lanes(lambda _, x: function(x), (), (), columns, width=columns.shape[-1])(
+        columns
+    )
 
 
 class Laplace:
@@ -115,6 +117,10 @@ class Laplace:
         mode, failure = search.last, jnp.where(search.spoiled, np.nan, np.inf)
         sound = search.found & self._is_complete(theta, mode)
         return jnp.where(sound, self.approximation(mode.value, mode.factors), failure), mode
+
+    def outermost(self, theta: Array, mode: Mode) -> tuple[Array, Array]:
+        """It has no nodes but the mode."""
+        return jnp.zeros((0, mode.u.size)), jnp.zeros(0)
 
     def cross_derivative(self, theta: Array, mode: Mode, ways: Array) -> Array:
         """H times the derivative of the mode, along each column of `ways`."""

@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxlik._engine.arrays import Array
 from jaxlik._engine.compiler.derivatives.calculus import Derivatives
-from jaxlik._engine.compiler.integration.elements import INDEXED, MOVES, SUMS
+from jaxlik._engine.compiler.integration.elements import ADDITIVE
 from jaxlik._engine.compiler.integration.laplace import Guide
 from jaxlik._engine.compiler.integration.search import looped
 from jaxlik._engine.compiler.program import Program, Slot
@@ -25,7 +25,7 @@ from jaxlik._engine.model.structured import Covariance
 
 Evaluate: TypeAlias = Callable[[Array], tuple[Derivatives, Guide]]
 
-_SMOOTH = MOVES | INDEXED | SUMS | {"dot_general", "exp", "mul", "reduce_sum", "square", "tanh"}
+_SMOOTH = ADDITIVE - {"scatter-add"} | {"dot_general", "exp", "mul", "square", "tanh"}
 # The squared distance from the bound, in SEs: its range balances rounding against truncation.
 _AIM, _RANGE = 1e-10, 10
 _FIRST, _NEAR = 1e-5, 1e-3  # of a parameter's size: the first distance, and the most that is moved

@@ -13,11 +13,11 @@ import numpy as np
 from jax import lax
 
 from jaxlik._engine.arrays import UNROLLED, Array
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.integration.survey import Inputs
 from jaxlik._engine.compiler.optimise.batching import short_dot
 from jaxlik._engine.compiler.program import Operation, Program, Slot
-from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.compiler.program.tracing import concretely
 
 
@@ -54,9 +54,7 @@ def repeats(program: Program, inputs: Inputs) -> dict[int, Repeat]:
     quiet = [op._replace(effectful=False) for op in program.operations]
     outputs = [quiet[i].inputs[1] for i in places]
     only = program._replace(operations=quiet, inputs=list(inputs.shared), outputs=outputs).pruned()
-    kernel = kernels.Kernel(
-        fingerprint("indices", only), only.__call__, "the indices", kernels.Effort.QUICK
-    )
+    kernel = pipeline.kernel(("indices", only), only.__call__, "the indices", kernels.Effort.QUICK)
     with concretely():
         found = kernels.call(kernel, *inputs.shared.values()) if places else []
     pairs = zip(places, map(np.asarray, found), strict=True)

@@ -9,14 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree, TreeShape
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.analysis.cost import Cost, cost
 from jaxlik._engine.compiler.derivatives import guards
-from jaxlik._engine.compiler.derivatives.calculus import Calculus, Derivatives, Mode
+from jaxlik._engine.compiler.derivatives.calculus import Calculus, Derivatives
 from jaxlik._engine.compiler.integration import limits, lookups, nodes, row_densities
 from jaxlik._engine.compiler.integration.density import Density, Form, Given, Packing
 from jaxlik._engine.compiler.integration.survey import known_inputs, structure
 from jaxlik._engine.compiler.optimise.rows.sums import quadratic
+from jaxlik._engine.compiler.pipeline import Pass
 from jaxlik._engine.compiler.program import Operation, Program, Slot
+from jaxlik._engine.compiler.program.activity import Mode
 from jaxlik._engine.compiler.program.capture import Function, types_of
 from jaxlik._engine.compiler.program.tracing import trace
 from jaxlik._engine.model.model import Model
@@ -35,6 +38,8 @@ class Marginal(Function):
     are `owned` have a replicate axis, and None is unknown.
     """
 
+    sparse, original = True, None
+
     def __init__(
         self,
         model: Model,
@@ -45,7 +50,7 @@ class Marginal(Function):
         count: int,
     ) -> None:
         self.model, self.joint, self.nodes = model, joint, count
-        self._quickened: dict[bool, Program] = {}
+        self._quickened: dict[tuple[bool, Pass], Program] = {}
         self.start = start if start and not model._latent.keys().isdisjoint(start.results) else None
         program = joint.program
         inputs = known_inputs(program, model, [*data, *joint.values], owned)
@@ -89,11 +94,21 @@ class Marginal(Function):
 
     def _quick_program(self, guarded: bool) -> Program:
         """The joint density's, in the form that is quickest to differentiate."""
-        if guarded not in self._quickened:
-            parameters, latent, _ = self._inputs()
-            program = lookups.fusible(self.joint.program, parameters + latent, self.repeats)
-            self._quickened[guarded] = row_densities.joined(program, parameters, latent, guarded)
-        return self._quickened[guarded]
+        if (key := (guarded, pipeline.current())) not in self._quickened:
+            (parameters, latent, _), program = self._inputs(), self.joint.program
+            if Pass.LOOKUPS in pipeline.current():
+                program = lookups.fusible(program, parameters + latent, self.repeats)
+            if Pass.ROW_DENSITIES in pipeline.current():
+                program = row_densities.joined(program, parameters, latent, guarded)
+            self._quickened[key] = program
+        return self._quickened[key]
+
+    def needs_terms(self, what: str) -> None:
+        raise ValueError(
+            f"{what} needs a term for each independent unit, and a model with Latent variables "
+            "has one integral over them all. Weight terms inside loglik; for robust SEs use the "
+            "parametric bootstrap, or jaxlik.quadrature.normal, which has a term per cluster."
+        )
 
     @functools.cached_property
     def program(self) -> Program:  # type: ignore[override]
@@ -119,8 +134,14 @@ class Marginal(Function):
         return {key: x for key, x in self.__dict__.items() if key != "program"} | {"_quickened": {}}
 
     def density(
-        self, p: Sequence[Array], rest: Sequence[Array], moved: Sequence[int], guarded: bool
+        self,
+        p: Sequence[Array],
+        rest: Sequence[Array],
+        guarded: bool,
+        moved: Sequence[int] | None = None,
     ) -> Density:
+        """As a function of the parameters that are `moved`, or of all."""
+        moved = range(len(p)) if moved is None else moved
         program, largest = self._quick_program(guarded), self.joint_cost.largest
         form = Form(self.model, program, self.start, self.nodes, self.block, largest, guarded)
         data, given = self.parted(rest)
@@ -138,22 +159,22 @@ class Marginal(Function):
         program = trace(p, z)[0]
         late = program.downstream(program.inputs)
         moved = [i for i, slot in enumerate(program.outputs) if slot in late]
-        density = self.density(p(z), rest, moved, guarded)
+        density = self.density(p(z), rest, guarded, moved)
 
         def packed(z: Array) -> Array:
             return density.packing.packed(p(z))
 
         found, (u, mode_jacobian, _) = density.guided(packed(z), guess)
-        derivatives = Calculus().plain_hessian(lambda z: quadratic(packed(z), *found), z)
+        derivatives = Calculus().hessian(lambda z: quadratic(packed(z), *found), z)
         return derivatives, (u, jnp.sum(mode_jacobian[:, :, None] * jax.jacfwd(packed)(z), 1))
 
     def _bind(self, *operands: Array) -> list[Array]:
         """Only the parameters that carry a derivative are differentiated."""
         count, guarded = len(self.model._estimated), guards.in_force()
 
-        def at(what: str, moved: Sequence[int], p: Sequence[Array], rest: Sequence[Array]) -> Tree:
-            density = self.density(p, rest, moved, guarded)
-            return getattr(density, what)(density.packing.packed(p))
+        def value(p: Sequence[Array], rest: Sequence[Array]) -> Array:
+            density = self.density(p, rest, guarded, ())
+            return density.value(density.theta)
 
         def rule(primals: Tree, tangents: Tree) -> Tree:
             if any(map(_is_moved, tangents[1])):
@@ -162,13 +183,13 @@ class Marginal(Function):
                 )
             p, rest = primals
             moved = [i for i, tangent in enumerate(tangents[0]) if _is_moved(tangent)]
-            packing = self.density(p, rest, moved, guarded).packing
-            found = at("derivatives", moved, *jax.lax.stop_gradient((p, rest)))
+            density = self.density(*jax.lax.stop_gradient((p, rest)), guarded, moved)
+            packing, found = density.packing, density.derivatives(density.theta)
             changes = [t if _is_moved(t) else jnp.zeros(t.shape) for t in tangents[0]]
             return jax.jvp(
                 lambda x: quadratic(x, *found), (packing.packed(p),), (packing.packed(changes),)
             )
 
-        objective = jax.custom_jvp(functools.partial(at, "value", ()))
+        objective = jax.custom_jvp(value)
         objective.defjvp(rule, symbolic_zeros=True)
         return [-objective(operands[:count], operands[count:])]

@@ -5,7 +5,7 @@ the entries of H⁻¹ that it needs are among those that one factorisation gives
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree, flatten
-from jaxlik._engine.compiler.evaluator import TracedEvaluator
+from jaxlik._engine.compiler.integration.density import Density
 from jaxlik._engine.compiler.integration.laplace import along
 from jaxlik._engine.compiler.integration.marginal import Marginal
 from jaxlik._engine.compiler.integration.sparse import algebra
@@ -51,26 +51,24 @@ def wider(
 
 
 def conditional(
-    function: Function,
+    density: Density,
+    function: Callable[[Sequence[Array], Sequence[Array]], Tree],
     at_edge: bool,
-    evaluator: TracedEvaluator,
-    z: Array,
+    ways: Array,
     covariance: Array,
-    values: Sequence[Array],
     wide: Structure,
 ) -> Conditional:
-    """`covariance` is that of the coordinates `z`. NaN where there is no mode.
+    """Of `function(p, data)`. `ways` is the Jacobian of θ in coordinates with this `covariance`.
 
-    A point `at_edge` may be on a bound, which takes more code.
+    NaN where there is no mode. A point `at_edge` may be on a bound, which takes more code.
     """
-    density, theta = evaluator.density(z)
-    theta = density.inside(theta) if at_edge else theta
+    theta = density.inside(density.theta) if at_edge else density.theta
     laplace = density.laplace.on(wide)
     value, mode = laplace.at(theta)
 
     def quantities(theta: Array, u: Array) -> Array:
         p = (*density.packing.unpacked(theta), *density.variables(u))
-        return flatten(jax.tree.leaves(function(values, p, density.data)))
+        return flatten(jax.tree.leaves(function(p, density.data)))
 
     found, slope = jax.linearize(functools.partial(quantities, theta), mode.u)
     inverse = algebra.inverse(wide.elimination, mode.factors, mode.entries)
@@ -81,11 +79,7 @@ def conditional(
 
     variance = jax.lax.fori_loop(0, len(weights), add, jnp.zeros_like(found))
 
-    def moved(z: Array) -> Tree:
-        return density.packing.packed(tuple(evaluator.values(z).values()))
-
-    free = jnp.diag(covariance) > 0
-    ways = jnp.where(free, jax.jacfwd(moved)(z), 0.0)
+    ways = jnp.where(jnp.diag(covariance) > 0, ways, 0.0)
     mode_jacobian = laplace.solved(mode, laplace.cross_derivative(theta, mode, ways))
     changes = along(quantities, (theta, mode.u), (ways, mode_jacobian))
     more = jnp.sum((changes @ covariance) * changes, 1)

@@ -16,13 +16,13 @@ from jax.scipy.special import logsumexp
 
 from jaxlik._engine.arrays import Array
 from jaxlik._engine.compiler.derivatives.calculus import Calculus, Derivatives
-from jaxlik._engine.compiler.integration.elements import INDEXED, MOVES, SUMS, Known, Replay
+from jaxlik._engine.compiler.integration.elements import ADDITIVE, Known, Replay
 from jaxlik._engine.compiler.integration.laplace import Guide, Joint, Laplace
 from jaxlik._engine.compiler.integration.search import Mode
 from jaxlik._engine.compiler.integration.sparse import algebra
 from jaxlik._engine.compiler.integration.sparse.structure import Structure
 from jaxlik._engine.compiler.integration.survey import numbered
-from jaxlik._engine.compiler.program import Operation, Program, Slot, Slots, activity, run
+from jaxlik._engine.compiler.program import Operation, Program, Slot, Slots, is_float, run
 
 MOST_DIMENSIONS = 3
 _MOST_POINTS = 1_000_000
@@ -31,21 +31,15 @@ _AT_ONCE = 1 << 16  # numbers in the largest array, times the nodes that are tak
 
 def _tail(program: Program, latent: Sequence[Slot]) -> tuple[list[Operation], list[Slot]]:
     """The last operations, which are linear in what they take of the variables, and those slots."""
-    active = activity.active(program, [slot in latent for slot in program.inputs])
-    wanted, tail = active.intersection(program.outputs), []
+    varying = program.downstream(latent)
+    wanted, tail = varying.intersection(program.outputs), []
     for op in reversed(program.operations):
-        moving = [i for i, slot in enumerate(op.inputs) if slot in active]
-        scales = len(moving) == 1 and (
-            op.name in ("mul", "dot_general") or (op.name, moving) == ("div", [0])
-        )
-        linear = scales or op.name in (
-            *MOVES,
-            *INDEXED,
-            *SUMS,
-            "reduce_sum",
-            "scatter-add",
-            "cumsum",
-        )
+        moving = [i for i, slot in enumerate(op.inputs) if slot in varying]
+        scales = op.name in ("mul", "dot_general") or (op.name, moving) == ("div", [0])
+        linear = op.name in (*ADDITIVE, "cumsum") or (scales and len(moving) == 1)
+        # A choice or an index that depends on the variables is no sum of terms.
+        slots = (*op.outputs, *(op.inputs[i] for i in moving))
+        linear = linear and all(is_float(program.types[slot]) for slot in slots)
         if linear and not wanted.isdisjoint(op.outputs):
             wanted = wanted.difference(op.outputs).union(op.inputs[i] for i in moving)
             tail.append(op)
@@ -65,7 +59,7 @@ def by_block(
         return lambda slots: -jnp.sum(slots[program.outputs[0]])[None]
     given = numbered(program, latent, structure.blocks + 1.0)
     inputs = [given.get(slot) or Known(value=fixed.get(slot)) for slot in program.inputs]
-    labels = Replay(0, labelling=True).run(program, inputs)
+    labels = Replay(0, labelling=True, steps=True).run(program, inputs)
 
     def totals(slots: Slots) -> Array:
         def total(*values: Array) -> Array:
@@ -76,11 +70,7 @@ def by_block(
         sums: Array = jnp.zeros(count + 1)
         for slot, weight in zip(terms, weights, strict=True):
             blocks = jnp.asarray(labels[slot].nodes, np.int32)
-            sums = algebra.added(
-                sums,
-                blocks,
-                weight * jnp.where(jnp.isfinite(slots[slot]) | (weight != 0), slots[slot], 0.0),
-            )
+            sums = algebra.added(sums, blocks, weight * jnp.where(weight != 0, slots[slot], 0.0))
         return sums[1:]
 
     return totals
@@ -160,6 +150,17 @@ class Adaptive:
             - logsumexp(ratios + self.logs[:, None], 0).sum()
         )
 
+    def outermost(self, theta: Array, mode: Mode) -> tuple[Array, Array]:
+        """The variables at the first and last node, and the blocks' terms added up there."""
+        terms, laplace = functools.partial(self.quadrature.terms, theta), self.laplace
+
+        def one(node: Array) -> tuple[Array, Array]:
+            normals = algebra.picked(node, laplace.structure.places)
+            u = mode.u + algebra.spread(laplace.plan, mode.factors, normals)
+            return u, mode.value + jnp.sum(terms(u) - terms(mode.u))
+
+        return lax.map(one, self.grid[[0, -1]])
+
     def at(self, theta: Array) -> tuple[Array, Mode]:
         value, mode = self.laplace.at(theta)
         return jnp.where(jnp.isfinite(value), self._around(theta, mode.u), value), mode
@@ -175,6 +176,6 @@ class Adaptive:
 
             return self._around(theta, functools.reduce(step, range(2), mode.u))
 
-        found = Calculus().plain_hessian(moved, theta)
+        found = Calculus().hessian(moved, theta)
         found = found._replace(value=jnp.where(jnp.isfinite(value), found.value, value))
         return found, Guide(mode.u, jnp.zeros((mode.u.size, theta.size)), mode.factors.loss)

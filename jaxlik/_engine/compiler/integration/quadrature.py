@@ -11,14 +11,12 @@ import numpy as np
 from jax import lax
 
 from jaxlik._checks import whole_number
-from jaxlik._engine.compiler.program.freshness import remembering
+from jaxlik._engine.compiler.program.freshness import with_earlier_traces
 from jaxlik._engine.compiler.program.tracing import Reading, hoisted
 
 _STEP = 4e-3  # in standard deviations of the effect
 _NEAR_MODE = 1e-4  # from a step this short, three more of Newton's reach full precision
 _MOST_STEPS = 80  # enough to double out to any mode and then halve the bracket
-
-
 MOST_NODES = 10_000
 
 
@@ -163,7 +161,7 @@ def normal(
     loglik = hoisted(loglik, jnp.zeros(shape), Reading(rules=True, captured=True))
     if jax.eval_shape(loglik, jnp.zeros(shape)).shape != shape:
         raise ValueError(f"loglik must return one term for each of its {shape} effects")
-    with remembering():
+    with with_earlier_traces():
         integral = _gauss_hermite(lambda v: loglik(sd * v) - v**2 / 2, shape, _count(nodes))
     if clusters is None:
         return integral

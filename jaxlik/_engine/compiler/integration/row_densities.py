@@ -14,8 +14,7 @@ from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler.derivatives import guards
 from jaxlik._engine.compiler.integration.elements import SUMS
 from jaxlik._engine.compiler.optimise.rows.axis import keeps_elements_apart
-from jaxlik._engine.compiler.program import Operation, Program, Slot
-from jaxlik._engine.compiler.program.nesting import is_float
+from jaxlik._engine.compiler.program import Operation, Program, Slot, is_float
 from jaxlik._engine.compiler.program.tracing import Reading, trace
 
 _PLAIN = SUMS | {"div", "integer_pow", "mul", "square"}  # JAX's own rules do as well for these

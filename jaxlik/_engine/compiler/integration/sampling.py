@@ -13,8 +13,8 @@ import numpy as np
 from jax.scipy.special import logsumexp
 
 from jaxlik._engine.arrays import Array
-from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.integration import nodes
+from jaxlik._engine.compiler.integration.density import Density
 from jaxlik._engine.compiler.integration.marginal import Marginal
 from jaxlik._engine.compiler.integration.sparse import TooDenseError
 from jaxlik._engine.compiler.integration.sparse.structure import Structure
@@ -35,12 +35,9 @@ def in_blocks(marginal: Marginal, data: Sequence[Array], owned: Sequence[bool]) 
         return own._replace(blocks=np.zeros_like(own.blocks), sizes=np.array([own.blocks.size]))
 
 
-def correction(
-    at_edge: bool, evaluator: TracedEvaluator, z: Array, blocks: Structure, which: Array
-) -> Array:
+def correction(density: Density, at_edge: bool, blocks: Structure, which: Array) -> Array:
     """From set number `which` of the draws."""
-    density, theta = evaluator.density(z)
-    theta = density.inside(theta) if at_edge else theta
+    theta = density.inside(density.theta) if at_edge else density.theta
     quadrature, key = density.quadrature(blocks), jax.random.key(which, impl="threefry2x32")
     value, mode = quadrature.laplace.at(theta)
 

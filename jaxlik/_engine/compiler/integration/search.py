@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlik._engine.arrays import Array, choose
+from jaxlik._engine.arrays import NEAR, ROUNDING, SUFFICIENT, Array, choose
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import target
 from jaxlik._engine.compiler.integration.sparse import algebra
 from jaxlik._engine.compiler.integration.sparse.elimination import Elimination
 from jaxlik._engine.compiler.integration.sparse.structure import Structure
-from jaxlik._engine.compiler.optimise.fusion import economical
 
 S = TypeVar("S")
 # Minus the joint log density, its gradient, and the entries of its Hessian.
@@ -23,9 +23,7 @@ Evaluate: TypeAlias = Callable[[Array], tuple[Array, Array, Array]]
 _MOST_STEPS, _MOST_WALLS = 100, 25  # the latter are trial points that were not finite
 # The decrement g'H⁻¹g is the squared distance to the mode, in conditional SDs.
 _EXACT = 1e-22  # the error that this leaves in log det H is rounding
-_NEAR = 1e-6  # below this the gradient is more precise than a difference of values
 _QUADRATIC = 100  # a decrement that falls by less than this factor has met rounding error
-_SUFFICIENT, _ROUNDING = 1e-4, 16 * np.finfo(float).eps
 _LEAST_FRACTION = 1e-30  # of a Newton step
 _STEADY = 1e-3  # the most that the last step to a regular mode changes log det H by
 
@@ -60,7 +58,7 @@ class Search(NamedTuple):
 
 def looped(turn: Callable[[S], S], state: S) -> S:
     """For as long as the state is `going`. Unoptimised code compiles faster with fences in it."""
-    fenced = economical(turn) if target.current().effort.is_quick else turn
+    fenced = pipeline.tuned(turn) if target.current().effort.is_quick else turn
     return lax.while_loop(lambda now: now.going, fenced, state)  # type: ignore[attr-defined]
 
 
@@ -81,8 +79,8 @@ def _turn(evaluate: Evaluate, plan: Elimination, now: Search) -> Search:
     new = _Best(u, value, step, -jnp.sum(gradient * step), factors.log_determinant)
 
     gain, promised = old.value - value, now.fraction * old.decrement
-    near = (old.decrement < _NEAR) & (new.decrement < _NEAR)
-    enough = fresh | (gain >= _SUFFICIENT * promised - _ROUNDING * jnp.abs(value))
+    near = (old.decrement < NEAR) & (new.decrement < NEAR)
+    enough = fresh | (gain >= SUFFICIENT * promised - ROUNDING * jnp.abs(value))
     accept = jnp.isfinite(value + new.decrement) & (enough | near)
     found = accept & _is_mode(old, new, near)
     # Back by a parabola through the values: a step into an exponential is far too long.

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from jaxlik._engine.arrays import Array, Tree
+from jaxlik._engine.arrays import Array, Tree, parted
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.integration.elements import Found, Known, Pairs, Replay
 from jaxlik._engine.compiler.integration.pattern import pattern
 from jaxlik._engine.compiler.integration.sparse import TooDenseError
 from jaxlik._engine.compiler.integration.sparse.structure import Structure, of_pattern
 from jaxlik._engine.compiler.program import Operation, Program, Slot
-from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.compiler.program.tracing import concretely
 from jaxlik._engine.model.model import Model
 
@@ -33,16 +33,11 @@ class Inputs(NamedTuple):
     own: dict[Slot, Array]  # with a row for each replicate
 
 
-def split(program: Program, slots: Sequence[Slot], vector: Array) -> list[Array]:
-    """Consecutive parts of the vector, in the shapes of these slots."""
-    shapes = [program.shape(slot) for slot in slots]
-    ends = itertools.pairwise(np.cumsum([0, *map(math.prod, shapes)]))
-    return [vector[a:b].reshape(shape) for shape, (a, b) in zip(shapes, ends, strict=True)]
-
-
 def numbered(program: Program, latent: Sequence[Slot], numbers: Array) -> dict[Slot, Known]:
     """The latent inputs, with `numbers` for the nodes of their elements."""
-    return dict(zip(latent, map(Known, split(program, latent, numbers)), strict=True))
+    return dict(
+        zip(latent, map(Known, parted(numbers, list(map(program.shape, latent)))), strict=True)
+    )
 
 
 def known_inputs(
@@ -72,7 +67,7 @@ class _Survey:
         values = zip([*inputs.shared, *inputs.own], [*shared, *own], strict=True)
         given = {slot: Known(value=value) for slot, value in values}
         given |= numbered(program, inputs.latent, jax.numpy.arange(1.0, self.size + 1))
-        replay, sources = Replay(self.size), program.sources()
+        replay, sources = Replay(self.size, steps=bool(self.whole)), program.sources()
         slots = replay.run(program, [given.get(slot, Known()) for slot in program.inputs])
         for slot in self.whole:
             if slot in sources and (nodes := slots[slot].nodes) is not None:
@@ -108,8 +103,8 @@ class _Survey:
 
     def union(self) -> sparse.csr_array:
         places = [[self.program.inputs.index(slot) for slot in slots] for slots in self.inputs]
-        name = fingerprint("survey", self.program, len(self.whole), places)
-        kernel = kernels.Kernel(name, self._links, "the latent structure", kernels.Effort.QUICK)
+        name = ("survey", self.program, len(self.whole), places)
+        kernel = pipeline.kernel(name, self._links, "the latent structure", kernels.Effort.QUICK)
         count, each = min(map(len, self.own), default=1), sum(x[0].size for x in self.own)
         step = min(_NUMBERS_AT_ONCE // (each + self.size) + 1, _REPLICATES_AT_ONCE)
         found = sparse.csr_array((self.size, self.size), dtype=bool)

@@ -208,7 +208,8 @@ def quickened(program: Program) -> Program:
     sources = program.sources()
 
     def change(op: Operation) -> Operation:
-        if op.name not in (*forms, "polygamma") or program.types[op.outputs[0]].dtype != float:
+        chosen = op.name in (*forms, "polygamma") and not op.verbatim
+        if not chosen or program.types[op.outputs[0]].dtype != float:
             return op
         if op.name == "polygamma":
             order = _constant(op.inputs[0], program, sources)

@@ -8,23 +8,19 @@ times faster, and changes no result.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 
 import jax
 from jax import lax
 
-from jaxlik._engine.arrays import Array, Tree
+from jaxlik._engine.arrays import Array
 from jaxlik._engine.compiler.cache import target
-from jaxlik._engine.compiler.optimise.elementary import quickened
 from jaxlik._engine.compiler.optimise.rows.axis import is_sums
-from jaxlik._engine.compiler.optimise.rows.streaming import streamed
 from jaxlik._engine.compiler.optimise.rows.sums import folded
 from jaxlik._engine.compiler.program import ELEMENTWISE, VIEWS, Program, Slot
-from jaxlik._engine.compiler.program.tracing import trace
 
 _LAUNCH = 2048  # what compiling and starting one more loop is worth, in operations on numbers
 _CHEAP, _FEW_STEPS = ("add", "add_any", "mul", "neg", "sub"), 6
-_IN_CACHE, _ON_ACCELERATOR = 4096, 1 << 24  # rows times lanes in one part
 
 
 def _shared(program: Program) -> set[Slot]:
@@ -88,7 +84,8 @@ def _without_cheap(program: Program, stored: set[Slot], summed: set[Slot]) -> se
     return stored
 
 
-def _fenced(program: Program, *arguments: Array) -> list[Array]:
+def fenced(program: Program, *arguments: Array) -> list[Array]:
+    """The program's results, with fences around the values that XLA should compute only once."""
     traced = [s for s, value in program.constants.items() if isinstance(value, jax.core.Tracer)]
     # An accelerator's compiler weighs recomputing against launching for itself.
     stored = _shared(program) if target.on_cpu() else set()
@@ -108,21 +105,3 @@ def _fenced(program: Program, *arguments: Array) -> list[Array]:
         for slot, value in zip(op.outputs, results, strict=True):
             slots[slot] = lax.optimization_barrier(value) if slot in stored else value
     return [slots[slot] for slot in program.outputs]
-
-
-def economical(function: Callable[..., Tree], rows: int = 0, lanes: int = 1) -> Callable[..., Tree]:
-    """`function`, with fences around the values that XLA should compute only once.
-
-    Given the length of an axis of `rows`, it takes them in parts if it can. The result is no longer
-    fit to be differentiated.
-    """
-
-    def call(*args: Tree) -> Tree:
-        program, tree = trace(function, *args)
-        program = quickened(program)
-        if rows:
-            at_once = _IN_CACHE if target.on_cpu() else _ON_ACCELERATOR
-            program = streamed(program, rows, max(at_once // lanes, _IN_CACHE), _fenced)
-        return tree.unflatten(_fenced(program, *jax.tree.leaves(args)))
-
-    return call

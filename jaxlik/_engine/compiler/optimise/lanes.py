@@ -16,9 +16,7 @@ from jax import lax
 
 from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler.optimise import batching, lapack
-from jaxlik._engine.compiler.optimise.elementary import quickened
-from jaxlik._engine.compiler.optimise.fusion import economical
-from jaxlik._engine.compiler.program import Operation, Program, Slot, Slots
+from jaxlik._engine.compiler.program import ELEMENTWISE, MOVES, Operation, Program, Slot, Slots
 from jaxlik._engine.compiler.program.tracing import Reading, trace
 
 LONG = 48  # rows, from which they make a better inner loop than the replicates do
@@ -34,11 +32,13 @@ def _laned(program: Program, arguments: Sequence[_Value]) -> set[Slot]:
     return program.downstream(itertools.compress(program.inputs, [x.laned for x in arguments]))
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     """`live` marks the lanes whose results will be used. The others hold no loop or branch open."""
 
     width: int
     rows: int
+    quickened: Callable[[Program], Program]  # the later passes, for the body of a loop or branch
+    tuned: Callable[[Callable[..., Tree]], Callable[..., Tree]]
     live: Array | bool = True
 
     def axis(self, program: Program, slot: Slot, laned: set[Slot]) -> int | None:
@@ -79,7 +79,7 @@ class _Block(NamedTuple):
             slots.update(zip(op.outputs, results, strict=True))
 
     def call(self, program: Program, arguments: Sequence[_Value]) -> list[_Value]:
-        program, slots = quickened(program), dict(program.constants)
+        program, slots = self.quickened(program), dict(program.constants)
         laned = _laned(program, arguments)
         for slot, value in zip(program.inputs, arguments, strict=True):
             slots[slot] = self.put(program, slot, laned, value.array)
@@ -88,12 +88,25 @@ class _Block(NamedTuple):
 
     def _flow(self, op: Operation) -> Callable[[Operation, list[_Value]], list[_Value]] | None:
         """`vmap` would put the lanes first inside a loop, and run every branch of a choice."""
+        # XLA may multiply by the reciprocal of a divisor, depending on its shape.
+        if op.verbatim and (op.name == "div" or op.name not in ELEMENTWISE | MOVES):
+            return self._in_turn
         if op.effectful or op.params.get("branches_platforms"):
             return None
         if op.name == "while":
             return None if op.bodies[0].shape(op.bodies[0].outputs[0]) else self._while
         flows = {"cond": self._cond, "custom_linear_solve": self._solve, "scan": self._scan}
         return flows.get(op.name)
+
+    def _in_turn(self, op: Operation, operands: list[_Value]) -> list[_Value]:
+        """One lane after another, each as a single fit would have it."""
+        if op.name == "div" and isinstance(operands[1].array, jax.core.Tracer):
+            operands = self._like(
+                operands, [True, True]
+            )  # out of the loop, it would round otherwise
+        axes = [-1 if x.laned else None for x in operands]
+        one = jax.custom_batching.sequential_vmap(lambda *x: op.bind(*x))
+        return [_Value(x, True) for x in jax.vmap(one, axes, -1)(*(x.array for x in operands))]
 
     def _solve(self, op: Operation, operands: list[_Value]) -> list[_Value]:
         solve, positions = lapack.solving(op)
@@ -130,7 +143,7 @@ class _Block(NamedTuple):
 
             last_state = lax.while_loop(
                 lambda arrays: self.call(test, [*tested, *map(_Value, arrays, marks)])[0].array,
-                economical(turn),
+                self.tuned(turn),
                 [x.array for x in state],
             )
             return list(map(_Value, last_state, marks))
@@ -148,7 +161,7 @@ class _Block(NamedTuple):
         arrays = list(map(self.wide, state))
         _, arrays = lax.while_loop(
             lambda now: jnp.any(now[0]),
-            lambda now: economical(step)(*now),
+            lambda now: self.tuned(step)(*now),
             (goes(self.live, arrays), arrays),
         )
         return [_Value(x, True) for x in arrays]
@@ -166,7 +179,7 @@ class _Block(NamedTuple):
 
         options = {key: op.params[key] for key in ("length", "reverse", "unroll")}
         start, arrays = [x.array for x in state], [x.array for x in rows]
-        carry, stacked = lax.scan(economical(step), start, arrays, **options)
+        carry, stacked = lax.scan(self.tuned(step), start, arrays, **options)
         return [*map(_Value, carry, marks), *(_Value(x, True) for x in stacked)]
 
     def _cond(self, op: Operation, operands: list[_Value]) -> list[_Value]:
@@ -191,7 +204,7 @@ class _Block(NamedTuple):
             if len(body.operations) <= _FEW and not any(o.bodies for o in body.operations):
                 results = merged(results)
             else:
-                results = lax.cond(jnp.any(taken), economical(merged), list, results)
+                results = lax.cond(jnp.any(taken), self.tuned(merged), list, results)
         return [_Value(x, True) for x in results]
 
 
@@ -199,20 +212,30 @@ def _chosen(mask: Array, new: Array, old: Array) -> Array:
     return lax.select(lax.broadcast_in_dim(mask, old.shape, (old.ndim - 1,)), new, old)
 
 
+def vmapped(
+    function: Callable[..., Tree], steady: Tree, steady_laned: Sequence[bool]
+) -> Callable[..., Tree]:
+    """As `lanewise`, by JAX alone."""
+    (leaves, tree), axes = jax.tree.flatten(steady), [-1 if x else None for x in steady_laned]
+    whole = jax.vmap(
+        lambda own, args: function(jax.tree.unflatten(tree, own), *args), (axes, -1), -1
+    )
+    return lambda *args: whole(leaves, args)
+
+
 def lanewise(
     function: Callable[..., Tree],
     steady: Tree,
     steady_laned: Sequence[bool],
-    width: int,
-    *like: Tree,
-    rows: int = 0,
+    like: Tree,
+    block: Block,
 ) -> Callable[..., Tree]:
     """Vectorise `function(steady, *moving)`, returning a function of `moving` alone.
 
     Every array of `moving` (of which `like` are examples) and of the result, and the leaves of
-    `steady` marked in `steady_laned`, have a last axis of `width` replicates. Call this outside a
-    solver's loop: work that depends on `steady` alone is then done once. Meanwhile an array with
-    an axis of `rows` has its lanes first, if that is `LONG`.
+    `steady` marked in `steady_laned`, have a last axis of replicates. Call this outside a solver's
+    loop: work that depends on `steady` alone is then done once. Meanwhile an array with an axis of
+    the block's `rows` has its lanes first, if that is `LONG`.
     """
     leaves, tree = jax.tree.flatten(steady)
 
@@ -224,12 +247,8 @@ def lanewise(
     program, result_tree = trace(function, example, *args, reading=reading)
     if any(op.name.startswith("unvmap") for op in program.walk()):
         # With these, equinox and diffrax make one result for all lanes, as only `vmap` can allow.
-        axes = [-1 if is_laned else None for is_laned in steady_laned]
-        whole = jax.vmap(
-            lambda own, args: function(jax.tree.unflatten(tree, own), *args), (axes, -1), -1
-        )
-        return lambda *args: whole(leaves, args)
-    program, block = quickened(program), _Block(width, rows)
+        return vmapped(function, steady, steady_laned)
+    program, width = block.quickened(program), block.width
     held, moving = program.inputs[: len(leaves)], program.inputs[len(leaves) :]
     late = program.downstream(moving)
     given = [*itertools.compress(held, steady_laned), *moving]

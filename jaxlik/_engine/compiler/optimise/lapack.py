@@ -5,15 +5,13 @@ As many such calls at once as the pool has threads wait for ever. Differentiatin
 both make stacks, so this pass comes last, on the whole of a kernel.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
 import jax
-import numpy as np
 from jax import lax
 
-from jaxlik._engine.arrays import Array
+from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler.program import Bind, Operation, Program
 from jaxlik._engine.compiler.program.nesting import rebuilt, rewritten
 from jaxlik._engine.compiler.program.tracing import Jaxpr, Reading, equations, read
@@ -67,13 +65,10 @@ def _unstacked(op: Operation, program: Program) -> Operation:
     return op
 
 
-def one_at_a_time(closed: Jaxpr) -> Callable[..., list[Array]]:
-    """The function of a jaxpr, with each stack of matrices taken in a loop."""
+def unstacked(wanted: bool, closed: Jaxpr, least: int) -> tuple[Callable[..., Tree] | None, bool]:
+    """As a kernel's `last_pass`: if `wanted`, each stack of matrices is taken in a loop."""
+    stacks = stack_sizes(closed)
+    if not wanted or max(stacks, default=0) < least:
+        return None, bool(stacks)
     program = rewritten(read(closed, Reading(bodies=True))[0].pruned(), _unstacked)
-    return lambda *arguments: program(*arguments)
-
-
-@functools.cache
-def connect() -> None:
-    """jaxlib finds LAPACK when it lowers a call to it. Code read from disk would crash without."""
-    jax.jit(lax.linalg.cholesky).lower(np.eye(2))
+    return (lambda *arguments: program(*arguments)), True

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import numpy as np
 
 from jaxlik._engine.arrays import Array
 
@@ -25,6 +26,12 @@ ELEMENTWISE = frozenset(
 VIEWS = frozenset(
     {"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose", "split", "unstack"}
 )
+MOVES = VIEWS | {"concatenate", "copy", "rev", "stack"}  # they only rearrange elements
+INDEXED = frozenset({"gather", "dynamic_slice", "dynamic_update_slice", "scatter"})
+
+
+def is_float(value: Any) -> bool:
+    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, np.inexact)
 
 
 class Operation(NamedTuple):
@@ -38,7 +45,8 @@ class Operation(NamedTuple):
     bodies: tuple["Program", ...] = ()
     effectful: bool = False  # it prints or calls back, so it is never dropped or merged
     place: Any = None  # JAX's traceback of the line that made it
-    direct: bool = False  # the user wrote it, and not a function of JAX's on their behalf
+    within: str = ""  # the function of JAX's that this line called, if that is under `jit`
+    verbatim: bool = False  # no optimisation may change how it rounds
 
     @property
     def function(self) -> str:
@@ -102,6 +110,12 @@ class Program(NamedTuple):
     def __call__(self, *arguments: Array) -> list[Array]:
         slots = self.slots(arguments)
         return [slots[slot] for slot in self.outputs]
+
+
+def added(types: list[Any], kind: Any) -> Slot:
+    """A new slot among a program's `types`."""
+    types.append(kind)
+    return len(types) - 1
 
 
 def run(operations: Iterable[Operation], slots: Slots) -> None:

@@ -1,10 +1,11 @@
 """Which values of a program carry a derivative, inside its loops and branches too."""
 
-from collections.abc import Iterator, Sequence
+import enum
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeAlias
 
-from jaxlik._engine.compiler.program import Operation, Program, Slot
-from jaxlik._engine.compiler.program.nesting import is_float, parted, rebuildable
+from jaxlik._engine.compiler.program import Operation, Program, Slot, is_float
+from jaxlik._engine.compiler.program.nesting import parted, rebuildable
 
 Marks: TypeAlias = list[bool]  # for each operand or result, whether it carries one
 
@@ -67,17 +68,7 @@ def active(program: Program, inputs: Sequence[bool]) -> set[Slot]:
     return found
 
 
-def levels(program: Program, inputs: Sequence[bool]) -> Iterator[tuple[Program, set[Slot]]]:
-    """The program and each one inside it, with its `active` slots."""
-    found = active(program, inputs)
-    yield program, found
-    for op in filter(rebuildable, program.operations):
-        marks = body_inputs(op, [slot in found for slot in op.inputs])
-        for body, own in zip(op.bodies, marks, strict=True):
-            yield from levels(body, own)
-
-
-def differentiated(program: Program, inputs: Sequence[bool]) -> Iterator[Operation]:
+def _differentiated(program: Program, inputs: Sequence[bool]) -> Iterator[Operation]:
     """The operations, at any depth, through which a derivative reaches the result."""
     found = active(program, inputs)
     needed = found.intersection(program.outputs)
@@ -88,4 +79,25 @@ def differentiated(program: Program, inputs: Sequence[bool]) -> Iterator[Operati
             if rebuildable(op):
                 marks = body_inputs(op, [slot in found for slot in op.inputs])
                 for body, own in zip(op.bodies, marks, strict=True):
-                    yield from differentiated(body, own)
+                    yield from _differentiated(body, own)
+
+
+class Mode(enum.IntEnum):
+    """Of differentiation. A later mode can do the work of an earlier one, more slowly."""
+
+    MIXED = 0  # forward over reverse
+    FORWARD = 1  # a `while_loop` cannot be reversed
+    REVERSE = 2  # a `custom_vjp` cannot be run forwards
+
+    @classmethod
+    def needed_by(cls, operations: Iterable[str]) -> "Mode":
+        names = set(operations)
+        if names & {"with_vjp", "custom_vjp_call"}:
+            return cls.REVERSE
+        return cls.FORWARD if "while" in names else cls.MIXED
+
+
+def mode_of(program: Program, inputs: Sequence[bool]) -> Mode:
+    if Mode.needed_by(op.name for op in program.walk()) == Mode.MIXED:
+        return Mode.MIXED
+    return Mode.needed_by(op.name for op in _differentiated(program, inputs))

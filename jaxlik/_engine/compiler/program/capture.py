@@ -1,10 +1,9 @@
 """A user's function as it is at one moment: a program, and apart from it the values it read.
 
-Those values are arguments of the program. A new value therefore needs no new code, and the
-user's function is never called again.
+Those values are arguments of the program. A new value therefore needs no new code, and later
+inference does not depend on what has changed since.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,17 +12,12 @@ import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree, TreeShape
-from jaxlik._engine.compiler.analysis import indices, mistakes
-from jaxlik._engine.compiler.derivatives.calculus import Mode, with_loops_for
-from jaxlik._engine.compiler.derivatives.corrections import corrected
-from jaxlik._engine.compiler.derivatives.rules import ORDER, ORDER_IF_LATENT, with_rules
-from jaxlik._engine.compiler.program import Program, Slot
-from jaxlik._engine.compiler.program.activity import differentiated
+from jaxlik._engine.compiler.program import Program, Slot, callers, is_float
+from jaxlik._engine.compiler.program.activity import Mode
 from jaxlik._engine.compiler.program.fingerprint import Fingerprint, fingerprint
-from jaxlik._engine.compiler.program.freshness import afresh
-from jaxlik._engine.compiler.program.nesting import is_float, rebuildable, rebuilt
-from jaxlik._engine.compiler.program.tracing import Reading, Variable, jaxpr_of, read
-from jaxlik._threads import with_room
+from jaxlik._engine.compiler.program.nesting import rebuildable, rebuilt
+from jaxlik._engine.compiler.program.original import Original
+from jaxlik._engine.compiler.program.tracing import Variable
 
 _CALLBACKS = ("pure_callback", "io_callback")
 
@@ -81,21 +75,29 @@ def _lifted(program: Program, everything: bool) -> tuple[Program, list[Any]]:
     return Program(operations, inputs, program.outputs, constants, types, program.captured), values
 
 
-def _copied(value: Any, dtype: Any) -> Array:
-    """A JAX array too: it can share memory with a NumPy array, or be donated."""
-    if isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
-        return value
-    return np.array(value, dtype)
+class Copies:
+    """Makes one private copy of an array. A JAX array can share NumPy's memory, or be donated."""
+
+    def __init__(self) -> None:
+        self.made: dict[int, tuple[Any, Array]] = {}
+
+    def __call__(self, value: Any, dtype: Any = None) -> Array:
+        dtype = value.dtype if dtype is None else dtype
+        if isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
+            return value
+        if id(value) not in self.made or self.made[id(value)][1].dtype != dtype:
+            self.made[id(value)] = value, np.array(value, dtype)
+        return self.made[id(value)][1]
 
 
-def _closed(
-    program: Program, values: list[Any], variables: dict[Variable, Slot]
+def lifted(
+    program: Program, variables: dict[Variable, Slot], copy: Copies, *, everything: bool
 ) -> tuple[Program, tuple[Array, ...]]:
-    """The program pruned, and a private copy of each captured value that it uses.
+    """The program pruned, with further inputs for the values that it captured, and those values.
 
     What a derivative rule captured from the function around it is wired to its slot.
     """
-    first = len(program.inputs) - len(values)
+    first, (program, values) = len(program.inputs), _lifted(program, everything)
     given = dict(zip(program.inputs[first:], values, strict=True))
     sources = {
         slot: variables[value.val]
@@ -111,71 +113,30 @@ def _closed(
     program = program._replace(operations=operations).pruned()
     used = dict.fromkeys([*(s for op in program.operations for s in op.inputs), *program.outputs])
     slots = [slot for slot in used if slot in given]
-    copies = tuple(_copied(given[slot], program.types[slot].dtype) for slot in slots)
+    copies = tuple(copy(given[slot], program.types[slot].dtype) for slot in slots)
     return program._replace(inputs=[*program.inputs[:first], *slots]), copies
 
 
 class Function:
-    """`adapter(source, *args)`, traced for arguments of these types. Call it with its `values`.
+    """A traced function. Call it with its `values`. `again` traces it once more.
 
-    Only the first argument may be differentiated, and only if `differentiable`. A `live` function
-    is used up within the caller's own JAX transformation, which may differentiate anything, so
-    its derivative rules are left to JAX. The constants of a `sealed` function are compiled in.
-    A `joint` density is differentiated four times, in both directions.
+    One that is differentiated has a `mode` for that, and keeps its `original`.
     """
 
-    _joint = False
+    sparse = False  # whether its code is that of a sparse factorisation
 
     def __init__(
         self,
-        adapter: Callable[..., Tree],
-        source: Any,
-        *args: Tree,
-        differentiable: bool = False,
-        live: bool = False,
-        sealed: bool = False,
-        joint: bool = False,
+        program: Program,
+        values: tuple[Array, ...],
+        tree: TreeShape,
+        again: Callable[[], "Function"],
+        mode: Mode = Mode.MIXED,
+        original: Original | None = None,
     ) -> None:
-        self._recipe, self._joint = (adapter, source, args, differentiable, live, sealed), joint
-        self.program, self.values, self.tree = with_room(self._traced)
-        self.results = self.tree.unflatten(self.program.type_of(self.program.outputs))
-
-    def _traced(self) -> tuple[Program, tuple[Array, ...], TreeShape]:
-        adapter, source, args, differentiable, live, sealed = self._recipe
-        function = functools.partial(adapter, source)
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(jax.enable_x64(True))
-            stack.enter_context(jax.disable_jit(False))
-            if not sealed:
-                stack.enter_context(afresh())
-            with mistakes.explained():
-                closed, tree = jaxpr_of(function, *args)
-            reading = Reading(rules=differentiable or live, bodies=True, captured=not sealed)
-            program, variables = read(closed, reading)
-            if not live:
-                order = ORDER_IF_LATENT if self._joint else ORDER
-                program = with_rules(program, self._moving(program), order, self._joint)
-        if not differentiable or sealed:
-            return *_closed(*_lifted(program, not sealed), variables), tree
-        program = corrected(indices.checked(program), self._moving(program))
-        program, values = _closed(*_lifted(program, True), variables)
-        mode = self._mode_of(program)
-        mode = Mode.REVERSE if self._joint and mode != Mode.MIXED else mode
-        return with_loops_for(mode, program), values, tree
-
-    def _moving(self, program: Program) -> list[bool]:
-        count = len(jax.tree.leaves(self._recipe[2][0]))
-        return [i < count for i in range(len(program.inputs))]
-
-    def _mode_of(self, program: Program) -> Mode:
-        if Mode.needed_by(program.walk()) == Mode.MIXED:
-            return Mode.MIXED
-        return Mode.needed_by(differentiated(program, self._moving(program)))
-
-    @functools.cached_property
-    def mode(self) -> Mode:
-        """Of differentiation in the first argument."""
-        return self._mode_of(self.program)
+        self.program, self.values, self.tree, self.again = program, values, tree, again
+        self.mode, self.original = mode, original
+        self.results = tree.unflatten(program.type_of(program.outputs))
 
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
@@ -188,12 +149,17 @@ class Function:
         references = any(isinstance(value, jax.Ref) for value in self.program.constants.values())
         return references or any(op.name in _CALLBACKS for op in self.program.walk())
 
+    @functools.cached_property
+    def calls_with_mode(self) -> set[callers.Call]:
+        """A jaxpr does not tell a `mode=` that was given from JAX's default, so this watches."""
+        return callers.given_options(self.again, ("mode", "fill_value"))
+
+    def needs_terms(self, what: str) -> None:
+        """Raise if it cannot have a term for each independent unit."""
+
     def with_program(self, program: Program, values: tuple[Array, ...]) -> "Function":
         """Another form of this function, for use now: it cannot be traced again, so not pickled."""
-        other = object.__new__(Function)
-        other.__dict__.update(_recipe=self._recipe, tree=self.tree, results=self.results)
-        other.program, other.values = program, values
-        return other
+        return Function(program, values, self.tree, self.again, self.mode)
 
     def __call__(self, values: Sequence[Array], *args: Tree) -> Any:
         return self.tree.unflatten(self.program(*jax.tree.leaves(args), *values))
@@ -203,18 +169,23 @@ class Function:
 
     def __getstate__(self) -> dict[str, Any]:
         """A program cannot be pickled, so it is traced again when needed, and must then agree."""
-        digest = self.__dict__.get("_digest") or self.fingerprint.digest
-        kept = {key: self.__dict__[key] for key in ("_recipe", "values", "tree", "results")}
-        return {**kept, "_digest": digest, "_joint": self._joint}
+        state = {key: self.__dict__[key] for key in ("again", "values", "tree", "results", "mode")}
+        kept = self.__dict__.get("_kept")
+        return {
+            **state,
+            "_kept": kept or (self.fingerprint.digest, vars(self.original or self)["values"]),
+        }
 
     def __getattr__(self, name: str) -> Any:
-        if name != "program":
+        if name not in ("program", "original"):
             raise AttributeError(name)
-        program = self._traced()[0]
-        if fingerprint(program).digest != self._digest:
+        fresh, (digest, values) = self.again(), self._kept
+        if fresh.fingerprint.digest != digest:
             raise RuntimeError(
                 "this result was pickled with other code for its model, or with another version "
                 "of JAX. Its estimates stand; for anything more, fit the model again."
             )
-        self.program = program
-        return program
+        if fresh.original:
+            fresh.original.values = values
+        self.program, self.original = fresh.program, fresh.original
+        return self.__dict__[name]

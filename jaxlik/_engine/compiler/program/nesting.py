@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -11,18 +12,16 @@ import numpy as np
 from jax import lax
 
 from jaxlik._engine.arrays import Array, Tree
-from jaxlik._engine.compiler.program import Operation, Program, Slot
+from jaxlik._engine.compiler.program import Operation, Program, Slot, is_float
 
 T = TypeVar("T")
 
+MOST_TURNS = 1_000_000  # of a `while_loop`, which a wild trial point could keep from ending
+
 Params: TypeAlias = Mapping[str, Any]
 # Each body is called with its own arguments; `more` holds the operands that were added for it.
-Bodies: TypeAlias = Sequence[Program]
+Bodies: TypeAlias = Sequence[Any]  # programs; for a loop or a branch, any functions
 More: TypeAlias = Sequence[Sequence[Any]]
-
-
-def is_float(value: Any) -> bool:
-    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.inexact)
 
 
 def _scan(params: Params, bodies: Bodies, operands: list[Array], more: More) -> list[Array]:
@@ -45,10 +44,9 @@ def _while(params: Params, bodies: Bodies, operands: list[Array], more: More) ->
 
     def step(carry: list[Array]) -> list[Array]:
         results = bodies[1](*operands[first:last], *carry, *more[1])
-        if not bodies[0].shape(bodies[0].outputs[0]):
+        if not np.ndim(wanted := going(carry)):
             return results
         # Under vmap there is a test for each member, and one that has ended stays as it is.
-        wanted = going(carry)
         return [
             lax.select(lax.broadcast_in_dim(wanted, old.shape, range(wanted.ndim)), new, old)
             for new, old in zip(results, carry, strict=True)
@@ -61,7 +59,7 @@ def _while(params: Params, bodies: Bodies, operands: list[Array], more: More) ->
         lambda now: (now[0] + 1, step(now[1])),
         (0, operands[last:]),
     )
-    unfinished = going(carry)
+    unfinished = jnp.asarray(going(carry))
     return [
         jnp.where(lax.broadcast_in_dim(unfinished, x.shape, range(unfinished.ndim)), np.nan, x)
         if is_float(x)
@@ -125,7 +123,7 @@ def _with_vjp(params: Params, bodies: Bodies, operands: list[Array], more: More)
     return function(operands, more)
 
 
-_BUILDERS: dict[str, Callable[[Params, Bodies, list[Array], More], list[Array]]] = {
+BUILDERS: dict[str, Callable[[Params, Bodies, list[Array], More], list[Array]]] = {
     "scan": _scan,
     "while": _while,
     "cond": _cond,
@@ -138,7 +136,7 @@ _BUILDERS: dict[str, Callable[[Params, Bodies, list[Array], More], list[Array]]]
 
 
 def rebuildable(op: Operation) -> bool:
-    return op.name in _BUILDERS and not op.params.get("branches_platforms")
+    return op.name in BUILDERS and not op.params.get("branches_platforms")
 
 
 def parted(params: Params, operands: Sequence[T], bodies: int) -> tuple[list[T], list[list[T]]]:
@@ -148,10 +146,12 @@ def parted(params: Params, operands: Sequence[T], bodies: int) -> tuple[list[T],
     return list(operands[: ends[0]]), [list(operands[a:b]) for a, b in itertools.pairwise(ends)]
 
 
-def rebuilt(op: Operation, bodies: Bodies, more: Sequence[Sequence[Slot]] = ()) -> Operation:
+def rebuilt(
+    op: Operation, bodies: Sequence[Program], more: Sequence[Sequence[Slot]] = ()
+) -> Operation:
     """`op` around new `bodies`, each of which may take `more` operands after its own."""
     counts = op.params.get("more") or tuple(map(len, more)) or (0,) * len(bodies)
-    params, build = {**op.params, "more": counts if any(counts) else None}, _BUILDERS[op.name]
+    params, build = {**op.params, "more": counts if any(counts) else None}, BUILDERS[op.name]
     inputs = [*op.inputs, *(slot for slots in more for slot in slots)]
 
     def bind(*operands: Array) -> list[Array]:
@@ -160,15 +160,22 @@ def rebuilt(op: Operation, bodies: Bodies, more: Sequence[Sequence[Slot]] = ()) 
     return op._replace(params=params, bind=bind, inputs=inputs, bodies=tuple(bodies))
 
 
-def rewritten(program: Program, change: Callable[[Operation, Program], Operation]) -> Program:
-    """`program` with `change` applied to every operation, outermost first; itself if none moves."""
-    operations = []
-    for original in program.operations:
-        op = change(original, program)
-        if rebuildable(op):
-            bodies = [rewritten(body, change) for body in op.bodies]
-            if any(new is not old for new, old in zip(bodies, op.bodies, strict=True)):
-                op = rebuilt(op, bodies)
-        operations.append(op)
-    same = all(new is old for new, old in zip(operations, program.operations, strict=True))
+def with_bodies(op: Operation, bodies: Sequence[Program]) -> Operation:
+    """`op` itself, if they are its own."""
+    return op if all(map(operator.is_, bodies, op.bodies)) else rebuilt(op, bodies)
+
+
+def with_operations(program: Program, operations: list[Operation]) -> Program:
+    """`program` itself, if they are its own."""
+    same = all(map(operator.is_, operations, program.operations))
     return program if same else program._replace(operations=operations)
+
+
+def rewritten(program: Program, change: Callable[[Operation, Program], Operation]) -> Program:
+    """`program` with `change` applied to every operation, outermost first."""
+
+    def changed(op: Operation) -> Operation:
+        op = change(op, program)
+        return with_bodies(op, [rewritten(b, change) for b in op.bodies]) if rebuildable(op) else op
+
+    return with_operations(program, list(map(changed, program.operations)))

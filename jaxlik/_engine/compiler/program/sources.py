@@ -37,9 +37,9 @@ class Source(NamedTuple):
         return self.place.startswith(_MATHEMATICS) and not takes_functions
 
     @property
-    def is_closed(self) -> bool:
+    def takes_no_code(self) -> bool:
         """None of the user's code can be inside it, whatever loops and branches it has."""
-        return self.place.startswith(_CLOSED)
+        return self.is_mathematics or self.place.startswith(_CLOSED)
 
 
 def of(holder: Any) -> Source:

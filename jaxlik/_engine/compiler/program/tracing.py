@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jax.extend import core
+from jax.extend import core, source_info_util
 
 from jaxlik._engine.arrays import Array, Tree, TreeShape
 from jaxlik._engine.compiler.program import Bind, Operation, Program, Slot, Slots, run, sources
@@ -19,6 +19,7 @@ Variable: TypeAlias = Any
 
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr"}
+_VERBATIM = "jaxlik_verbatim_"
 
 
 class Reading(NamedTuple):
@@ -71,7 +72,7 @@ def _belongs_to_jax(primitive: core.Primitive) -> bool:
     return primitive in _primitives_of_jax(len(sys.modules))
 
 
-def _binder(equation: core.JaxprEqn) -> Bind:
+def binder(equation: core.JaxprEqn) -> Bind:
     primitive, params = equation.primitive, equation.params
 
     def bind(*operands: Array) -> list[Array]:
@@ -81,7 +82,17 @@ def _binder(equation: core.JaxprEqn) -> Bind:
     return bind
 
 
-def _plain_params(equation: core.JaxprEqn) -> dict[str, Any]:
+def marked(bind: Bind, primitive: str = "") -> Bind:
+    """What `bind` traces is read as `verbatim`: all of it, or only one primitive."""
+    return lambda *operands: jax.named_call(bind, name=_VERBATIM + primitive)(*operands)
+
+
+def _is_marked(equation: core.JaxprEqn) -> bool:
+    scopes = (scope.name for scope in equation.source_info.name_stack.stack)
+    return any(name in (_VERBATIM, _VERBATIM + equation.primitive.name) for name in scopes)
+
+
+def plain_params(equation: core.JaxprEqn) -> dict[str, Any]:
     """The parameters without nested code, and in one form for every version of JAX."""
     name, params = equation.primitive.name, equation.params
     if name in CUSTOM_CALLS:
@@ -123,6 +134,11 @@ def _settings(equation: core.JaxprEqn) -> Hashable:
     return settings
 
 
+def _from_place(place: Any, bind: Bind, *operands: Array) -> list[Array]:
+    with source_info_util.user_context(place):
+        return bind(*operands)
+
+
 class _Reader:
     """Inlines calls and merges repeated operations. Slots of equal value share a `number`."""
 
@@ -136,6 +152,7 @@ class _Reader:
         self.varying: set[Slot] = set()
         self.seen: dict[Hashable, list[Slot]] = {}
         self.place: Any = None  # of the last equation in the user's own code
+        self.within, self.verbatim = "", False  # of the call that is being inlined
 
     def slot(self, variable: Variable, like: Slot | None = None) -> Slot:
         self.numbers.append(len(self.types) if like is None else like)
@@ -155,7 +172,8 @@ class _Reader:
         return slot
 
     def operation(self, equation: core.JaxprEqn, operands: list[Slot], users: bool) -> list[Slot]:
-        key = (_settings(equation), *[self.numbers[slot] for slot in operands])
+        verbatim = self.verbatim or _is_marked(equation)
+        key = (_settings(equation), verbatim, *[self.numbers[slot] for slot in operands])
         earlier, varies = self.seen.get(key), not self.varying.isdisjoint(operands)
         if earlier is not None and (varies or not self.reading.captured):
             return earlier
@@ -164,15 +182,29 @@ class _Reader:
         self.seen.setdefault(key, results)
         if varies:
             self.varying.update(results)
-        name, params, bodies, direct = equation.primitive.name, equation.params, [], users
+        name, params, bodies = equation.primitive.name, equation.params, []
+        bind = marked(binder(equation), name) if verbatim else binder(equation)
         if self.reading.bodies:
-            params = _plain_params(equation)
-            users = users and not params.get("known")
-            bodies = [read(inner, self.reading, users)[0] for _, inner in nested(equation)]
-        effectful = bool(equation.effects)
-        inside = tuple(body.pruned() for body in bodies)
-        op = Operation(name, params, _binder(equation), operands, results, inside, effectful)
-        self.operations.append(op._replace(place=self.place, direct=direct))
+            params = plain_params(equation)
+            theirs = users and not params.get("known")
+            bodies = [
+                read(inner, self.reading, theirs)[0].pruned() for _, inner in nested(equation)
+            ]
+        elif self.reading.captured:  # it will be traced again, as part of the user's function
+            bind = functools.partial(_from_place, self.place, bind)
+        origin = self.place, "" if users else self.within, verbatim
+        self.operations.append(
+            Operation(
+                name,
+                params,
+                bind,
+                operands,
+                results,
+                tuple(bodies),
+                bool(equation.effects),
+                *origin,
+            )
+        )
         return results
 
     def inline(self, closed: Jaxpr, slots: dict[Variable, Slot], users: bool) -> list[Slot]:
@@ -193,9 +225,11 @@ class _Reader:
             if custom or (name in CALLS and not (self.reading.rules and _is_betaln(equation))):
                 inner = equation.params[CALLS.get(name, "call_jaxpr")]
                 arguments = dict(zip(bare(inner).invars, operands, strict=True))
-                source = sources.of(inner)
-                theirs = users and not (source.is_mathematics or source.is_closed)
-                results = self.inline(inner, arguments, theirs)
+                source, outside = sources.of(inner), self.verbatim
+                self.within = source.name if users else self.within
+                self.verbatim = outside or _is_marked(equation)
+                results = self.inline(inner, arguments, users and not source.takes_no_code)
+                self.verbatim = outside
             elif name == "stop_gradient" and not self.reading.rules:
                 results = operands
             else:
@@ -215,6 +249,19 @@ def read(
     outputs = reader.inline(closed, slots, users)
     parts = (reader.constants, reader.types, frozenset(reader.captured))
     return Program(reader.operations, inputs, outputs, *parts), slots
+
+
+def opaque(closed: Jaxpr) -> Program:
+    """A jaxpr as one operation, which JAX itself evaluates. Its constants are the last inputs."""
+    jaxpr, count = bare(closed), len(bare(closed).invars)
+    types = [v.aval for v in (*jaxpr.invars, *jaxpr.constvars, *jaxpr.outvars)]
+    slots, last = list(range(len(types))), len(types) - len(jaxpr.outvars)
+
+    def bind(*operands: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, operands[count:], *operands[:count])
+
+    op = Operation("jaxpr", {"jaxpr": closed}, bind, slots[:last], slots[last:])
+    return Program([op], op.inputs, op.outputs, {}, types)
 
 
 def transformed() -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, choose, flatten, namespace
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.model.status import Flag, Reason, Status
-from jaxlik._engine.model.table import CELLS
+from jaxlik._engine.model.table import CELLS, TableModel
 from jaxlik._engine.solvers.outcome import Outcome, standard_errors, typed
 from jaxlik._engine.solvers.table.logarithmic import LogNewton
 from jaxlik._engine.solvers.table.newton import Iterate, State, TableNewton
@@ -24,8 +24,8 @@ class Table:
         self, evaluator: Evaluator, budget: Count = 0, kind: type[TableNewton] = TableNewton
     ) -> None:
         problem, slices = evaluator.problem, evaluator.layout.slices
-        assert problem.table is not None
-        self.evaluator, self.model = evaluator, problem.table
+        assert isinstance(problem.model, TableModel)
+        self.evaluator, self.model = evaluator, problem.model
         self.names = list(problem.shapes)
         # The coefficients that have coordinates.
         self.kept = np.flatnonzero([name in slices for name in self.names])
@@ -87,7 +87,9 @@ class Table:
         xp, solver, structure = self.xp, self.solver, self.model.structure
         point, state = solver.run(solver.start(self._coefficients(self.evaluator.origin())))
         residual, closest = self._violations(point, state)
-        covariance = self._system(point, self.evaluator.problem.default_covariance).covariance()
+        covariance = self._system(
+            point, "observed" if self.model.incomplete else "expected"
+        ).covariance()
 
         # A coefficient that still moves as the pseudo-count vanishes has no finite limit.
         unit = np.abs(structure.design).max(axis=(0, 1), initial=0.0)
@@ -120,6 +122,7 @@ class Table:
         return typed(
             xp,
             z=xp.concatenate([point.beta[self.kept], point.cells.ravel()]),
+            gradient=xp.zeros(0),
             inverse=covariance[self.kept][:, self.kept],
             estimate=xp.where(failed, np.nan, estimate),
             se=standard_errors(variance, flag, status),

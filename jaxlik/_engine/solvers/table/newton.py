@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Count, Mask, choose, namespace
+from jaxlik._engine.arrays import ROUNDING, SUFFICIENT, Array, Count, Mask, choose, namespace
 from jaxlik._engine.model.table import Structure
-from jaxlik._engine.solvers.skeleton import ROUNDING, SUFFICIENT, Solver
+from jaxlik._engine.solvers.skeleton import Solver
 from jaxlik._engine.solvers.table.system import Step, System
 
 _FIRST_PSEUDO = (0.01, 0.5)  # the mean count, kept within these

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from jaxlik._engine.compiler.derivatives.relevance import is_pointwise
-from jaxlik._engine.compiler.program import Operation, Program, Slot
+from jaxlik._engine.compiler.program import MOVES, Operation, Program, Slot
 
 REDUCTIONS = {
     "reduce_sum": "add",
@@ -13,10 +13,6 @@ REDUCTIONS = {
     "reduce_and": "bitwise_and",
     "reduce_or": "bitwise_or",
 }
-MOVES = frozenset(
-    {"broadcast_in_dim", "concatenate", "reshape", "rev", "slice", "split", "squeeze", "stack"}
-    | {"transpose", "unstack"}
-)
 
 
 def keeps_elements_apart(op: Operation, program: Program) -> bool:
@@ -92,12 +88,17 @@ class Rows(NamedTuple):
             return all(self.axis(slot) not in summed[i] for i, slot in enumerate(op.inputs))
         if op.name in ("cumsum", "cumprod", "cumlogsumexp"):
             return op.params["axis"] != self.axis(op.inputs[0])
-        plain = op.name in (*REDUCTIONS, "copy", "iota", "optimization_barrier")
+        plain = op.name in (*REDUCTIONS, "iota", "optimization_barrier")
         return plain or keeps_elements_apart(op, self.program)
 
     def gathering(self, op: Operation) -> str | None:
         """If the operation reduces the rows, the function of `lax` that joins two parts of it."""
-        if op.effectful or not self.is_plain(op) or any(map(self.axis_in, op.outputs)):
+        if (
+            op.effectful
+            or op.verbatim
+            or not self.is_plain(op)
+            or any(map(self.axis_in, op.outputs))
+        ):
             return None
         if op.name == "scatter-add":
             own, index, updates = map(self.axis, op.inputs)

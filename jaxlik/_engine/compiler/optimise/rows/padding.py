@@ -8,29 +8,38 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxlik._engine.compiler.optimise.rows.axis import Rows
+from jaxlik._engine.compiler.optimise.rows.axis import Rows, keeps_elements_apart
 from jaxlik._engine.compiler.optimise.rows.streaming import masked, neutral
-from jaxlik._engine.compiler.program import Operation, Program, Slot
+from jaxlik._engine.compiler.optimise.verbatim import SUMS
+from jaxlik._engine.compiler.program import Operation, Program, Slot, added
 from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.compiler.program.nesting import parted, rebuilt
 
 _CUMULATIVE = ("cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp")
 
 
-def _same(long: Any, short: Any, lengths: Mapping[int, int]) -> bool:
-    if isinstance(long, int | np.integer) and isinstance(short, int | np.integer):
-        return lengths.get(int(long), long) == short
-    if isinstance(long, Program) and isinstance(short, Program):
-        fixed = [[x for _, x in sorted(p.constants.items())] for p in (long, short)]
-        return alike(long, short, lengths) and fingerprint(fixed[0]) == fingerprint(fixed[1])
-    if isinstance(long, Mapping) and isinstance(short, Mapping):
-        return _same(list(long.items()), list(short.items()), lengths)
-    if isinstance(long, tuple | list) and isinstance(short, tuple | list):
-        pairs = zip(long, short, strict=False)
-        return len(long) == len(short) and all(_same(a, b, lengths) for a, b in pairs)
-    return long is short or fingerprint(long) == fingerprint(short)
+_SIZES = ("shape", "new_sizes", "limit_indices", "slice_sizes", "length")  # the parameters that are
+
+
+def _same(long: Operation, short: Operation, program: Program, lengths: Mapping[int, int]) -> bool:
+    """Only the sizes of an operation on the rows may differ: a power of n is no size."""
+
+    def resized(value: Any) -> Any:
+        return tuple(map(resized, value)) if isinstance(value, tuple) else lengths.get(value, value)
+
+    on_rows = any(
+        Rows(n, program).touches(long) or _scans_rows(long, Rows(n, program)) for n in lengths
+    )
+    params = {k: resized(x) if on_rows and k in _SIZES else x for k, x in long.params.items()}
+    inner = lengths if on_rows and keeps_elements_apart(long, program) else {}
+
+    def same(a: Program, b: Program) -> bool:
+        fixed = ([x for _, x in sorted(p.constants.items())] for p in (a, b))
+        return alike(a, b, inner) and len(set(map(fingerprint, fixed))) == 1
+
+    bodies = len(long.bodies) == len(short.bodies) and all(map(same, long.bodies, short.bodies))
+    return bodies and (not params or fingerprint(params) == fingerprint(short.params))
 
 
 def alike(long: Program, short: Program, lengths: Mapping[int, int]) -> bool:
@@ -48,25 +57,19 @@ def alike(long: Program, short: Program, lengths: Mapping[int, int]) -> bool:
         and tuple(lengths.get(n, n) for n in long.shape(s)) == short.shape(s)
         for s in slots
     ) and all(
-        _same((a.params, a.bodies), (b.params, b.bodies), lengths)
-        for a, b in zip(long.operations, short.operations, strict=True)
+        _same(a, b, long, lengths) for a, b in zip(long.operations, short.operations, strict=True)
     )
-
-
-def _added(types: list[Any], kind: Any) -> Slot:
-    types.append(kind)
-    return len(types) - 1
 
 
 def _holding(op: Operation, keep: Slot) -> Operation:
     """A scan over the rows whose state passes a spare row unchanged."""
     body, first, count = op.bodies[0], op.params["num_consts"], op.params["num_carry"]
     own, types = len(parted(op.params, op.inputs, 1)[0]), list(body.types)
-    real, steps, outputs = _added(types, jax.ShapeDtypeStruct((), bool)), [], list(body.outputs)
+    real, steps, outputs = added(types, jax.ShapeDtypeStruct((), bool)), [], list(body.outputs)
     for i in range(count):
         inputs, outputs[i] = (
             [real, body.inputs[first + i], outputs[i]],
-            _added(types, types[outputs[i]]),
+            added(types, types[outputs[i]]),
         )
         steps.append(
             Operation("select_n", {}, lambda *x: [jax.lax.select_n(*x)], inputs, [outputs[i]])
@@ -85,7 +88,7 @@ def _scans_rows(op: Operation, rows: Rows) -> bool:
     return not any(map(inside.axis_in, range(len(op.bodies[0].types))))
 
 
-def _masking(program: Program, length: int, keep: Slot) -> Program | None:
+def _masking(program: Program, length: int, keep: Slot, strict: bool) -> Program | None:
     types, operations = list(program.types), []
     rows = Rows(length, program._replace(types=types))
 
@@ -95,7 +98,7 @@ def _masking(program: Program, length: int, keep: Slot) -> Program | None:
             return slot
         fill, result = (
             neutral(join, jax.ShapeDtypeStruct((), types[slot].dtype)),
-            _added(types, types[slot]),
+            added(types, types[slot]),
         )
         params = {"axis": axis, "join": join}
         operations.append(
@@ -111,26 +114,38 @@ def _masking(program: Program, length: int, keep: Slot) -> Program | None:
 
     for op in program.operations:
         forwards = op.name in _CUMULATIVE and not op.params["reverse"] and rows.is_plain(op)
+        if (
+            op.verbatim
+            and op.name in SUMS
+            and rows.touches(op)
+            and not (rows.is_local(op) or forwards)
+        ):
+            if strict:  # spare rows change how it rounds
+                return None
+            op = op._replace(verbatim=False)
         if _scans_rows(op, rows):
             op = _holding(op, keep)
         elif rows.touches(op) and not (rows.is_local(op) or forwards or op.name == "mask"):
             join = "add" if op.name == "cumsum" and rows.is_plain(op) else rows.gathering(op)
             if join is None:
                 return None
-            op = op._replace(inputs=[mask(slot, join) for slot in op.inputs])
+            index = op.inputs[1] if op.name == "scatter-add" else None  # it may have to stay sorted
+            op = op._replace(inputs=[s if s == index else mask(s, join) for s in op.inputs])
         operations.append(op)
     outputs = [mask(slot, "add") for slot in program.outputs]
     return program._replace(operations=operations, outputs=outputs, types=types)
 
 
-def padded(program: Program, lengths: Sequence[int]) -> Program | None:
-    """With a further input for each of `lengths`, which marks the real rows. None if unsound."""
+def padded(program: Program, lengths: Sequence[int], *, strict: bool) -> Program | None:
+    """With a further input for each of `lengths`, which marks the real rows. None if unsound.
+
+    If `strict`, so is a sum that the data are compared with.
+    """
     for length in lengths:
         types = list(program.types)
-        keep = _added(types, jax.ShapeDtypeStruct((length,), bool))
-        found = _masking(
-            program._replace(inputs=[*program.inputs, keep], types=types), length, keep
-        )
+        keep = added(types, jax.ShapeDtypeStruct((length,), bool))
+        longer = program._replace(inputs=[*program.inputs, keep], types=types)
+        found = _masking(longer, length, keep, strict)
         if found is None:
             return None
         program = found

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from jaxlik._engine.arrays import UNROLLED
 from jaxlik._engine.compiler.derivatives.relevance import is_pointwise
-from jaxlik._engine.compiler.optimise.rows.axis import MOVES, Rows
-from jaxlik._engine.compiler.program import Operation, Program, Slot, activity
+from jaxlik._engine.compiler.optimise.rows.axis import Rows
+from jaxlik._engine.compiler.program import MOVES, Operation, Program, Slot, activity
 
 _MOST_PER_ROW = 12  # numbers in one row of an array, each of which gets code of its own
 _MOST_SUMS = 12  # each has a Hessian of its own

@@ -14,8 +14,9 @@ from jax import lax
 from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler.cache import target
 from jaxlik._engine.compiler.optimise.rows.axis import Rows
-from jaxlik._engine.compiler.program import Bind, Operation, Program, Slot
+from jaxlik._engine.compiler.program import Bind, Operation, Program, Slot, added
 
+_IN_CACHE, _ON_ACCELERATOR = 4096, 1 << 24  # rows times lanes in one part
 _ALIGNED = 64  # rows: a part of this many folds evenly twice
 _WIDE = 16  # numbers in a row of some array, beyond which fewer rows stay in cache
 _PLAIN_SUM = 32  # parts, beyond which the rounding error of their sum is carried along
@@ -72,22 +73,18 @@ class _Pass:
             else t
             for slot, t in enumerate(program.types)
         ]
-        fresh = self._slot(jax.ShapeDtypeStruct((size,), bool))
+        fresh = added(self.types, jax.ShapeDtypeStruct((size,), bool))
         operations = [_resized(op, rows, size) for op in reversed(local)]
         for op in reductions:
             operations += self._reduction(op, fresh)
         self.body = Program(operations, [*self.inputs, fresh], self.outputs, {}, self.types)
-
-    def _slot(self, kind: jax.ShapeDtypeStruct) -> Slot:
-        self.types.append(kind)
-        return len(self.types) - 1
 
     def _reduction(self, op: Operation, fresh: Slot) -> list[Operation]:
         """The last part may overlap the one before, and a sum must not count those rows again."""
         before, inputs = [], list(op.inputs)
 
         def change(i: int, name: str, bind: Bind, *more: Slot) -> None:
-            old, inputs[i] = inputs[i], self._slot(self.types[inputs[i]])
+            old, inputs[i] = inputs[i], added(self.types, self.types[inputs[i]])
             before.append(Operation(name, {}, bind, [old, *more], [inputs[i]]))
 
         if op.name == "scatter-add":
@@ -143,13 +140,14 @@ def masked(x: Array, keep: Array, axis: int, otherwise: Array | int) -> jax.Arra
 
 
 def streamed(
-    program: Program, length: int, wanted: int, replay: Callable[..., list[Array]]
+    program: Program, length: int, lanes: int, replay: Callable[..., list[Array]]
 ) -> Program:
-    """`program` with loops over about `wanted` rows, or as it is if some operation mixes rows.
+    """`program` with loops over parts of the rows, or as it is if some operation mixes rows.
 
     Each loop calls `replay(body, *arguments)`. A sum that later rows depend on needs a further one.
     """
     rows = Rows(length, program)
+    wanted = _IN_CACHE if target.on_cpu() else max(_ON_ACCELERATOR // lanes, _IN_CACHE)
     touching = [op for op in program.operations if rows.touches(op)]
     separate = all(rows.is_local(op) or rows.gathering(op) for op in touching)
     if length < 2 * wanted or not separate or any(map(rows.axis_in, program.outputs)):
@@ -184,8 +182,7 @@ def _with_operands(
     """A scatter adds its sums to an array, which the loop left out."""
     outputs, after = list(loop.outputs), []
     for op in (op for op in reductions if op.name == "scatter-add"):
-        types.append(types[op.outputs[0]])
-        outputs[outputs.index(op.outputs[0])] = len(types) - 1
-        inputs = [op.inputs[0], len(types) - 1]
+        sums = outputs[outputs.index(op.outputs[0])] = added(types, types[op.outputs[0]])
+        inputs = [op.inputs[0], sums]
         after.append(Operation("add", {}, lambda a, b: [a + b], inputs, op.outputs))
     return [loop._replace(outputs=outputs), *after]

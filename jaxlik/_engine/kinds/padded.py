@@ -3,18 +3,21 @@
 import copy
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Array
+from jaxlik._engine.checking.reference import Reference
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.optimise.rows.padding import alike, padded
-from jaxlik._engine.compiler.problem import Problem, bind
 from jaxlik._engine.compiler.program import Slot
 from jaxlik._engine.compiler.program.capture import Function, types_of
 from jaxlik._engine.compiler.snapshot import Signature, snapshot_of
+from jaxlik._engine.kinds.ordinary import Solvable
 from jaxlik._engine.model.cases import Case
+from jaxlik._engine.solvers.outcome import Outcome
 
 _WASTE = 4  # the most that padding may multiply a length by
 _SHORT = 80  # a length up to which padding costs less than compiling
@@ -24,8 +27,37 @@ class Batch(NamedTuple):
     """Some replicates of a larger batch, by position."""
 
     rows: np.ndarray
-    problem: Problem
+    problem: Solvable
     case: Case
+
+
+class UnpaddedError(ValueError):
+    def __init__(self) -> None:
+        super().__init__(
+            "these data sets cannot be padded to one length, so ask this of each fit: fits[i]"
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
+
+
+class PaddedProblem(Solvable):
+    """The last array of its data gives each replicate's batch, and its row there."""
+
+    batches: Sequence[Batch]
+
+    def sources(self, case: Case) -> list[tuple[Reference, Case]]:
+        """The model as it was traced for each replicate's own length, and its own data."""
+        places = ((self.batches[number], row) for number, row in case.data[-1].tolist())
+        return [(x.problem.reference(), x.problem.take(x.case, row)) for x, row in places]
+
+    def sample(self, case: Case, outcome: Outcome) -> list[int]:
+        """The longest and the shortest too. Each length compiles, so they stand for their kinds."""
+        order = np.argsort(case.data[-1][:, 0], kind="stable")
+        return order[super().sample(case, outcome.take(order))].tolist()
+
+    def with_passes(self, passes: pipeline.Pass, case: Case) -> NoReturn:
+        raise UnpaddedError
 
 
 def _shapes(batch: Batch) -> list[tuple[int, ...]]:
@@ -80,8 +112,8 @@ def _differing(long: Function, shorts: Sequence[Function]) -> dict[Slot, list[Ar
 class _Merger:
     """The data gain a mask for each length, and then the numbers that differ with the lengths."""
 
-    def __init__(self, batches: Sequence[Batch]) -> None:
-        self.batches, self.varying = batches, _lengths(batches)
+    def __init__(self, batches: Sequence[Batch], strict: bool) -> None:
+        self.batches, self.varying, self.strict = batches, _lengths(batches), strict
         first = batches[0].problem.snapshot
         shapes = [list(shape) for shape in _shapes(batches[0])]
         program = first.loglik.program
@@ -126,6 +158,7 @@ class _Merger:
             for slot, values in _differing(function, shorts).items():
                 places[name, slot] = len(data)
                 data.append(stacked(values, counts, function.program.shape(slot)))
+        data.append(np.array([(i, row) for i, count in enumerate(counts) for row in range(count)]))
         owned += (True,) * (len(data) - len(owned))
         types = tuple(types_of(x[0] if own else x) for x, own in zip(data, owned, strict=True))
         snapshot = copy.copy(long)
@@ -148,13 +181,15 @@ class _Merger:
         fixed = first.case.fixed | {n: joined(*(c.fixed[n] for c in cases)) for n in varying.fixed}
         start, held = joined(*(c.start for c in cases)), joined(*(c.held for c in cases))
         case = Case(tuple(data), weights, fixed, start, held)
-        return Batch(joined(*(b.rows for b in batches)), *bind(snapshot, case, varying))
+        problem, case = PaddedProblem.bound(snapshot, case, varying)
+        problem.batches = batches
+        return Batch(joined(*(b.rows for b in batches)), problem, case)
 
     def _taking(
         self, function: Function, types: Sequence[jax.ShapeDtypeStruct], given: dict[Slot, int]
     ) -> Function | None:
         """The function masked, for data of `types` that hold some of its constants."""
-        program = padded(function.program, self.rungs)
+        program = padded(function.program, self.rungs, strict=self.strict)
         if program is None:
             return None
         count, total = len(function.program.inputs) - len(function.values), len(program.types)
@@ -172,14 +207,15 @@ class _Merger:
         return function.with_program(program, tuple(kept.values()))
 
 
-def merged(batches: Sequence[Batch]) -> tuple[Batch | None, list[Batch]]:
-    """One padded batch of as many as can be joined, and the others."""
+def merged(batches: Sequence[Batch], *, strict: bool = True) -> tuple[Batch | None, list[Batch]]:
+    """One padded batch of as many as can be joined, and the others. `strict` is as in `padded`."""
     problem = batches[0].problem
-    unfit = problem.table or problem.snapshot.nodes or problem.snapshot.marginal
+    unfit = type(problem) is not Solvable or bool(problem.snapshot.nodes)
+    unfit = unfit or any(pipeline.Pass.PADDING not in batch.problem.passes for batch in batches)
     if len(batches) < 2 or unfit or not _lengths(batches):
         return None, list(batches)
     try:
-        merger = _Merger(batches)
+        merger = _Merger(batches, strict)
     except Exception:  # the model cannot be traced at a length that it was never meant for
         return None, list(batches)
     chosen = [i for i in range(len(batches)) if merger.fits(i)]

@@ -1,6 +1,5 @@
 """Find, in the model and the data of one replicate, what stopped its fit."""
 
-import copy
 import functools
 from typing import NamedTuple
 
@@ -8,27 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, flatten
-from jaxlik._engine.compiler.analysis import edges, indices
+from jaxlik._engine.arrays import Array, Coordinates, flatten, spread
+from jaxlik._engine.checking import strays
+from jaxlik._engine.checking.reference import Points, Reference
+from jaxlik._engine.compiler.analysis import edges
 from jaxlik._engine.compiler.analysis.exposing import Exposed, exposed
 from jaxlik._engine.compiler.derivatives import relevance
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
-from jaxlik._engine.compiler.problem import Problem
-from jaxlik._engine.compiler.program import callers
-from jaxlik._engine.compiler.program.nesting import is_float
+from jaxlik._engine.compiler.program import callers, is_float
 from jaxlik._engine.compiler.program.tracing import Reading, trace
 from jaxlik._engine.model.cases import Case
-from jaxlik._engine.model.layout import element_labels
-from jaxlik._engine.running.host import HostEvaluator, OnHost
-from jaxlik._engine.solvers.feasible import spread
+from jaxlik._engine.running.host import HostEvaluator
 from jaxlik._engine.solvers.kinks import BESIDE
 from jaxlik._engine.solvers.skeleton import rough_size
 from jaxlik._text import listed
-
-_NO_MODE = (
-    "The joint density itself is finite there. Is some direction of the latent variables flat, "
-    "unbounded or at a kink? If not, try other starts."
-)
 
 
 class Cause(NamedTuple):
@@ -42,26 +34,19 @@ def _found(what: Exposed, evaluator: TracedEvaluator, z: Coordinates) -> list[Ar
     return what.program(*evaluator.arguments(z))
 
 
-def _finite_if_forgiven(evaluator: TracedEvaluator, z: Coordinates) -> Array:
-    program = indices.forgiving(evaluator.problem.snapshot.loglik.program)
-    return jnp.isfinite(evaluator.weighted(program(*evaluator.arguments(z))[0]))
+@np.errstate(all="ignore")
+def of_stray(evaluator: HostEvaluator, z: Coordinates) -> Cause | None:
+    text = strays.described(evaluator, z) if np.isfinite(z).all() else None
+    return Cause(text, IndexError) if text else None
 
 
-def _stray_index(evaluator: HostEvaluator, z: Coordinates, finite: Array) -> str | None:
-    snapshot = evaluator.problem.snapshot
-    strays = exposed(snapshot.loglik.program, len(snapshot.p), indices.strays)
-    if not strays.operations:
-        return None
-    found = evaluator.staged("the indices", functools.partial(_found, strays), z)
-    for op, values in zip(strays.operations, found, strict=True):
-        wrong, length = values[values < np.inf], op.params["axis"].length
-        if wrong.size and np.any(evaluator.staged("the terms", _finite_if_forgiven, z) & ~finite):
-            return (
-                f"In {callers.of_operation(op)}, index {wrong[0]:.0f} is out of range for an axis "
-                f"of length {length}: indices run from 0 to {length - 1}, so subtract 1 from codes "
-                "that start at 1, or make the array longer."
-            )
-    return None
+def is_ours(evaluator: HostEvaluator, reference: Reference, own: Case, many: bool) -> bool:
+    """Whether the user's function is finite at a start where ours, or only a block's, is not."""
+    p = evaluator.layout.elements((z := evaluator.origin())[None], own.fixed)
+    if not np.isfinite(reference.at(own, Points(p, np.zeros(1), np.ones(1, bool), 1))[0][0]):
+        return False
+    found = evaluator.derivatives(z)
+    return not np.isfinite(found.value) or (many and all(np.all(np.abs(x) < 1e100) for x in found))
 
 
 def _data_read(evaluator: TracedEvaluator, z: Coordinates) -> list[Array]:
@@ -83,8 +68,7 @@ def _missing_value(evaluator: HostEvaluator, z: Coordinates) -> str | None:
     case = evaluator.case
     if not any(np.isnan(leaf).any() for leaf in case.data):
         return None
-    table = evaluator.problem.table
-    read = [True] * len(case.data) if table else evaluator.staged("the data read", _data_read, z)
+    read = evaluator.staged("the data read", _data_read, z)
     leaves = jax.tree.leaves_with_path(evaluator.problem.data(case))
     for (path, leaf), mask in zip(leaves, read, strict=True):
         for index in np.argwhere(np.isnan(leaf) & mask)[:1]:
@@ -108,46 +92,12 @@ def _terms_at_fault(evaluator: HostEvaluator, z: Coordinates, finite: Array) -> 
     )
 
 
-def _at_start(evaluator: TracedEvaluator, z: Coordinates) -> tuple[list[Array], Array]:
-    """The latent variables' starts, and the joint density's curvature in each there."""
-    density, theta = evaluator.density(z)
-    start = density.laplace.start
-    return density.variables(start), density.laplace.entries(theta, start)[: start.size]
-
-
-def _of_no_mode(evaluator: HostEvaluator, z: Coordinates, case: Case) -> Cause:
-    """Either the joint density is at fault, like any log-likelihood, or the search for its mode."""
-    problem, snapshot = evaluator.problem, copy.copy(evaluator.problem.snapshot)
-    assert snapshot.marginal is not None
-    starts, curvature = evaluator.staged("the start of the latent variables", _at_start, z)
-    snapshot.loglik, snapshot.marginal = snapshot.marginal.unintegrated(starts), None
-    case = case._replace(captured=case.captured._replace(loglik=snapshot.loglik.values))
-    joint = Problem(snapshot, case, problem.varying)
-    if not np.isfinite(OnHost(joint, case).evaluator().objective(z)):
-        return of_bad_start(joint, case)
-    kinds = problem.model._latent.items()
-    labels = np.array(
-        [x for name, k in kinds for x in element_labels(problem.model, name, k.start.shape)]
-    )
-    faults = {
-        "The joint density has no finite derivative in {} at their start.": ~np.isfinite(curvature),
-        "The joint density has no curvature in {}: has each a density of its own?": curvature == 0,
-    }
-    found = [text.format(listed(labels[at].tolist())) for text, at in faults.items() if at.any()]
-    return Cause(found[0] if found else _NO_MODE)
-
-
 @np.errstate(all="ignore")
-def of_bad_start(problem: Problem, case: Case) -> Cause:
-    """What is not finite at the start of a batch's first replicate."""
-    evaluator = OnHost(problem, case).evaluator()
-    z = evaluator.origin()
-    if np.isfinite(z).all() and problem.snapshot.marginal:
-        return _of_no_mode(evaluator, z, case)
+def of_bad_start(evaluator: HostEvaluator) -> Cause:
+    """What is not finite at the start."""
+    problem, z = evaluator.problem, evaluator.origin()
     if np.isfinite(z).all():
         finite = np.asarray(np.isfinite(evaluator.weighted(evaluator.terms(z))))
-        if not finite.all() and (stray := _stray_index(evaluator, z, finite)):
-            return Cause(stray, IndexError)
         text = _terms_at_fault(evaluator, z, finite)
     else:
         start = flatten(evaluator.values(z).values())[: problem.parameter_count]
@@ -157,9 +107,9 @@ def of_bad_start(problem: Problem, case: Case) -> Cause:
     return Cause(f"{text} A value is missing in {missing}.", ValueError) if missing else Cause(text)
 
 
-def of_kink(problem: Problem, case: Case, z: Coordinates) -> str:
+def of_kink(evaluator: HostEvaluator, z: Coordinates) -> str:
     """A sentence that names the operation whose argument changes sign at `z`, if one does."""
-    evaluator, snapshot = OnHost(problem, case).evaluator(), problem.snapshot
+    problem, snapshot = evaluator.problem, evaluator.problem.snapshot
     switches = exposed(snapshot.loglik.program, len(snapshot.p), edges.switches)
     move = 10 * BESIDE * rough_size(np, z, problem.layout.open) * spread(z.size) * ~evaluator.held
     task, function = "the kinks", functools.partial(_found, switches)

@@ -1,0 +1,1 @@
+"""Fits against plain JAX: a sweep over its functions, and likelihoods made at random."""

@@ -1,0 +1,1 @@
+"""The kinds of problem. Each brings its evaluator, its solvers and what its check needs."""
