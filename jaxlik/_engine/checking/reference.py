@@ -75,8 +75,9 @@ class Reference:
         self.problem, snapshot, cost = problem, problem.snapshot, cost or problem.snapshot.cost
         functions = (snapshot.joint, snapshot.derived, snapshot.constraints)
         self.originals = [f.original for f in functions if f and f.original]
-        quick = Effort.for_one((cost.steady + cost.moving) // _SHARE).is_quick
-        self.effort = Effort.QUICK_SPARSE if quick else Effort.SPARSE  # no trees of partial sums
+        self.effort = Effort.for_one((cost.steady + cost.moving) // _SHARE)
+        if (quick := self.effort.is_quick) and not any(f.stepwise for f in self.originals):
+            self.effort = Effort.QUICK_SPARSE  # it compiles sooner, but adds in another order
         # A loop over points takes longer to compile. On long data it saves memory, and does once
         # what depends on the data alone.
         self.together = quick and all(f.is_straight for f in self.originals)
