@@ -26,7 +26,6 @@ LOOPS = {"scipy": 200, "iminuit": 200, "TMB": 3000}
 RUNNERS = "experiments.benchmarks.runners"
 IN_TURNS, TURNS = ("jaxlik", release.RELEASE, "C Newton", "SLSQP"), 5
 OTHER_SE = ("SLSQP", "glm.nb")  # none at all, and one that takes the dispersion as known
-SLOW_IN_RELEASE = {"negative-binomial": 1024, "negative-binomial-by-hand": 2048, "beta": 256}
 # For each workload: how many replicates jaxlik fits, and how many each peer does.
 PEERS = {
     "failure-ratio@1000": (400_000, {**BATCHED, **LOOPS, "C Newton": 400_000}),
@@ -58,8 +57,7 @@ def compare(workload, folder):
     The machine's speed drifts, so the closest rivals stay loaded and take turns with us.
     """
     count, peers = PEERS[workload]
-    runs = [("jaxlik", count, CORES), ("jaxlik", count, 1)]
-    runs += [(release.RELEASE, SLOW_IN_RELEASE.get(workload, count), 1)]
+    runs = [("jaxlik", count, CORES), ("jaxlik", count, 1), (release.RELEASE, count, 1)]
     runs += [(peer, size, CORES if peer in BATCHED else 1) for peer, size in peers.items()]
     results, turns = {}, {}
     with contextlib.ExitStack() as staying:
@@ -106,6 +104,17 @@ def scaling(title, *runs):
     show(title, rows)
 
 
+def check(_):
+    jobs = [("first", name) for name in ("weibull", "diverged", "boundary")]
+    jobs += [("warm", x) for x in ("failure-ratio@1000", "user-written@1000", "logistic-200x5")]
+    rows = []
+    for job in jobs:
+        runs = [json.loads(child("-m", "experiments.benchmarks.checking", *job)) for _ in range(3)]
+        rows.append((*job, *np.median(runs, axis=0)))
+    title = "The check, in a first fit and in a warm batch of 10,000"
+    show(title, rows, ["job", "model", "seconds", "the check adds %"])
+
+
 def gpu(_):
     """Without a card the plugin slows every start of JAX, so another Python may hold it."""
     python = os.environ.get("A100_PYTHON", sys.executable)
@@ -147,6 +156,7 @@ def main():
         "unequal": lambda _: scaling("20,000 logistic regressions", ["unequal"]),
         "latent": mixed.compare,
         "latent-growth": mixed.growth,
+        "check": check,
         "gpu": gpu,
         "first-fit": release.first_fit,
         "commands": release.commands,

@@ -19,7 +19,7 @@ import pandas as pd
 from experiments.benchmarks.timing import child
 from experiments.tables import show
 
-RELEASE = "b22ac57"
+RELEASE = "9a2319e"
 ROOT = Path(__file__).resolve().parents[2]
 ROUNDS = 3  # the trees take turns, and each figure is a median
 COMMANDS = {

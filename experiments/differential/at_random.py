@@ -7,7 +7,7 @@ from jax import lax
 from jax.scipy import special, stats
 
 import jaxlik as jl
-from experiments.differential.plain import Plain, strictly
+from experiments.differential.plain import Plain, agree, strictly
 from experiments.gallery.dense import Dense
 
 GROUPS, LENGTHS = 4, (20, 24, 33)
@@ -133,3 +133,14 @@ def gaps(seed, way):
             fits = [jl.fit(model, datasets[0], weights=weights)]
     plain, weights = Plain(model), 1.0 if weights is None else weights
     return np.max([plain.gaps(fits[k], data, weights) for k, data in enumerate(datasets)], axis=0)
+
+
+def disagreements(seed):
+    found = {}
+    for way in WAYS:
+        try:
+            own = gaps(seed, way)
+            found |= {} if agree(own) else {f"seed {seed}, {way}": own}
+        except Exception as error:
+            found[f"seed {seed}, {way}"] = repr(error)[:200]
+    return found

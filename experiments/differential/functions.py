@@ -98,6 +98,8 @@ OWN = {
     "funm": lambda f, a: f(a.m, jnp.sin),
     "histogram": lambda f, a: (f(a.x, jnp.linspace(0.3, 0.7, 4), weights=a.y), f(a.x, 3)),
     "histogramdd": lambda f, a: f(a.r.T, 2),
+    "indices": lambda f, a: a.m[tuple(f((2, 3)))],
+    "tensordot": lambda f, a: f(a.r, a.m, 1),
     "insert": lambda f, a: (f(a.x, 0, 0.0), f(a.x, a.i[:2], a.y[:2])),
     "interp": lambda f, a: f(a.x, jnp.sort(a.y), a.y),
     "istft": lambda f, a: f(a.m + 0j),

@@ -85,3 +85,12 @@ def failures(chosen, **options):
     halves = chosen[: len(chosen) // 2], chosen[len(chosen) // 2 :]
     apart = {k: x for half in halves for k, x in failures(half, **options).items()}
     return apart or {", ".join(chosen): found}
+
+
+def disagreements(chosen):
+    found = {name: "no call" for name in chosen if call_of(name) is None}
+    chosen = [name for name in chosen if name not in found]
+    for moving, batch in ((True, False), (False, True), (True, True)):
+        failed = failures(chosen, moving=moving, batch=batch)
+        found |= {f"{name}, {moving=}, {batch=}": why for name, why in failed.items()}
+    return found

@@ -21,9 +21,9 @@ def compared(name):
     """Estimates are compared in SEs, and SEs as ratios."""
     example = EXAMPLES[name]()
     data, began = example.draw(np.random.default_rng(1), ROWS), time.perf_counter()
-    with warnings.catch_warnings(
-        action="error" if example.smooth else "ignore", category=jl.FitWarning
-    ):
+    with warnings.catch_warnings(action="error", category=jl.FitWarning):
+        if not example.smooth:
+            warnings.filterwarnings("ignore", ".*a kink in")
         fit = jl.fit(example.model, data)
     seconds, table = time.perf_counter() - began, fit.to_frame()
     loglik, estimate, se = Oracle(example, data).maximum()

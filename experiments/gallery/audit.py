@@ -3,6 +3,8 @@
 Samples are small and starts are scattered. SciPy's L-BFGS-B then climbs the example's `reference`
 from the end point and from points around it. A verdict that claims a supremum is wrong if the
 climb gains more than `GAIN`. A search that gave up has missed if the climb gains nothing.
+
+Every replicate is also put through the engine's own check, which should raise no alarm.
 """
 
 import argparse
@@ -20,6 +22,7 @@ import jaxlik as jl
 from experiments.gallery import EXAMPLES
 from experiments.gallery.oracle import WORST, Oracle
 from experiments.tables import show
+from jaxlik._engine.kinds.solving import Solution
 from jaxlik._threads import cores
 from jaxlik._toolkit import end_point
 
@@ -47,7 +50,14 @@ def hard_fits(example, count, rng):
     starts = [hard_start(Oracle(example, data), rng) for data in datasets]
     batch, start = (jax.tree.map(lambda *x: np.stack(x), *trees) for trees in (datasets, starts))
     with warnings.catch_warnings(action="ignore", category=jl.FitWarning):
+        warnings.filterwarnings("error", ".*(optimisations|their check|could not read)")
         return datasets, jl.fit_many(example.model, batch, start=start)
+
+
+def alarms(fits):
+    """The replicates that would fail the check, had the batch chosen them for it."""
+    every = range(len(fits))
+    return Solution(fits._problem, fits._case, fits._outcome.take(np.array(every))).refute(every)
 
 
 def highest_nearby(oracle, fit, rng):
@@ -81,15 +91,17 @@ def is_wrong(oracle, fit, rng):
 
 
 def audited(name, count, sample, seed):
-    """A row for each status: its fits, how many were tested, and which of those were wrong."""
+    """A row for each status: its fits, its alarms, how many were tested, and which were wrong."""
     example, rng = EXAMPLES[name](), np.random.default_rng(seed)
     datasets, fits = hard_fits(example, count, rng)
-    found = []
+    found, alarmed = [], alarms(fits)
     for status in np.unique(fits.status):
         rows = np.flatnonzero(fits.status == status)
         tested = rows[:sample].tolist()  # the replicates are in random order
         wrong = [i for i in tested if is_wrong(Oracle(example, datasets[i]), fits[i], rng)]
-        found.append((name, jl.Status(status).name, len(rows), len(tested), len(wrong), wrong))
+        own = np.intersect1d(rows, alarmed).astype(int).tolist()
+        counts = map(len, (rows, own, tested, wrong))
+        found.append((name, jl.Status(status).name, *counts, own + wrong))
     return found
 
 
@@ -100,7 +112,7 @@ def main():
     parser.add_argument("--sample", type=int, default=100, help="of each status of each model")
     parser.add_argument("--seed", type=int, default=2)
     options, rows = parser.parse_args(), []
-    columns = ["model", "status", "fits", "tested", "wrong", "replicates"]
+    columns = ["model", "status", "fits", "alarms", "tested", "wrong", "replicates"]
     audit = functools.partial(audited, count=options.fits, sample=options.sample, seed=options.seed)
     with ProcessPoolExecutor(
         mp_context=multiprocessing.get_context("spawn"), max_workers=cores()

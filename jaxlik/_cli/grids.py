@@ -67,6 +67,10 @@ def _stored_factors(out: Path | None) -> list[str]:
     return store.read_manifest(out).get("factors", []) if out and started else []
 
 
+def placed(scenario: Any, options: Mapping[str, Any]) -> Any:
+    return scenario.on_device() if options["on_device"] else scenario
+
+
 def run(
     make: Callable[..., Any],
     given: Levels,
@@ -87,8 +91,7 @@ def run(
     factors = {name: x for name, x in given.items() if len(x) > 1 or name in stored} or None
 
     def scenario(**values: Any) -> Any:
-        made = make(**{name: x[0] for name, x in given.items()} | values)
-        return made.on_device() if options["on_device"] else made
+        return placed(make(**{name: x[0] for name, x in given.items()} | values), options)
 
     keys = ("replicates", "seed", "level", "intervals", "out", "block_size")
     settings, source = {key: options[key] for key in keys}, scenario if factors else scenario()

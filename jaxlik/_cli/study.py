@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxlik._cli import grids, meta, sequential, shell
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 app = shell.group(
     "Simulation studies.\n\n\b\nExample:\n  jaxlik study fecundability --replicates 100000 --seed 1"
@@ -133,8 +136,7 @@ def _couples(
 
     import jaxlik as jl
     from jaxlik._checks import between, combinations
-    from jaxlik._cli import report, tables
-    from jaxlik._text import counted
+    from jaxlik._cli import report
 
     unused = ("per_sequence", "out", "reference", "measure", "block_size")
     shell.only_with(False, "no --power", **{key: options[key] for key in unused})
@@ -148,8 +150,7 @@ def _couples(
     }
 
     def scenario(values: dict[str, Any], size: int) -> Any:
-        made = trial(per_sequence=size, **values)
-        return made.on_device() if options["on_device"] else made
+        return grids.placed(trial(per_sequence=size, **values), options)
 
     rows, curves, found = [], [], {}
     with grids.client(options["scheduler"]) as executor:
@@ -169,13 +170,27 @@ def _couples(
                 result
             )
     whole = dict.fromkeys(("per_sequence", "lower", "upper", "couples"), "Int64")
-    sizes, curve = (
-        pd.DataFrame(rows).astype(whole),
-        pd.concat(curves).rename(columns={"size": "per_sequence"}),
-    )
+    sizes = pd.DataFrame(rows).astype(whole)
+    curve = pd.concat(curves).rename(columns={"size": "per_sequence"})
+    _show_sizes(sizes, curve, factors, options, method)
+    report.draw(options["plot"], "sizes", found, "couples in each sequence")
+    return int(sizes["per_sequence"].isna().all())
+
+
+def _show_sizes(
+    sizes: "pd.DataFrame",
+    curve: "pd.DataFrame",
+    factors: list[str],
+    options: dict[str, Any],
+    method: str,
+) -> None:
+    from jaxlik._cli import report, tables
+    from jaxlik._text import counted
+
+    sequences = shell.names(options["sequences"])
     text = [
         method,
-        f"per_sequence is the least size at which the two-sided {settings['alpha']:.4g} "
+        f"per_sequence is the least size at which the two-sided {1 - options['level']:.4g} "
         f"{'Wald' if options['intervals'] == 'wald' else 'likelihood-ratio'} test of theta = 1 has "
         "the target power, lower and upper are its 95% Monte Carlo limits, and couples is the "
         f"total over {counted(len(sequences), 'sequence')} (seed {options['seed']}).",
@@ -191,8 +206,6 @@ def _couples(
     ]
     result_as_json = {"seed": options["seed"], "sizes": sizes, "curve": curve}
     report.show(result_as_json, options["json"], text, shown[0], "The sizes tried", shown[1])
-    report.draw(options["plot"], "sizes", found, "couples in each sequence")
-    return int(sizes["per_sequence"].isna().all())
 
 
 shell.command(app, "fecundability", fecundability)

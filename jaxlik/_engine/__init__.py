@@ -1,1 +1,1 @@
-"""The engine. Imports point down this list: results, running, solvers, compiler, model, arrays."""
+"""The engine. `docs/architecture.md` lists its rooms, each of which imports only earlier ones."""

@@ -15,10 +15,13 @@ from jaxlik._study.plan import Cell, Piece, Plan
 _CHECKED = 64  # stored replicates that are fitted again before any are added
 
 
+def _shared(plan: Plan) -> dict[str, Any]:
+    return {"seed": plan.seed, "level": plan.level, "intervals": plan.intervals}
+
+
 def manifest_of(plan: Plan, cell: Cell) -> dict[str, Any]:
-    shared = {"seed": plan.seed, "level": plan.level, "intervals": plan.intervals}
     own = {"block": cell.scenario.block, "chunk_size": cell.chunk_size}
-    return {**shared, **own, "settings": cell.scenario.settings, "series": cell.series}
+    return {**_shared(plan), **own, "settings": cell.scenario.settings, "series": cell.series}
 
 
 def _differences(stored: Any, wanted: Any, name: str) -> list[str]:
@@ -127,7 +130,7 @@ def _check_another(
 
 def open_grid(folder: Path, plan: Plan, rebuild: Callable[[Labels], Cell | None]) -> list[Opened]:
     """A grid is a list of its cells, each of which is a study in a folder of its own."""
-    shared = {"seed": plan.seed, "level": plan.level, "intervals": plan.intervals}
+    shared = _shared(plan)
     grid: Mapping[str, Any] = {
         **store.header(store.GRID),
         **shared,

@@ -68,3 +68,15 @@ def test_eigenvectors_have_the_signs_that_jax_gives(moves):
     x = RNG.normal(size=(24, 9, 3))
     found = jl.fit_many(model, x).estimate["a"]
     close(found, jax.vmap(vector)(found, x), atol=1e-6)
+
+
+def test_a_comparison_in_a_loop_so_small_that_xla_makes_one_kernel_of_it():
+    def loglik(p, y):
+        def step(level, x):
+            return level + jnp.where(0.1 * x + 0.1 > 0.35, p["a"], 0.0), None
+
+        return -((jax.lax.scan(step, 0.0, y)[0] - 1) ** 2)
+
+    model, y = jl.Model(loglik, {"a": jl.Real(0.0)}), np.arange(10.0).reshape(2, 5)
+    close(jl.fit(model, y[0]).estimate["a"], 1 / 2, atol=1e-9)
+    close(jl.fit_many(model, y).estimate["a"], [1 / 2, 1 / 5], atol=1e-9)

@@ -1,1 +1,1 @@
-"""Programs, derivatives and compiled code. Only this folder touches the internals of JAX."""
+"""Programs, derivatives and compiled code. `pipeline` has the passes in order."""

@@ -38,6 +38,7 @@ _SETTINGS = (
 )
 # Results depend on these by rounding at most, and any that this XLA does not know is dropped.
 _LIBRARY_SUMS, _PASSES = "xla_cpu_experimental_ynn_fusion_type", "xla_disable_hlo_passes"
+_TINY_LOOPS = ",small-while-loop-hoisting"  # a pass whose code generator knows no fences
 _CPU_OPTIONS: dict[str, Any] = {
     # For latent variables only: that library takes many times as long over their short sums.
     _LIBRARY_SUMS: "",
@@ -151,6 +152,9 @@ def _optimised(lowered: jax.stages.Lowered, effort: Effort, ours: bool) -> jax.s
         try:
             return lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:
+            if "opt-barrier" in str(error) and _TINY_LOOPS not in options.get(_PASSES, _TINY_LOOPS):
+                options[_PASSES] += _TINY_LOOPS
+                continue
             refused = [name for name in options if name in str(error)]
             if not refused:
                 raise

@@ -30,13 +30,15 @@ def _rotated(both: jax.Array, i: int, j: int) -> jax.Array:
     half = (second - first) / (2 * off)
     tangent = jnp.where(half < 0, -1.0, 1.0) / (jnp.abs(half) + jnp.sqrt(half * half + 1))
     tangent = jnp.where(_matters(off, first, second), tangent, 0.0)
-    cosine = 1 / jnp.sqrt(tangent * tangent + 1)
+    # By the tangent of half the angle, a small turn is a small correction, with little rounding.
+    secant = jnp.sqrt(tangent * tangent + 1)
+    sine, halved = tangent / secant, tangent / (1 + secant)
     cleared = np.zeros((*both.shape[:2], 1), bool)
     cleared[[i, j], [j, i]] = True
     for axis in (1, 0):
         index = lax.broadcasted_iota(int, both.shape, axis)
         a, b = (lax.slice_in_dim(both, k, k + 1, axis=axis) for k in (i, j))
-        turned = cosine * jnp.where(index == i, a - tangent * b, b + tangent * a)
+        turned = jnp.where(index == i, a - sine * (b + halved * a), b + sine * (a - halved * b))
         both = jnp.where((index == i) | (index == j), turned, both)
         both = lax.optimization_barrier(both if axis else jnp.where(cleared, 0.0, both))
     return both

@@ -15,7 +15,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxlik._engine.arrays import Array, Tree, namespace
-from jaxlik._engine.compiler.program import nesting, sources, tracing
+from jaxlik._engine.compiler.program import is_float, nesting, sources, tracing
 from jaxlik._engine.compiler.program.fingerprint import Fingerprint, fingerprint
 from jaxlik._engine.compiler.program.tracing import Jaxpr, Variable, bare
 
@@ -122,7 +122,7 @@ class Original:
                 results = [lax.all_gather(operands[0], POINTS)[0]]
             else:
                 results = tracing.binder(equation)(*operands)
-            if self.stepwise and name in ("mul", "div"):
+            if self.stepwise and name in ("mul", "div") and is_float(equation.outvars[0].aval):
                 results = lax.optimization_barrier(results)
             known.update(zip(equation.outvars, results, strict=True))
         return list(map(value_of, jaxpr.outvars))
