@@ -56,7 +56,7 @@ def compilations():
     """A list that grows by one whenever XLA compiles, on any thread."""
     found = []
     # A process learns by one failed attempt which of our options its XLA does not know.
-    kernels._optimised(jax.jit(lambda: 0).lower(), kernels.Effort.QUICK, True)
+    kernels._optimised(jax.jit(lambda: 0).trace(), kernels.Effort.QUICK, True)
 
     def listen(event, seconds, **details):
         if event.endswith("backend_compile_duration"):

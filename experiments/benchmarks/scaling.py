@@ -140,10 +140,8 @@ def table_size(periods, groups):
     frame = pd.DataFrame(np.digitize(latent, [-0.5, 0.5, 1.5])).rename(columns=str)
     table = marginal.read(frame.assign(g=group), responses=list(frame), by="g")
     model = marginal.model(table, logits="g + time", link="cumulative")
-    first, (seconds, fit) = (
-        timed(lambda: jl.fit(model, table))[0],
-        best_time(lambda: jl.fit(model, table)),
-    )
+    first = timed(lambda: jl.fit(model, table))[0]
+    seconds, fit = best_time(lambda: jl.fit(model, table))
     sizes = {"periods": periods, "groups": groups, "cells": table.counts.size}
     yield {**sizes, "status": fit.status.name, "compiling s": first - seconds, "fitting s": seconds}
 

@@ -100,6 +100,10 @@ OWN = {
     "histogramdd": lambda f, a: f(a.r.T, 2),
     "indices": lambda f, a: a.m[tuple(f((2, 3)))],
     "tensordot": lambda f, a: f(a.r, a.m, 1),
+    "vecmat": lambda f, a: f(a.v, a.m),
+    "rsf2csf": lambda f, a: f(*linalg.schur(a.m)),
+    "hyp2f1": lambda f, a: f(a.y, 1 + a.y, 3 + a.x, a.x / 2),
+    "expn": lambda f, a: f(1 + a.i, a.x),
     "insert": lambda f, a: (f(a.x, 0, 0.0), f(a.x, a.i[:2], a.y[:2])),
     "interp": lambda f, a: f(a.x, jnp.sort(a.y), a.y),
     "istft": lambda f, a: f(a.m + 0j),
@@ -159,6 +163,7 @@ UNUSABLE = {
     *("get_printoptions", "get_scaled_dot_general_config", "issubdtype", "load", "minimize"),
     *("printoptions", "promote_types", "result_type", "save", "savez", "scaled_dot_general"),
     *("scaled_matmul", "set_printoptions", "trim_zeros"),
+    "pascal",  # it works in float32, so plain JAX itself differs with how it is compiled
 }
 
 

@@ -21,6 +21,7 @@ DATASETS = [{name: x[k] for name, x in BATCH.items()} for k in range(3)]
 EXAMPLE = Inputs(**DATASETS[0])
 # The parameters would move these through jumps: of rounding, or of an iteration that is cut short.
 ON_DATA_ALONE = ("nextafter", "spacing", "dot_product_attention", "eigh_tridiagonal")
+ON_DATA_ALONE += ("exp1", "expn")  # plain JAX cannot compile their second derivatives
 
 
 def names():

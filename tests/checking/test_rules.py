@@ -188,3 +188,16 @@ def test_a_pickled_fit_is_checked_against_the_values_that_it_kept():
     sds[:] = 5.0
     again = cloudpickle.loads(cloudpickle.dumps(cloudpickle.loads(cloudpickle.dumps(fit))))
     close(jl.confint(again, "a"), jl.confint(fit, "a"), rtol=1e-12)
+
+
+def test_a_constant_in_single_precision_raises_no_alarm():
+    def loglik(p, y):
+        constant = jax.scipy.special.gammaln(y.astype(jnp.int32) + 1).sum()
+        return jnp.sum(y * p["a"] - jnp.exp(p["a"])) - constant
+
+    model, y = (
+        jl.Model(loglik, {"a": jl.Real(1.0)}),
+        np.random.default_rng(1).poisson(20, (2, 5000)),
+    )
+    close(jl.fit(model, y[0]).se["a"], y[0].sum() ** -0.5, rtol=1e-7)
+    close(jl.fit_many(model, y).se["a"], y.sum(1) ** -0.5, rtol=1e-7)

@@ -114,10 +114,8 @@ def test_scaled_bessel_functions_at_large_arguments(order):
 
 
 def test_xlogy_at_zeros():
-    at_zero, in_x = (
-        ours(lambda y: js.xlogy(0, y) + js.xlog1py(0, y - 1), [(0,)]),
-        ours(js.xlogy, [(0, 2)]),
-    )
+    at_zero = ours(lambda y: js.xlogy(0, y) + js.xlog1py(0, y - 1), [(0,)])
+    in_x = ours(js.xlogy, [(0, 2)])
     close(np.append(*at_zero[0]), 0, atol=1e-300)
     close(np.append(*in_x[0]), [np.log(2), 0, 0, 0.5, 0.5, 0], atol=1e-15)
 

@@ -110,10 +110,8 @@ class Comparison:
         weights = mixtures * xp.where(sd > 0, 1 / sd, 0.0)[:, None]
         moves = weights @ outcome.inverse
         squares = (moves * weights).sum(axis=2, keepdims=True)
-        moves, curvatures = (
-            xp.where(squares > 0, moves / xp.sqrt(squares), 0.0),
-            1.0 * (squares[..., 0] > 0),
-        )
+        moves = xp.where(squares > 0, moves / xp.sqrt(squares), 0.0)
+        curvatures = 1.0 * (squares[..., 0] > 0)
         if self._may_hold(self.unfinished):  # such a search may curve upwards, but claims a slope
             free = (sd == 0) & (outcome.gradient != 0) & self.unfinished
             others = (
@@ -227,11 +225,8 @@ class Comparison:
             outcome.residual[:, None],
             xp.where(limit, np.nan, outcome.estimate),
         ]
-        gaps = (
-            xp.abs(found - (claim := xp.concatenate(claims, axis=1)))
-            - 1e-9 * xp.abs(claim)
-            - 10 * noise
-        )
+        claim = xp.concatenate(claims, axis=1)
+        gaps = xp.abs(found - claim) - self.reference.precision * xp.abs(claim) - 10 * noise
         own = gaps[:, :2] > np.array([self.reference.tolerance, 1e-6])
         return xp.concatenate([own, gaps[:, 2:] > _SUSPECT * xp.fmax(outcome.se, 1e-6)], axis=1)
 
@@ -263,10 +258,8 @@ class Comparison:
     def _noise(self) -> Array:
         """As `_values`. It is infinite where rounding decides whether a value is finite."""
         xp, p = self.xp, self._parameters(self.outcome.z[:, None])
-        nudged, every = (
-            p * (1 + _NUDGES[:, None] * spread(p.shape[2])),
-            np.ones((len(p), len(_NUDGES)), bool),
-        )
+        nudged = p * (1 + _NUDGES[:, None] * spread(p.shape[2]))
+        every = np.ones((len(p), len(_NUDGES)), bool)
         found = self._values(nudged, 0.0 * every, every, len(_NUDGES), False)[1]
         changes = xp.where(
             xp.isfinite(found), xp.abs(found - found[:, :1]) + ROUNDING * xp.abs(found), 0.0
@@ -297,10 +290,8 @@ class Comparison:
                 self._climbs(found.rises, noise[0, 0])[..., None] & (self.inwards() != 0)
             ).any(axis=1)
         elements = self.problem.elements[: shown.shape[1], None] == np.arange(named.shape[1])
-        named, values = (
-            named | (shown[..., None] & elements).any(axis=1),
-            self._other_values(found.centre, noise),
-        )
+        named = named | (shown[..., None] & elements).any(axis=1)
+        values = self._other_values(found.centre, noise)
         judged = choose(
             named.any() | along.any(), outcome.refuted(Reason.OTHER_SLOPE, named), outcome
         )

@@ -76,7 +76,9 @@ class Reference:
         functions = (snapshot.joint, snapshot.derived, snapshot.constraints)
         self.originals = [f.original for f in functions if f and f.original]
         self.effort = Effort.for_one((cost.steady + cost.moving) // _SHARE)
-        if (quick := self.effort.is_quick) and not any(f.stepwise for f in self.originals):
+        coarse = any(f.is_coarse for f in self.originals)
+        self.precision = 1e-3 if coarse else 1e-9  # of values, against their size
+        if (quick := self.effort.is_quick) and not (coarse or self.originals[0].stepwise):
             self.effort = Effort.QUICK_SPARSE  # it compiles sooner, but adds in another order
         # A loop over points takes longer to compile. On long data it saves memory, and does once
         # what depends on the data alone.

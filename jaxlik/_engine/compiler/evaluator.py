@@ -48,10 +48,8 @@ def weighted(terms: Array, weights: Array | None) -> Array:
     """The terms times their frequency weights; a weight of 0 removes a term altogether."""
     if weights is None:
         return terms
-    xp, weights = (
-        namespace(terms),
-        weights.reshape(weights.shape + (1,) * (terms.ndim - weights.ndim)),
-    )
+    xp = namespace(terms)
+    weights = weights.reshape(weights.shape + (1,) * (terms.ndim - weights.ndim))
     return xp.where(weights == 0, 0.0, xp.where(weights >= 0, weights, np.nan) * terms)
 
 

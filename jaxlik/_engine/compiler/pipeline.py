@@ -91,10 +91,8 @@ def read(
     adapter: Callable[..., Tree], source: Any, *args: Tree, traits: Trait = Trait.NONE
 ) -> Function:
     """`adapter(source, *args)`, traced for arguments of these types."""
-    again, sealed = (
-        functools.partial(read, adapter, source, *args, traits=traits),
-        Trait.SEALED in traits,
-    )
+    again = functools.partial(read, adapter, source, *args, traits=traits)
+    sealed = Trait.SEALED in traits
     fresh = contextlib.nullcontext() if sealed else freshness.without_earlier_traces()
     with jax.enable_x64(True), jax.disable_jit(False), fresh:
         with mistakes.explained():

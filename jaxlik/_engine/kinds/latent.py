@@ -54,10 +54,8 @@ def density_at(evaluator: TracedEvaluator, z: Coordinates) -> Density:
 
 
 def _guided(evaluator: TracedEvaluator, z: Coordinates, guess: Array) -> tuple[Derivatives, Tree]:
-    rest, guarded = (
-        (*evaluator.case.data, *evaluator.case.captured.loglik),
-        evaluator.calculus.guarded,
-    )
+    rest = (*evaluator.case.data, *evaluator.case.captured.loglik)
+    guarded = evaluator.calculus.guarded
     return marginal_of(evaluator.problem).guided(evaluator.p, z, rest, guess, guarded)
 
 

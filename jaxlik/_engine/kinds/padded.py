@@ -151,10 +151,8 @@ class _Merger:
             data.append(np.arange(rung) < np.repeat([sizes[i] for i in chosen], counts)[:, None])
         places = {}
         for name in self.hooks:
-            function, shorts = (
-                getattr(long, name),
-                [getattr(b.problem.snapshot, name) for b in batches],
-            )
+            function = getattr(long, name)
+            shorts = [getattr(b.problem.snapshot, name) for b in batches]
             for slot, values in _differing(function, shorts).items():
                 places[name, slot] = len(data)
                 data.append(stacked(values, counts, function.program.shape(slot)))

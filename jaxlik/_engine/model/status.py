@@ -63,7 +63,8 @@ REFUTATIONS = {
     ),
     Reason.OTHER_SLOPE: (
         "Differences of the model's functions do not bear out their derivatives. Is a custom_jvp "
-        "or custom_vjp rule wrong? jaxlik.check_derivatives compares them at any point."
+        "or custom_vjp rule wrong, or a solver's tolerance loose? jaxlik.check_derivatives "
+        "compares them at any point."
     ),
 }
 

@@ -65,9 +65,7 @@ def replace(found: Solution, kind: str, clusters: Any, *, few: bool) -> Outcome:
     elif clusters is not None:
         codes = cluster_codes(problem, clusters)
         codes, count = np.broadcast_to(codes, (len(case.start), codes.size)), int(codes.max()) + 1
-    task, function = (
-        (f"the {kind} covariance", count),
-        functools.partial(problem.covariance, kind, count),
-    )
+    task = (f"the {kind} covariance", count)
+    function = functools.partial(problem.covariance, kind, count)
     inverse, se = problem.runner(case, few=few).each(task, function, outcome, codes)
     return outcome._replace(inverse=inverse, se=se)

@@ -68,10 +68,8 @@ def explain(problem: Solvable, outcome: Outcome) -> str:
         say("Infinite: {}.", Flag.INFINITE, values=True)
         say("On a bound, so with no SE: {}.", Flag.AT_BOUND, values=True)
         for name in (name for name in problem.layout.kinds if name in problem.slices):
-            own, kind = (
-                np.asarray(outcome.z[problem.layout.slices[name]]),
-                problem.layout.kinds[name],
-            )
+            own = np.asarray(outcome.z[problem.layout.slices[name]])
+            kind = problem.layout.kinds[name]
             parts += kind._degenerate(own, name, problem.labels[problem.slices[name]])
         say("Rounding error swamps the curvature, so with no SE: {}.", Flag.NOISY)
         say("Not determined by the data: {}.", Flag.UNDETERMINED)

@@ -20,7 +20,7 @@ from jaxlik._engine.compiler.cache import disk, notice
 from jaxlik._engine.compiler.cache.target import Effort, Target, aiming_at
 from jaxlik._engine.compiler.program import freshness
 from jaxlik._engine.compiler.program.fingerprint import Fingerprint
-from jaxlik._engine.compiler.program.tracing import Jaxpr, transformed
+from jaxlik._engine.compiler.program.tracing import Jaxpr, bare, nested, transformed
 from jaxlik._threads import cores, with_room
 
 Device: TypeAlias = Any  # a `jax.Device`, which a checker cannot see
@@ -30,6 +30,7 @@ MOST_KERNELS = 160
 _BETWEEN_CLEARINGS, _made_so_far = 1024, itertools.count(1)
 # Of memory. A kernel holds up to a thousand, and at the system's limit the process dies.
 _SPARE_MAPPINGS = 4000
+_SMALL = 128  # numbers in an array, below which XLA may make one kernel of a whole loop
 _SETTINGS = (
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
@@ -38,7 +39,6 @@ _SETTINGS = (
 )
 # Results depend on these by rounding at most, and any that this XLA does not know is dropped.
 _LIBRARY_SUMS, _PASSES = "xla_cpu_experimental_ynn_fusion_type", "xla_disable_hlo_passes"
-_TINY_LOOPS = ",small-while-loop-hoisting"  # a pass whose code generator knows no fences
 _CPU_OPTIONS: dict[str, Any] = {
     # For latent variables only: that library takes many times as long over their short sums.
     _LIBRARY_SUMS: "",
@@ -137,7 +137,19 @@ def _free_mappings() -> float:
 recent = Recent()
 
 
-def _optimised(lowered: jax.stages.Lowered, effort: Effort, ours: bool) -> jax.stages.Compiled:
+def _has_small_fence_in_loop(closed: Jaxpr, looped: bool = False) -> bool:
+    return any(
+        (looped and sum(v.aval.size for v in equation.invars) < _SMALL)
+        if (name := equation.primitive.name) == "optimization_barrier"
+        else any(
+            _has_small_fence_in_loop(body, looped or name in ("scan", "while"))
+            for _, body in nested(equation)
+        )
+        for equation in bare(closed).eqns
+    )
+
+
+def _optimised(traced: Any, effort: Effort, ours: bool) -> jax.stages.Compiled:
     options: dict[str, Any] = _CPU_OPTIONS | {"xla_backend_optimization_level": _LEVELS[effort]}
     if effort in (Effort.ROWS, Effort.SPARSE):
         options.pop("xla_cpu_use_fusion_emitters", None)
@@ -145,16 +157,15 @@ def _optimised(lowered: jax.stages.Lowered, effort: Effort, ours: bool) -> jax.s
         options.pop(_LIBRARY_SUMS, None)
     elif _PASSES in options:
         options[_PASSES] += ",tree_reduction_rewriter"  # it would make several loops of each sum
-    options = options if ours else {}
+    if _PASSES in options and _has_small_fence_in_loop(traced.jaxpr):
+        options[_PASSES] += ",small-while-loop-hoisting"  # whose code generator knows no fences
+    lowered, options = traced.lower(), options if ours else {}
     # What the user has set for XLA stands.
     options = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
     while True:
         try:
             return lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:
-            if "opt-barrier" in str(error) and _TINY_LOOPS not in options.get(_PASSES, _TINY_LOOPS):
-                options[_PASSES] += _TINY_LOOPS
-                continue
             refused = [name for name in options if name in str(error)]
             if not refused:
                 raise
@@ -248,7 +259,7 @@ def _made(kernel: Kernel, args: Tree, device: Device, description: str) -> Execu
         with notice.compiling(kernel.purpose), aiming_at(Target(device.platform, kernel.effort)):
             stage = staged(kernel, args, device.platform)
             ours = kernel.our_options and device.platform == "cpu"
-            compiled = _optimised(stage.traced.lower(), kernel.effort, ours)
+            compiled = _optimised(stage.traced, kernel.effort, ours)
     # Code that prints calls back into this process. Code that JAX took from a disk cache of its
     # own does not survive being written out again.
     elsewhere = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]

@@ -284,10 +284,8 @@ class Replay:
     def _scan(self, op: Operation, operands: list[Known]) -> list[Array]:
         body, first, count = op.bodies[0], op.params["num_consts"], op.params["num_carry"]
         own, (more,) = parted(op.params, operands, 1)
-        places, inner = (
-            range(first, first + count),
-            Replay(0, labelling=self.labelling, steps=self.steps),
-        )
+        places = range(first, first + count)
+        inner = Replay(0, labelling=self.labelling, steps=self.steps)
         moving = {i for i, x in enumerate(own + more) if x.nodes is not None}
         unknown = {i for i, x in enumerate(own + more) if x.value is None}
         for marked in (moving, unknown):

@@ -85,10 +85,8 @@ def joined(
     roots, runs, wanted = dict[Slot, Slot](), dict[Slot, list[Operation]](), set(program.outputs)
     bent, others = set[Slot](), dict[Slot, set[Slot]]()  # by root, the parameters that a run reads
     for op in program.operations:
-        own, slot = (
-            {roots.get(s, s) for s in varying.intersection(op.inputs)},
-            [*op.outputs, -1][0],
-        )
+        own = {roots.get(s, s) for s in varying.intersection(op.inputs)}
+        slot = [*op.outputs, -1][0]
         if (
             len(own) == 1 == len(op.outputs)
             and not op.effectful

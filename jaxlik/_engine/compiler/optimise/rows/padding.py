@@ -67,10 +67,8 @@ def _holding(op: Operation, keep: Slot) -> Operation:
     own, types = len(parted(op.params, op.inputs, 1)[0]), list(body.types)
     real, steps, outputs = added(types, jax.ShapeDtypeStruct((), bool)), [], list(body.outputs)
     for i in range(count):
-        inputs, outputs[i] = (
-            [real, body.inputs[first + i], outputs[i]],
-            added(types, types[outputs[i]]),
-        )
+        inputs = [real, body.inputs[first + i], outputs[i]]
+        outputs[i] = added(types, types[outputs[i]])
         steps.append(
             Operation("select_n", {}, lambda *x: [jax.lax.select_n(*x)], inputs, [outputs[i]])
         )
@@ -96,10 +94,8 @@ def _masking(program: Program, length: int, keep: Slot, strict: bool) -> Program
         axis = rows.axis(slot)
         if axis is None:
             return slot
-        fill, result = (
-            neutral(join, jax.ShapeDtypeStruct((), types[slot].dtype)),
-            added(types, types[slot]),
-        )
+        fill = neutral(join, jax.ShapeDtypeStruct((), types[slot].dtype))
+        result = added(types, types[slot])
         params = {"axis": axis, "join": join}
         operations.append(
             Operation(

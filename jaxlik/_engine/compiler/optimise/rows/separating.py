@@ -204,10 +204,8 @@ class _Replay:
         places = places.reshape(*places.shape[: places.ndim - len(summed[side])], -1)
         x = jnp.moveaxis(x, summed[1 - side], range(-len(summed[side]), 0))
         x = x.reshape(*x.shape[: x.ndim - len(summed[side])], places.shape[-1])
-        grid, axis = (
-            np.empty(self.rows.within(op.outputs[0]), object),
-            x.shape.index(self.rows.length),
-        )
+        grid = np.empty(self.rows.within(op.outputs[0]), object)
+        axis = x.shape.index(self.rows.length)
         own = places.ndim - 1
         for index in np.ndindex(grid.shape):
             cut = len(index) - own if side else own
