@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import re
 import sys
 
 from experiments.differential import at_random, sweep
@@ -12,10 +13,10 @@ TOGETHER = 8  # functions in one likelihood
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--functions", default="", help="only those whose names have this text")
+    parser.add_argument("--functions", default="", help="only those whose names match this pattern")
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 42), help="the first and the end")
     options, failed = parser.parse_args(), 0
-    names = [name for name in sweep.names() if options.functions in name]
+    names = [name for name in sweep.names() if re.search(options.functions, name)]
     groups = [names[i : i + TOGETHER] for i in range(0, len(names), TOGETHER)]
     with multiprocessing.get_context("spawn").Pool(cores(), maxtasksperchild=12) as workers:
         for module, tasks in ((sweep, groups), (at_random, range(*options.seeds))):

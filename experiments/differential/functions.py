@@ -99,7 +99,7 @@ OWN = {
     "histogram": lambda f, a: (f(a.x, jnp.linspace(0.3, 0.7, 4), weights=a.y), f(a.x, 3)),
     "histogramdd": lambda f, a: f(a.r.T, 2),
     "indices": lambda f, a: a.m[tuple(f((2, 3)))],
-    "tensordot": lambda f, a: f(a.r, a.m, 1),
+    "tensordot": lambda f, a: f(a.r, a.m, axes=1),
     "vecmat": lambda f, a: f(a.v, a.m),
     "rsf2csf": lambda f, a: f(*linalg.schur(a.m)),
     "hyp2f1": lambda f, a: f(a.y, 1 + a.y, 3 + a.x, a.x / 2),

@@ -143,5 +143,7 @@ def call_of(name, example):
     make = functools.partial(DISTRIBUTIONS.get(last, by_domains), kind)
     if last == "IntervalCensoredDistribution":
         return lambda a: make(a).log_prob(np.array([[0.5, 1.0], [0.2, 2.0], [1.0, 3.0]]))
-    value = np.asarray(jax.jit(lambda a: make(a).sample(jax.random.key(1)))(example))
+    if last == "GaussianCopulaBeta":  # drawing from it needs TensorFlow Probability
+        return lambda a: make(a).log_prob(a.x[:3])
+    value = jax.jit(lambda a: make(a).sample(jax.random.key(1)))(example)
     return lambda a: make(a).log_prob(value)

@@ -11,6 +11,7 @@ import jaxlik as jl
 
 QUICK = {"xla_backend_optimization_level": 0}
 LIMITS = (1e-9, 1e-5, 1e-4)  # of the three gaps
+_BETALN = 1.3e-6  # the error of JAX 0.10's values, against SciPy's; ours are exact
 _STEP = 2e-3  # in SEs
 
 
@@ -57,5 +58,5 @@ class Plain:
         return value, *np.min(found, axis=0)
 
 
-def agree(gaps):
-    return bool(np.all(np.less(gaps, LIMITS)))
+def agree(gaps, inexact=False):
+    return bool(np.all(np.less(gaps, (_BETALN if inexact else LIMITS[0], *LIMITS[1:]))))

@@ -77,7 +77,7 @@ def failures(chosen, **options):
     """Each function that disagrees, with its gaps or its error. They are tried together first."""
     try:
         found = gaps(chosen, **options)
-        if agree(found):
+        if agree(found, inexact=any("beta" in name.lower() for name in chosen)):
             return {}
     except Exception as error:
         found = repr(error)[:200]

@@ -201,3 +201,14 @@ def test_a_constant_in_single_precision_raises_no_alarm():
     )
     close(jl.fit(model, y[0]).se["a"], y[0].sum() ** -0.5, rtol=1e-7)
     close(jl.fit_many(model, y).se["a"], y.sum(1) ** -0.5, rtol=1e-7)
+
+
+def test_the_error_of_jax_s_own_betaln_raises_no_alarm():
+    def loglik(p, y):
+        betaln = jax.scipy.special.betaln
+        return betaln(y + p["a"], 10 - y + p["b"]) - betaln(p["a"], p["b"])
+
+    rng = np.random.default_rng(1)
+    y = rng.binomial(10, rng.beta(2, 3, 50_000))
+    fit = jl.fit(jl.Model(loglik, {"a": jl.Positive(1.0), "b": jl.Positive(1.0)}), y)
+    assert abs(fit.estimate["a"] - 2) < 3 * fit.se["a"]

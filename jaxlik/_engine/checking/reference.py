@@ -69,16 +69,17 @@ def _chunks(rows: list[int], size: int, lead: bool) -> list[list[int]]:
 
 class Reference:
     inner_curvature = 0.0  # what it adds to the curvature along each direction
-    tolerance = 1e-5  # of the log-likelihood
 
     def __init__(self, problem: Problem, cost: Cost | None = None) -> None:
         self.problem, snapshot, cost = problem, problem.snapshot, cost or problem.snapshot.cost
         functions = (snapshot.joint, snapshot.derived, snapshot.constraints)
         self.originals = [f.original for f in functions if f and f.original]
         self.effort = Effort.for_one((cost.steady + cost.moving) // _SHARE)
-        coarse = any(f.is_coarse for f in self.originals)
-        self.precision = 1e-3 if coarse else 1e-9  # of values, against their size
-        if (quick := self.effort.is_quick) and not (coarse or self.originals[0].stepwise):
+        error = max(f.error for f in self.originals)
+        self.precision = 1e-9 + error  # of any value, against its size
+        rows = max((max(x.shape, default=1) for x in snapshot.signature.types), default=1)
+        self.tolerance = 1e-5 + error * rows  # of the log-likelihood, besides
+        if (quick := self.effort.is_quick) and not (error or self.originals[0].stepwise):
             self.effort = Effort.QUICK_SPARSE  # it compiles sooner, but adds in another order
         # A loop over points takes longer to compile. On long data it saves memory, and does once
         # what depends on the data alone.

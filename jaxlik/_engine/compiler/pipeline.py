@@ -114,6 +114,7 @@ def read(
             return _opaque(closed, list(map(copy, closed.consts)), tree, again, original)
     if original:
         original.stepwise = any(op.verbatim for op in program.walk())
+        original.error += corrections.stated_error(program)
     return Function(program, values, tree, again, mode, original)
 
 

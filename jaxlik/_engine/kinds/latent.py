@@ -77,7 +77,7 @@ class _LatentReference(Reference):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, marginal_of(problem).joint_cost)
         if marginal_of(problem).given.ends:  # on such a bound our value is extrapolated
-            self.tolerance = 1e-3
+            self.tolerance += 1e-3
 
     def evidence(self, case: Case, p: Array, guarded: bool) -> Evidence:
         problem, marginal = self.problem, marginal_of(self.problem)

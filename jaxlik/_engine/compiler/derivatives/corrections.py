@@ -32,6 +32,9 @@ _BETTER: dict[str, Callable[..., jax.Array]] = {
     "_betaln": _special.log_beta,
     "student": incomplete.student,
 }
+# Of these JAX's values are less accurate than ours: `betaln` by up to 1.3e-6 in JAX 0.10.
+_INEXACT = ("_betaln", "igamma", "igammac", "regularized_incomplete_beta", "student")
+_ERROR = 3e-6
 _LARGEST_POWER = 300.0  # of e, whose square does not overflow
 _TESTS = ("sign", "lt", "le", "gt", "ge")
 
@@ -157,3 +160,8 @@ def corrected(program: Program) -> Program:
         return with_bodies(op, list(map(corrected, op.bodies))) if rebuildable(op) else op
 
     return with_operations(program, list(map(changed, operations)))
+
+
+def stated_error(program: Program) -> float:
+    """How far a term of the corrected `program` may be from JAX's value."""
+    return _ERROR * any(op.name.removeprefix("better_") in _INEXACT for op in program.walk())

@@ -23,6 +23,7 @@ POINTS = "points"  # names the axis of a `vmap` over the estimate and a point be
 _CALLS = {**tracing.CALLS, **dict.fromkeys(tracing.CUSTOM_CALLS, "call_jaxpr")}
 _CALLS |= dict.fromkeys(("checkpoint", "remat2"), "jaxpr")
 _FLOWS = ("scan", "while", "cond")
+_COARSE_ERROR = 1e-4  # of a term, if any part is worked out in one of these
 _COARSE = frozenset(map(np.dtype, ("float32", "float16", "bfloat16", "complex64")))
 
 _digest = functools.lru_cache(maxsize=256)(fingerprint)
@@ -41,7 +42,7 @@ class Original:
     def __init__(self, closed: Jaxpr, copy: Callable[[Any], Array], *, sealed: bool) -> None:
         self.closed, self._copy, self.stops_gradient = closed, copy, False
         self.is_straight = True  # with no branch, open loop or callback, which `vmap` would change
-        self.is_coarse = False  # whether it works in less than double precision anywhere
+        self.error = 0.0  # of a term, where JAX's value is known to be inexact
         self._places: dict[int, tuple[str, int]] = {}
         # Scalars travel as one vector of each dtype, and the arrays under "".
         self._found: dict[str, list[Any]] = collections.defaultdict(list)
@@ -83,9 +84,8 @@ class Original:
             params = () if kind in _CALLS else tuple(tracing.plain_params(equation).items())
             self.stops_gradient |= kind == "stop_gradient" and users and not ruled
             self.is_straight &= kind not in ("cond", "while") and not kind.endswith("callback")
-            self.is_coarse |= any(
-                getattr(v.aval, "dtype", "") in _COARSE for v in equation.outvars[:1]
-            )
+            if any(getattr(v.aval, "dtype", "") in _COARSE for v in equation.outvars):
+                self.error = _COARSE_ERROR
             steps.append((kind, params, tuple(inner), *map(name, equation.invars)))
             names.update(zip(equation.outvars, range(len(names), 1 << 62), strict=False))
         return tuple(v.aval for v in jaxpr.invars), tuple(steps), *map(name, jaxpr.outvars)
