@@ -99,16 +99,14 @@ class Unequal:
             refuted = False
             try:
                 if whole:
-                    parts.append(
-                        (whole.rows, fitted(*whole[1:], few=False, clusters=self._codes(whole)))
-                    )
+                    fits = fitted(*whole[1:], few=False, clusters=self._codes(whole))
+                    parts.append((whole.rows, fits))
                     batches += [batch for batch in alike if not any(batch is x for x in rest)]
             except UnpaddedError:
                 rest, refuted = alike, True
             for batch in rest:
-                parts.append(
-                    (batch.rows, fits := fitted(*batch[1:], few=True, clusters=self._codes(batch)))
-                )
+                fits = fitted(*batch[1:], few=True, clusters=self._codes(batch))
+                parts.append((batch.rows, fits))
                 problem = fits._problem
                 if refuted:
                     problem = copy.copy(problem)
@@ -116,9 +114,7 @@ class Unequal:
                 batches.append(Batch(batch.rows, problem, fits._own_case))
             if refuted:
                 warnings.warn(_REFUTED, FitWarning, stacklevel=3)
-        outcome = (
-            parts[0][1]._outcome.take(np.zeros(self.size, int)).unfitted()
-        )  # as an empty one is
+        outcome = fits._outcome.take(np.zeros(self.size, int)).unfitted()  # as an empty one stays
         for rows, fits in parts:
             outcome.write(rows, fits._outcome)
         return RaggedFit(batches, outcome, fits._covariance_kind)

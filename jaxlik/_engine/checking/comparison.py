@@ -91,9 +91,8 @@ class Comparison:
         xp, outcome = self.xp, self.outcome
         variance = outcome.inverse.diagonal(0, 1, 2)
         # What the constraints determine has a variance of rounding error.
-        varies = variance > (
-            ROUNDING * variance.max(axis=1, keepdims=True) if self.constrained else 0
-        )
+        least = ROUNDING * variance.max(axis=1, keepdims=True) if self.constrained else 0
+        varies = variance > least
         valid = (outcome.se[:, self.problem.elements] > 0) | self.unfinished
         # On an edge, the covariance is that of a barrier.
         regular = varies & valid & (outcome.reason != Reason.EDGE)[:, None]
@@ -114,24 +113,21 @@ class Comparison:
         curvatures = 1.0 * (squares[..., 0] > 0)
         if self._may_hold(self.unfinished):  # such a search may curve upwards, but claims a slope
             free = (sd == 0) & (outcome.gradient != 0) & self.unfinished
-            others = (
-                mixtures
-                * (free * rough_size(xp, outcome.z, self.layout.open))[:, None]
-                * (squares <= 0)
-            )
+            sizes = free * rough_size(xp, outcome.z, self.layout.open)
+            others = mixtures * sizes[:, None] * (squares <= 0)
             moves, curvatures = moves + others, xp.where(others.any(axis=2), np.nan, curvatures)
         return Directions(moves, (moves * outcome.gradient[:, None]).sum(axis=2), curvatures)
 
     def inwards(self) -> Array | None:
         """A move of rough size for each coordinate with bounds, or of 0 if it is on neither."""
         layout, z = self.layout, self.outcome.z
-        if not layout.bounded or not self._may_hold(
-            side := bounds.side(z, layout.lower, layout.upper) * ~self.case.held
-        ):
+        if not layout.bounded:
             return None
-        ones = np.flatnonzero(np.isfinite(layout.lower) | np.isfinite(layout.upper))[
-            :, None
-        ] == np.arange(layout.width)
+        side = bounds.side(z, layout.lower, layout.upper) * ~self.case.held
+        if not self._may_hold(side):
+            return None
+        bounded = np.flatnonzero(np.isfinite(layout.lower) | np.isfinite(layout.upper))
+        ones = bounded[:, None] == np.arange(layout.width)
         return (side * rough_size(self.xp, z, layout.open))[:, None] * ones
 
     def _parameters(self, z: Coordinates) -> Array:
@@ -156,53 +152,45 @@ class Comparison:
         reported = xp.concatenate([p[..., : problem.parameter_count], rest[..., :end]], axis=2)
         lagrangian, violation = loglik, xp.zeros(wanted.shape) + outcome.residual[:, None]
         if self.constrained:
-            gaps, pin = rest[..., end:], self.case.pin
-            if pin:
-                gaps = xp.concatenate(
-                    [gaps, xp.take_along_axis(reported, pin[0][:, None], 2) - pin[1][:, None]], 2
-                )
+            gaps = rest[..., end:]
+            if pin := self.case.pin:
+                pinned = xp.take_along_axis(reported, pin[0][:, None], 2) - pin[1][:, None]
+                gaps = xp.concatenate([gaps, pinned], axis=2)
             lagrangian = loglik - (gaps[:, :count] * outcome.multipliers[:, None]).sum(axis=2)
             violation = xp.maximum(violation, xp.abs(gaps).max(axis=2))
         loglik = xp.concatenate([loglik, violation[:, count:]], axis=1)
         values = xp.concatenate([loglik[..., None], violation[..., None], reported], axis=2)
-        return xp.where(wanted[:, :count], lagrangian, np.nan), xp.where(
-            wanted[..., None], values, np.nan
-        )
+        lagrangian = xp.where(wanted[:, :count], lagrangian, np.nan)
+        return lagrangian, xp.where(wanted[..., None], values, np.nan)
 
     def _differences(self, moves: Array, sd: Array, steps: Array, frozen: bool) -> _Differences:
         xp, layout, z, inwards = self.xp, self.layout, self.outcome.z[:, None], self.inwards()
         size, both = len(z), steps[:, None, :, None] * np.array([1.0, -1.0])[:, None, None]
+        # The points: the estimate, along the moves, inwards, and along the axes.
+        along = both[..., None] * moves[:, None, None]
+        inside = z[:, :0] if inwards is None else _INWARDS[:, None, None] * inwards[:, None]
         axes = sd[:, :, None] * np.eye(sd.shape[1], layout.width)
-        parts = [
-            0 * z,
-            both[..., None] * moves[:, None, None],
-            both[..., None] * axes[:, None, None],
-        ]
-        parts[2:2] = [z[:, :0] if inwards is None else _INWARDS[:, None, None] * inwards[:, None]]
-        every = xp.concatenate([part.reshape(size, -1, layout.width) for part in parts], axis=1)
-        first, count = 1 + parts[1][0, ..., 0].size, every.shape[1] - parts[3][0, ..., 0].size
-        points, place = z + every, np.arange(every.shape[1])
-        wanted = (
-            (points >= layout.lower) & (points <= layout.upper) & (xp.abs(every) * layout.open <= 1)
-        )
-        wanted = wanted.all(axis=2) & ((place < first) | (place >= count) | every.any(axis=2))
-        offsets = (both + xp.zeros(parts[1].shape[:4])).reshape(size, -1)
-        offsets = xp.concatenate(
-            [0 * steps[:, :1], offsets, xp.zeros((size, count - first))], axis=1
-        )
+        beside = both[..., None] * axes[:, None, None]
+        parts = [x.reshape(size, -1, layout.width) for x in (0 * z, along, inside, beside)]
+        every, first = xp.concatenate(parts, axis=1), 1 + parts[1].shape[1]
+        points, place, count = z + every, np.arange(every.shape[1]), first + parts[2].shape[1]
+        allowed = (points >= layout.lower) & (points <= layout.upper)
+        wanted = (allowed & (xp.abs(every) * layout.open <= 1)).all(axis=2)
+        wanted = wanted & ((place < first) | (place >= count) | every.any(axis=2))
+        offsets = (both + xp.zeros(along.shape[:4])).reshape(size, -1)
+        offsets = xp.concatenate([0 * steps[:, :1], offsets, 0 * parts[2][..., 0]], axis=1)
         rises, values = self._values(self._parameters(points), offsets, wanted, count, frozen)
 
         rises, h = rises - rises[:, :1], steps[..., None]
-        along = rises[:, 1:first].reshape(parts[1].shape[:4])
-        changes = (values[:, count:, 2:] - values[:, :1, 2:]).reshape(
-            *parts[3].shape[:4], values.shape[2] - 2
-        )
+        heights = rises[:, 1:first].reshape(along.shape[:4])
+        changes = values[:, count:, 2:] - values[:, :1, 2:]
+        changes = changes.reshape(*beside.shape[:4], changes.shape[2])
         return _Differences(
             centre=values[:, 0],
-            slopes=(along[:, 1] - along[:, 0]) / (2 * h),
-            curvatures=-along.sum(axis=1) / h**2 - self.reference.inner_curvature,
+            slopes=(heights[:, 1] - heights[:, 0]) / (2 * h),
+            curvatures=-heights.sum(axis=1) / h**2 - self.reference.inner_curvature,
             jacobians=xp.array([(changes[:, 0] - changes[:, 1]) / 2, changes[:, 0]]) / h[..., None],
-            rises=None if inwards is None else rises[:, first:].reshape(parts[2].shape[:3]),
+            rises=None if inwards is None else rises[:, first:].reshape(inside.shape[:3]),
         )
 
     def _variances(self, jacobians: Array, sd: Array, complete: Mask) -> Array:
@@ -286,13 +274,11 @@ class Comparison:
         named = _refuted(central - 1, error, error < _STEADY * central[:, 1:-1])
         shown = along[:, 2:]  # the columns follow the two mixtures
         if found.rises is not None:
-            shown = shown | (
-                self._climbs(found.rises, noise[0, 0])[..., None] & (self.inwards() != 0)
-            ).any(axis=1)
+            climbs = self._climbs(found.rises, noise[0, 0])[..., None]
+            shown = shown | (climbs & (self.inwards() != 0)).any(axis=1)
         elements = self.problem.elements[: shown.shape[1], None] == np.arange(named.shape[1])
         named = named | (shown[..., None] & elements).any(axis=1)
         values = self._other_values(found.centre, noise)
-        judged = choose(
-            named.any() | along.any(), outcome.refuted(Reason.OTHER_SLOPE, named), outcome
-        )
+        sloped = named.any() | along.any()
+        judged = choose(sloped, outcome.refuted(Reason.OTHER_SLOPE, named), outcome)
         return choose(values.any(), outcome.refuted(Reason.OTHER_VALUE, values[:, 2:]), judged)

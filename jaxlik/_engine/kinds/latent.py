@@ -195,9 +195,7 @@ class LatentProblem(Solvable):
         )
         if (rows := np.flatnonzero(outcome.status == Status.NOT_CONVERGED)).size:
             outcome.write(rows, self._finished(on_host(rows), outcome.take(rows), budget))
-        if (
-            rows := np.flatnonzero(outcome.status == Status.NON_FINITE)
-        ).size:  # guards may mend these
+        if (rows := np.flatnonzero(outcome.status == Status.NON_FINITE)).size:  # guards may help
             outcome.write(rows, self._in_turn(on_host(rows), solver, budget))
         return outcome
 

@@ -80,14 +80,13 @@ class Solution(NamedTuple):
     def refute(self, chosen: Sequence[int]) -> list[int]:
         """Check these replicates, and give those that fail, which lose their SEs."""
         (problem, case, outcome), rows, failed = self, np.array(chosen, int), []
-        stopped = (outcome.status[rows] == Status.NON_FINITE) & (
-            outcome.reason[rows] != Reason.STRAY
-        )
+        status, reason = outcome.status[rows], outcome.reason[rows]
+        stopped = (status == Status.NON_FINITE) & (reason != Reason.STRAY)
         for row in rows[stopped].tolist():
             if problem.is_sound_at_start(problem.take(case, [row]), len(case.start) > 1):
                 outcome.reason[row] = Reason.OTHER_VALUE
                 failed.append(row)
-        rows = rows[_claims(outcome.status[rows], outcome.reason[rows])]
+        rows = rows[_claims(status, reason)]
         for some in (rows[i : i + _TOGETHER] for i in range(0, len(rows), _TOGETHER)):
             stop_if_interrupted()
             for row in some[self.comparison(some).glance(), None]:
@@ -138,12 +137,8 @@ def solved(
         runner = plain.runner(own, few=few, width=width)
         runner.watch = watch if watched else None
         outcome = plain.search(runner, solver, budget)
-        # The plainest route cannot see the indices.
-        runner = (
-            runner
-            if plain is problem
-            else problem.runner(own._replace(captured=case.captured), few=few)
-        )
+        if plain is not problem:  # the plainest route cannot see the indices
+            runner = problem.runner(own._replace(captured=case.captured), few=few)
         if (rows := np.flatnonzero(strays.at_fault(runner, outcome.z))).size:
             outcome.write(rows, outcome.take(rows).unfitted(Reason.STRAY))
         return Solution(plain, own, outcome)
@@ -181,9 +176,8 @@ def _traced(
     evaluator = TracedEvaluator(problem, problem.take(case, 0))
     outcome = problem.traced_search(evaluator, budget)
     for suspect in suspects:
-        outcome = choose(
-            suspect.is_at_fault(evaluator, outcome.z), outcome.unfitted(Reason.STRAY), outcome
-        )
+        strayed = suspect.is_at_fault(evaluator, outcome.z)
+        outcome = choose(strayed, outcome.unfitted(Reason.STRAY), outcome)
     return outcome
 
 
@@ -201,6 +195,5 @@ def traced(problem: Solvable, case: Case, budget: Count = BUDGET) -> Outcome:
     found = Solution(problem, case, Outcome(*(x[None] for x in outcome)))
     comparison = found.comparison(np.arange(1))
     suspect = _claims(outcome.status, outcome.reason) & comparison.glance()[0]
-    return Outcome(
-        *(x[0] for x in jax.lax.cond(suspect, comparison.scrutinised, lambda: found.outcome))
-    )
+    judged = jax.lax.cond(suspect, comparison.scrutinised, lambda: found.outcome)
+    return Outcome(*(x[0] for x in judged))

@@ -17,9 +17,7 @@ from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.compiler.program.nesting import parted, rebuilt
 
 _CUMULATIVE = ("cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp")
-
-
-_SIZES = ("shape", "new_sizes", "limit_indices", "slice_sizes", "length")  # the parameters that are
+_SIZES = ("shape", "new_sizes", "limit_indices", "slice_sizes", "length")  # among an op's params
 
 
 def _same(long: Operation, short: Operation, program: Program, lengths: Mapping[int, int]) -> bool:
@@ -110,18 +108,14 @@ def _masking(program: Program, length: int, keep: Slot, strict: bool) -> Program
 
     for op in program.operations:
         forwards = op.name in _CUMULATIVE and not op.params["reverse"] and rows.is_plain(op)
-        if (
-            op.verbatim
-            and op.name in SUMS
-            and rows.touches(op)
-            and not (rows.is_local(op) or forwards)
-        ):
+        joins = rows.touches(op) and not (rows.is_local(op) or forwards)
+        if joins and op.verbatim and op.name in SUMS:
             if strict:  # spare rows change how it rounds
                 return None
             op = op._replace(verbatim=False)
         if _scans_rows(op, rows):
             op = _holding(op, keep)
-        elif rows.touches(op) and not (rows.is_local(op) or forwards or op.name == "mask"):
+        elif joins and op.name != "mask":
             join = "add" if op.name == "cumsum" and rows.is_plain(op) else rows.gathering(op)
             if join is None:
                 return None
