@@ -97,6 +97,7 @@ TRANSFORMS = {
     "ComposeTransform": lambda f, a: (f([transforms.ExpTransform()] * 2), a.x),
     "CorrMatrixCholeskyTransform": lambda f, a: (f(), correlation(a)),
     "LowerCholeskyAffine": lambda f, a: (f(a.v, jnp.tril(a.m)), a.x[:3]),
+    "PackRealFastFourierCoefficientsTransform": lambda f, a: (f((6,)), a.x),
     "PermuteTransform": lambda f, a: (f(jnp.argsort(a.i)), a.x),
     "PowerTransform": lambda f, a: (f(a.y), a.x),
     "ReshapeTransform": lambda f, a: (f((2, 3), (6,)), a.x),

@@ -1,6 +1,7 @@
 """Put some functions in one likelihood, fit it, and compare with plain JAX."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ EXAMPLE = Inputs(**DATASETS[0])
 # The parameters would move these through jumps: of rounding, or of an iteration that is cut short.
 ON_DATA_ALONE = ("nextafter", "spacing", "dot_product_attention", "eigh_tridiagonal")
 ON_DATA_ALONE += ("exp1", "expn")  # plain JAX cannot compile their second derivatives
+WITH_BETALN = re.compile("(?i)beta|NegativeBinomial")
 
 
 def names():
@@ -77,7 +79,7 @@ def failures(chosen, **options):
     """Each function that disagrees, with its gaps or its error. They are tried together first."""
     try:
         found = gaps(chosen, **options)
-        if agree(found, inexact=any("beta" in name.lower() for name in chosen)):
+        if agree(found, inexact=any(map(WITH_BETALN.search, chosen))):
             return {}
     except Exception as error:
         found = repr(error)[:200]
