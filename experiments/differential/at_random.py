@@ -79,16 +79,21 @@ def draw(rng, n):
 
 
 def terms_of(seed):
+    """Also `with_columns`, for the oracles: under `jit`, JAX itself moves some ties."""
     rng = np.random.default_rng(seed)
     columns = COLUMNS[seed % len(COLUMNS)], COLUMNS[rng.integers(len(COLUMNS))]
     steps = STEPS[seed % len(STEPS)], STEPS[rng.integers(len(STEPS))]
     density = DENSITIES[rng.integers(len(DENSITIES))]
 
     def terms(z, d, effects=0.0):
-        a = z[0] * columns[0](d) + z[1] * (1 + columns[1](d)) + effects
+        first, second = d.get("columns") or [column(d) for column in columns]
+        a = z[0] * first + z[1] * (1 + second) + effects
         return density(steps[1](steps[0](a, z[2], d), z[0], d), d) - z @ z / 5
 
-    return terms
+    def with_columns(d):
+        return {**d, "columns": [column(jax.tree.map(jnp.asarray, d)) for column in columns]}
+
+    return terms, with_columns
 
 
 def joint_of(terms, nodes):
@@ -114,7 +119,7 @@ def on_a_grid(terms):
 
 
 def gaps(seed, way):
-    terms, rng = terms_of(seed), np.random.default_rng([seed, 1])
+    (terms, with_columns), rng = terms_of(seed), np.random.default_rng([seed, 1])
     model = jl.Model(lambda p, d: terms(p["z"], d), {"z": jl.Real(np.zeros(3))})
     lengths = LENGTHS if way == "list" else [(20, 64)[seed % 2]] * (3 if way == "batch" else 1)
     datasets = [draw(rng, n) for n in lengths]
@@ -122,7 +127,8 @@ def gaps(seed, way):
     with strictly():
         if way == "latent":
             fit = jl.fit(joint_of(terms, 1), datasets[0])
-            return np.divide(Dense(fit.model, datasets[0]).gaps(fit), [1 + abs(fit.loglik), 1, 1])
+            found = Dense(fit.model, with_columns(datasets[0])).gaps(fit)
+            return np.divide(found, [1 + abs(fit.loglik), 1, 1])
         if way == "nodes":
             fits, model = [jl.fit(joint_of(terms, 31), datasets[0])], on_a_grid(terms)
         elif way == "batch":
@@ -132,6 +138,7 @@ def gaps(seed, way):
         else:
             fits = [jl.fit(model, datasets[0], weights=weights)]
     plain, weights = Plain(model), 1.0 if weights is None else weights
+    datasets = map(with_columns, datasets)
     return np.max([plain.gaps(fits[k], data, weights) for k, data in enumerate(datasets)], axis=0)
 
 
