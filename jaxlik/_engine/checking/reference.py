@@ -19,6 +19,7 @@ from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.compiler.program.original import POINTS, Original
 from jaxlik._engine.compiler.snapshot import Snapshot
 from jaxlik._engine.model.cases import Case
+from jaxlik._engine.model.layout import Layout
 
 _AT_ONCE = 5  # points: those of a glance, and as many again for a bound
 _SHARE = 20  # a fit's evaluations for each of the check's
@@ -84,7 +85,7 @@ class Reference:
         # A loop over points takes longer to compile. On long data it saves memory, and does once
         # what depends on the data alone.
         self.together = quick and all(f.is_straight for f in self.originals)
-        size = _AT_ONCE * (1 + problem.layout.bounded)
+        size = _AT_ONCE * (1 + Layout(problem.model, ()).bounded)  # the same whatever is fixed
         self.sizes = (
             size if self.together else 1 if quick else _AT_ONCE,
             size + 2 * problem.parameter_count * bool(snapshot.derived),
