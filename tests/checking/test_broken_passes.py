@@ -132,6 +132,11 @@ def no_density_of_zero(totals, *_):
     return finite
 
 
+def cholesky_with_a_ridge(params, matrix):
+    """A grosser fault would only stall the lanes, and the careful solver would finish without."""
+    return factoring._cholesky(params, matrix + 0.01 * jnp.eye(2)[..., None])
+
+
 def fences_that_scale(patch):
     patch.setattr(fusion, "_shared", lambda program: set(program.outputs[2:3]))
     patch.setattr(fusion, "lax", type("lax", (), {"optimization_barrier": lambda x: 1.1 * x}))
@@ -156,7 +161,7 @@ MENDED = {
     "slope": (Pass.ROWS, slope_too_high, batch(counts)),
     "Cholesky": (
         Pass.LANES,
-        item(factoring.ROUTINES, "cholesky", lambda _, a: [jnp.sqrt(a)]),
+        item(factoring.ROUTINES, "cholesky", cholesky_with_a_ridge),
         batch(pairs),
     ),
     "gamma": (
