@@ -10,6 +10,7 @@ from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 
 import jaxlik as jl
+from experiments.gallery.audit import alarms
 from tests.support import close, quiet
 
 RNG = np.random.default_rng(1)
@@ -212,3 +213,13 @@ def test_the_error_of_jax_s_own_betaln_raises_no_alarm():
     y = rng.binomial(10, rng.beta(2, 3, 50_000))
     fit = jl.fit(jl.Model(loglik, {"a": jl.Positive(1.0), "b": jl.Positive(1.0)}), y)
     assert abs(fit.estimate["a"] - 2) < 3 * fit.se["a"]
+
+
+def test_an_se_as_fine_as_the_rounding_of_its_estimate_raises_no_alarm():
+    x, sd = np.array([0.7, 0.5, 0.1]), np.geomspace(1e-16, 1e-11, 60)
+    model = jl.Model(
+        lambda p, d: -(((d["y"] - p["a"] - p["b"] * x) / d["sd"]) ** 2) / 2,
+        {"a": jl.Real(-5.0), "b": jl.Real(10.0)},
+    )
+    fits = jl.fit_many(model, {"y": -5.1 + 10.2 * x + sd[:, None] * [1, -2, 1], "sd": sd})
+    assert fits.usable.sum() > 30 and not alarms(fits)

@@ -35,6 +35,7 @@ _SUSPECT, _MATERIAL = 2e-4, 1e-2
 _SHORT, _STEPS = 1e-3, 0.25 / 3.0 ** np.arange(8)[None]  # in SEs
 _STEADY, _CLEAR = 0.1, 5  # how little neighbouring steps may differ, and a gap's multiple of that
 _INWARDS, _CLIMB = 100.0 ** np.arange(-5, 0), 1e-4  # against a rough size, and in log-likelihood
+_FINEST = 1e-12  # an SE against its estimate, below which the steps are lost in rounding
 _NUDGES = np.array([0, 1e-13, -1e-13, 1e-11, -1e-11])  # relative moves, as by rounding
 
 
@@ -177,6 +178,8 @@ class Comparison:
         allowed = (points >= layout.lower) & (points <= layout.upper)
         wanted = (allowed & (xp.abs(every) * layout.open <= 1)).all(axis=2)
         wanted = wanted & ((place < first) | (place >= count) | every.any(axis=2))
+        blurred = (sd > 0) & (sd < _FINEST * xp.abs(z[:, 0, : sd.shape[1]]))
+        wanted = wanted & ((place == 0) | ~blurred.any(axis=1, keepdims=True))
         offsets = (both + xp.zeros(along.shape[:4])).reshape(size, -1)
         offsets = xp.concatenate([0 * steps[:, :1], offsets, 0 * parts[2][..., 0]], axis=1)
         rises, values = self._values(self._parameters(points), offsets, wanted, count, frozen)
