@@ -115,6 +115,7 @@ OWN = {
     "map_coordinates": lambda f, a: f(a.m, [3 * a.x, 3 * a.y], 1),
     "mask_indices": lambda f, a: a.m[f(3, jnp.triu, size=6)],
     "multi_dot": lambda f, a: f([a.r, a.m, a.v]),
+    "ndtri_exp": lambda f, a: f(-a.x),
     "one_hot": lambda f, a: f(a.i, 3) * a.x[:, None],
     "permute_dims": lambda f, a: f(a.t, (2, 0, 1)),
     "piecewise": lambda f, a: f(a.x, [a.y < 0.5], [jnp.exp, jnp.square]),
