@@ -8,9 +8,11 @@ import io
 import itertools
 import re
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxlik._io.limits import check_cells
+from jaxlik._voice import say
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,11 +24,38 @@ _MARKS = (
 
 
 class Grid(NamedTuple):
-    """The rows that are not blank. `delimiter` is empty for a spreadsheet."""
+    """The rows that are not blank. A spreadsheet has no `delimiter`, and gives the rest."""
 
     rows: list[list[str]]
     lines: list[int]
     delimiter: str
+    cells: Sequence[list[Any]] = ()  # as `rows`, with their own types
+    merged: Sequence[tuple[range, range]] = ()  # the lines and the columns of each merged cell
+
+
+def encoding_of(content: bytes, name: str, given: str | None, *, usual: str = "") -> str:
+    """The one that is `given` if it fits, or else UTF-8, or else a guess.
+
+    A guess comes with a warning, unless it is the `usual` one of the format.
+    """
+    try:
+        content.decode(given or "utf-8")
+        return given or "utf-8"
+    except LookupError:
+        raise ValueError(f"encoding {given!r} is not known") from None
+    except UnicodeError as error:
+        if given:
+            raise ValueError(f"{name} is not valid {given} text ({error})") from None
+    encoding = _code_page(content)
+    text = (
+        f"{name} is not UTF-8 and was read as {encoding}. If its labels look wrong, give the "
+        "encoding (--encoding)."
+    )
+    if encoding == usual:
+        say(text)
+    else:
+        warnings.warn(text, stacklevel=2)
+    return encoding
 
 
 def _decode(content: bytes, name: str, encoding: str | None) -> str:
@@ -34,13 +63,16 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
     head = content[:400]
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        return content.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"encoding {encoding!r} is not known") from None
-    except UnicodeError as error:
-        if encoding:
-            raise ValueError(f"{name} is not valid {encoding} text ({error})") from None
+    if encoding is None:
+        try:
+            return content.decode()
+        except UnicodeError:
+            _refuse_damage(content, name)
+    return content.decode(encoding_of(content, name, encoding))
+
+
+def _refuse_damage(content: bytes, name: str) -> None:
+    """What is not UTF-8 need not be in a code page."""
     if b"\0" in content:
         raise ValueError(f"{name} is not text: save it as CSV or xlsx")
     partly = content.decode("utf-8", "replace")
@@ -49,13 +81,6 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
         raise ValueError(
             f"{name}, line {line}: a byte is not valid in this UTF-8 file; retype that line"
         )
-    encoding = _code_page(content)
-    warnings.warn(
-        f"{name} is not UTF-8 and was read as {encoding}. If its labels look wrong, give the "
-        "encoding (--encoding).",
-        stacklevel=2,
-    )
-    return content.decode(encoding)
 
 
 def _code_page(content: bytes) -> str:
@@ -127,7 +152,7 @@ def cell_text(value: Any) -> str:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     if isinstance(value, bytes):
-        return value.decode(errors="replace")
+        return value.decode(errors="backslashreplace")
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
     return "" if value is None else str(value)

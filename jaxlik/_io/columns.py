@@ -1,8 +1,12 @@
 """One column of a table, and the tidying of names and labels."""
 
+import collections
+import datetime
+import decimal
+import enum
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,38 +44,94 @@ def as_labels(values: Any) -> list[str]:
     return [] if values is None else [as_label(x) for x in np.array(values, object).ravel()]
 
 
+class Kind(enum.Enum):
+    """What the source says that a column holds. Only what is `UNSAID` is guessed."""
+
+    UNSAID = enum.auto()  # a text file's column, or cells of several types
+    NUMBERS = enum.auto()
+    LOGICAL = enum.auto()
+    DATES = enum.auto()
+    TEXT = enum.auto()
+
+
 class Column(NamedTuple):
-    """`values` are text, or floats where the source says that they are numbers."""
+    """`values` are floats, or text with "" for a gap. Cells of several types keep their floats."""
 
     header: str
     values: np.ndarray
-    order: tuple[str, ...] = ()  # of the labels, if the source declares one
-    codes: Mapping[str, float] = {}  # the number stored for each value label
+    kind: Kind = Kind.UNSAID
+    codes: Mapping[str, float | str] = {}  # what is stored for each value label
+    levels: tuple[str, ...] = ()  # of declared categories
+    ordered: bool = False
+
+    @property
+    def order(self) -> tuple[str, ...]:
+        return self.levels if self.ordered else ()
+
+
+def _kind_of(cell: object) -> Kind:
+    if isinstance(cell, bool | np.bool_):
+        return Kind.LOGICAL
+    if isinstance(cell, int | np.integer):  # a float would merge longer ids
+        return Kind.NUMBERS if abs(int(cell)) <= 2**53 else Kind.TEXT
+    if isinstance(cell, float | np.floating | decimal.Decimal):
+        return Kind.NUMBERS
+    return Kind.DATES if isinstance(cell, datetime.date) else Kind.TEXT
+
+
+def of_cells(header: str, cells: Sequence[Any]) -> Column:
+    """Each cell has its own type, as in a workbook, and a gap is None or blank."""
+    cells = [None if isinstance(x, str) and not x.strip() else x for x in cells]
+    kinds = [None if x is None else _kind_of(x) for x in cells]
+    found = {kind for kind in kinds if kind} or {Kind.NUMBERS}
+    kind = found.pop() if len(found) == 1 else Kind.UNSAID
+    if kind in (Kind.NUMBERS, Kind.LOGICAL):
+        return Column(header, np.array([np.nan if x is None else float(x) for x in cells]), kind)
+    pairs = zip(cells, kinds, strict=True)
+    values = [float(x) if own is Kind.NUMBERS else cell_text(x) for x, own in pairs]
+    return Column(header, np.array(values, object), kind)
 
 
 def of_series(header: str, series: pd.Series) -> Column:
-    kind = series.dtype.kind
-    if kind in "bf" or (kind in "iu" and not (series.abs() > 2**53).any()):
-        return Column(header, series.to_numpy(float, na_value=np.nan))
     if isinstance(series.dtype, pd.CategoricalDtype):
-        texts = [cell_text(value) for value in series.cat.categories]
-        order = tuple(map(as_label, texts)) if series.cat.ordered else ()
-        return Column(header, np.array([*texts, ""], object)[series.cat.codes], order)
-    texts = ["" if pd.isna(value) is True else cell_text(value) for value in series]
-    return Column(header, np.array(texts, object))
+        each = of_series(header, series.cat.categories.to_series())
+        numeric = each.values.dtype != object
+        values = np.append(each.values, np.nan if numeric else "")[series.cat.codes]
+        levels = [tidy(cell_text(x)) for x in each.values.tolist()]
+        codes = dict(zip(levels, each.values.tolist(), strict=True)) if numeric else {}
+        kind = Kind.NUMBERS if numeric else Kind.TEXT
+        return Column(header, values, kind, codes, tuple(levels), bool(series.cat.ordered))
+    code = series.dtype.kind
+    if code in "bf" or (code in "iu" and not (series.abs() > 2**53).any()):
+        kind = Kind.LOGICAL if code == "b" else Kind.NUMBERS
+        return Column(header, series.to_numpy(float, na_value=np.nan), kind)
+    if code == "M" or isinstance(series.dtype, pd.StringDtype):  # one look at each distinct value
+        index, distinct = pd.factorize(series)
+        each = of_cells(header, [*distinct, None])
+        return each._replace(values=each.values[index])
+    return of_cells(header, [None if pd.isna(x) is True else x for x in series])
 
 
 def with_value_labels(column: Column, labels: Mapping[Any, str]) -> Column:
-    """Text if every value has a label. Else numbers, as an age whose 99 is labelled "refused"."""
-    if column.values.dtype == object:
-        return column._replace(values=np.array([labels.get(x, x) for x in column.values], object))
-    index, present = pd.factorize(column.values, sort=True)
-    named = {code: as_label(labels[code]) for code in present.tolist() if code in labels}
-    alike = pd.Series([text.casefold() for text in named.values()]).duplicated(keep=False)
+    """Codes that share a label, or whose label is another's code, are kept apart."""
+    present = [x for x in pd.factorize(column.values, sort=True)[1].tolist() if x != ""]
+    named = {code: as_label(labels[code]) for code in present if code in labels}
+    shown = collections.Counter(named.get(x, cell_text(x)).casefold() for x in present)
     codes = {
-        f"{text} ({code:g})" if twice or not text else text: code
-        for (code, text), twice in zip(named.items(), alike, strict=True)
+        text if text and shown[text.casefold()] == 1 else f"{text} ({cell_text(code)})": code
+        for code, text in named.items()
     }
-    if len(codes) < len(present):
-        return column._replace(codes=codes)
-    return Column(column.header, np.array([*codes, ""], object)[index], tuple(codes), codes)
+    numeric = column.values.dtype != object
+    return column._replace(codes=codes, levels=tuple(codes) * numeric, ordered=numeric)
+
+
+def showing_labels(column: Column) -> Column:
+    """Numbers stay unless each has a label, as with an age whose 99 is labelled "refused"."""
+    if not column.codes:
+        return column
+    index, present = pd.factorize(column.values)
+    labels = {code: label for label, code in column.codes.items()}
+    if column.values.dtype != object and not labels.keys() >= set(present.tolist()):
+        return column._replace(levels=(), ordered=False)
+    texts = [labels.get(x, x) for x in present.tolist()]
+    return column._replace(values=np.array([*texts, ""], object)[index])

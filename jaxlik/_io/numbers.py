@@ -33,6 +33,10 @@ def parse(text: str, mark: str) -> float | None:
     return None
 
 
+def is_number(text: str) -> bool:
+    return parse(text, ".") is not None or parse(text, ",") is not None
+
+
 def evidence(texts: Iterable[str]) -> set[str]:
     """The decimal marks that some cell can only be read with."""
     marks: set[str] = set()

@@ -3,6 +3,7 @@
 import datetime
 import itertools
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxlik._text import listed, quoted
 from jaxlik._voice import say
 
 _DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "month": 30.4375, "year": 365.25}
+_DAY = datetime.timedelta(1)
 _SHORT = {"min": "minute", "h": "hour", "hr": "hour", "d": "day", "w": "week", "wk": "week"}
 _SHORT |= {"m": "month", "mo": "month", "mth": "month", "y": "year", "yr": "year"}
 _NUMBER = r"(?:(?<![\w.])-)?\d+(?:[.,]\d+)?"  # the hyphen of week-1 is no minus
@@ -60,7 +62,7 @@ def _as_dates(labels: Sequence[str], form: str) -> list[datetime.datetime] | Non
 def _dates(table: Table, name: str, labels: Sequence[str]) -> _Reading | None:
     def days(forms: Sequence[str]) -> list[float]:
         dates = next(filter(None, (_as_dates(labels, form) for form in forms)), [])
-        return [(x - min(dates)) / datetime.timedelta(1) for x in dates]
+        return [(x - min(dates)) / _DAY for x in dates]
 
     readings = {kind: found for kind, forms in _FORMATS.items() if (found := days(forms))}
     if plain := days(_PLAIN):
@@ -131,10 +133,40 @@ def _worded(labels: Sequence[str]) -> _Reading | None:
 
 def _asked(table: Table, name: str, values: np.ndarray) -> list[str]:
     """The labels that occur, in the user's order."""
-    rank = {label.casefold(): i for i, label in enumerate(as_labels(table.file.period_order))}
-    known = [label.casefold() in rank for label in values]
+    asked = {label.casefold(): i for i, label in enumerate(as_labels(table.file.period_order))}
+    rank = {label: asked.get(as_label(label).casefold(), -1) for label in set(values)}
+    known = [rank[label] >= 0 for label in values]
     table.require(known, "{} is {!r}, which --period-order lacks", [name] * len(table), values)
-    return sorted(set(values), key=lambda label: rank[label.casefold()])
+    return sorted(rank, key=rank.__getitem__)
+
+
+def _ranked(labels: Sequence[str], reading: _Reading | None) -> list[str] | None:
+    """In the order that they make plain, if they do."""
+    ranked = sorted(zip(reading.keys, labels, strict=True)) if reading else []
+    if len(labels) > 1 and (not ranked or any(a[0] == b[0] for a, b in itertools.pairwise(ranked))):
+        return None
+    return [label for _, label in ranked] or list(labels)
+
+
+def is_alphabetical(labels: Sequence[str]) -> bool:
+    """As Stata's `encode` and R's `factor` leave them, so that the order is nobody's choice."""
+    return list(labels) in (sorted(labels), sorted(labels, key=str.casefold))
+
+
+def _declared(table: Table, name: str, shown: list[str] | None) -> list[str]:
+    """The file's order, unless that is the alphabet's and the labels have `shown` another."""
+    declared = table.levels(name)
+    if shown and is_alphabetical(declared):
+        return shown
+    encoded = bool(table.column(name).codes) and is_alphabetical(declared)
+    if declared != shown and (shown or encoded):
+        why = "differs from what the labels suggest" if shown else "may only be alphabetical"
+        warnings.warn(
+            f"The file's order of {name} ({', '.join(declared[:8])}) {why}. If it is wrong, list "
+            "the periods from first to last (--period-order).",
+            stacklevel=4,
+        )
+    return declared
 
 
 def periods(table: Table, name: str, most: int) -> Periods:
@@ -150,22 +182,22 @@ def periods(table: Table, name: str, most: int) -> Periods:
     reading: _Reading | None = None
     if all(re.fullmatch(r"-?[\d.]+(e[+-]\d+)?", x) and x.count(".") < 2 for x in distinct):
         reading = _Reading(list(map(float, distinct)), True)
-    if asked or (column.order and numbers is None):
-        labels = _asked(table, name, values) if asked else table.levels(name)
+    declared = bool(column.order) and numbers is None
+    if asked or (declared and not is_alphabetical(table.levels(name))):
         reading = reading or _worded(distinct)
-        if not (reading and reading.timed) and column.codes and key(name) == "time":
-            reading = _Reading([column.codes[x] for x in distinct], True, "its codes")
     else:
         reading = reading or _dates(table, name, distinct) or _worded(distinct)
-        ranked = sorted(zip(reading.keys, distinct, strict=True)) if reading else []
-        if len(distinct) > 1 and (
-            not ranked or any(a[0] == b[0] for a, b in itertools.pairwise(ranked))
-        ):
-            raise ValueError(
-                f"the order of {name} ({', '.join(distinct[:8])}) is unknown: number the periods, "
-                "or list them from first to last (--period-order)"
-            )
-        labels = [label for _, label in ranked] or distinct
+    plain = _ranked(distinct, reading)
+    labels = plain
+    if asked or declared:
+        labels = _asked(table, name, values) if asked else _declared(table, name, plain)
+    if labels is None:
+        raise ValueError(
+            f"the order of {name} ({', '.join(distinct[:8])}) is unknown: number the periods, "
+            "or list them from first to last (--period-order)"
+        )
+    if not (reading and reading.timed) and key(name) == "time" and column.order and column.codes:
+        reading = _Reading([column.codes[x] for x in distinct], True, "its codes")
     times = None
     if reading and reading.timed:
         times = tuple(float(reading.keys[distinct.index(x)]) for x in labels)
@@ -176,3 +208,49 @@ def periods(table: Table, name: str, most: int) -> Periods:
     place = {label: i for i, label in enumerate(labels)}
     index = np.array([place[label] for label in values.tolist()])
     return Periods(index, tuple(labels), times, reading.how if reading and times else "")
+
+
+def _on_the_calendar(table: Table, labels: Sequence[str]) -> list[list[float]]:
+    """For each way to read them as dates: in months if they are whole months apart, else days."""
+    forms = [
+        *_PLAIN,
+        *(x for k, own in _FORMATS.items() if table.file.dates in (None, k) for x in own),
+    ]
+    if all(re.fullmatch(r"(19|20)\d{4}", x) for x in labels):
+        forms = ["%Y%m"]
+    found = list[list[float]]()
+    for dates in filter(None, (_as_dates(labels, form) for form in forms)):
+        months = [12.0 * x.year + x.month for x in dates]
+        aligned = any(len({(x + _DAY * k).day for x in dates}) == 1 for k in (0, 1))
+        whole = aligned and len(set(months)) == len(months)
+        found.append(months if whole else [(x - dates[0]) / _DAY for x in dates])
+    return found
+
+
+def _counted(table: Table, name: str, labels: Sequence[str]) -> list[float]:
+    """By the numbers in labels such as `step 3` and `Q1 2020`, or by place in a declared order."""
+    if (reading := _numbered(labels)) and all(len(x) == 1 for x in reading.keys):
+        return [x[0] for x in reading.keys]
+    if reading and all(len(x) == 2 for x in reading.keys):
+        for letter, parts in (("q", 4), ("h", 2)):
+            if all(re.search(rf"(?<![a-z]){letter}(uarter)? ?\d", x.casefold()) for x in labels):
+                return [parts * year + part for year, part in reading.keys]
+    order = [x.casefold() for x in as_labels(table.file.period_order) or table.column(name).order]
+    return [order.index(as_label(x).casefold()) for x in labels] if order else []
+
+
+def uneven_times(table: Table, name: str, found: Periods) -> np.ndarray | None:
+    """Each period's distance from the first, in shortest gaps; None unless some gap is longer."""
+    readings = _on_the_calendar(table, found.labels) or [
+        list(found.times or ()) or _counted(table, name, found.labels)
+    ]
+    gaps = [x / x.min() for x in map(np.diff, readings) if x.size and x.min() > 0]
+    if any(not np.allclose(x, gaps[0]) for x in gaps):
+        warnings.warn(
+            f"The dates in {name} are taken as evenly spaced, since their spacing depends on "
+            "whether the day comes first. To use it, say which (--dates).",
+            stacklevel=4,
+        )
+    elif gaps and not np.allclose(gaps[0], 1):
+        return np.append(0.0, np.cumsum(gaps[0])).round(9)
+    return None

@@ -1,7 +1,7 @@
 """Find the table in a file: its sheet, its header, and the rows that are not data."""
 
+import bisect
 import collections
-import re
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxlik._io import cells, numbers, packages, sources, workbooks
-from jaxlik._io.columns import Column, key, of_series, tidy
+from jaxlik._io.columns import Column, key, of_cells, of_series, tidy
+from jaxlik._io.covariates import covariates
 from jaxlik._io.file import File, check
 from jaxlik._io.limits import check_cells
 from jaxlik._io.table import Table
-from jaxlik._text import counted
+from jaxlik._io.totals import check_totals
+from jaxlik._text import counted, listed
 from jaxlik._voice import say
-
-_TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?|gesamt|summe", re.IGNORECASE)
 
 
 def _filled(row: list[str]) -> int:
@@ -28,7 +28,11 @@ def _matches(row: list[str], expected: set[str]) -> int:
     return len(expected.intersection(map(key, row)))
 
 
-def _header_row(grid: cells.Grid, expected: set[str]) -> int:
+def _is_worded(row: list[str]) -> bool:
+    return not any(numbers.is_number(tidy(cell)) for cell in row)
+
+
+def _header_row(grid: cells.Grid, name: str, expected: set[str]) -> int:
     """The first row with the most expected names, else the first as wide as the data."""
     head = grid.rows[:100]
     scores = [_matches(row, expected) if _filled(row) > 1 else 0 for row in head]
@@ -36,11 +40,58 @@ def _header_row(grid: cells.Grid, expected: set[str]) -> int:
     if max(scores) > 1 or (max(scores) and _filled(head[scores.index(1)]) >= width - 1):
         return scores.index(max(scores))
     top = next(i for i, row in enumerate(head) if _filled(row) >= max(width - 1, min(width, 2)))
+    worded = list(map(_is_worded, head))
+    if worded[top : top + 2] == [True, False]:
+        return top
     # A row one cell short is a header that leaves out the row names, or a title with a delimiter.
-    worded = [
-        not any(numbers.parse(tidy(cell), ".") is not None for cell in row) for row in head[top:]
-    ]
-    return top + (_filled(head[top]) < max(map(_filled, head)) and worded[1:3] == [True, False])
+    if _filled(head[top]) < max(map(_filled, head)) and worded[top + 1 : top + 3] == [True, False]:
+        return top + 1
+    if not top:
+        return top
+    # Nothing shows that this row is no data. The one above may be a header that lacks some names.
+    if not head[top - 1][0].strip() and _filled(head[top - 1][len(head[top]) - 1 :]):
+        return top - 1
+    if _filled(head[top - 1]) > 1 or not worded[top]:
+        warnings.warn(
+            f"{name}: the header is taken to be {listed(head[top], 4)}. If that is a row of data, "
+            "give each column a name.",
+            stacklevel=5,
+        )
+    return top
+
+
+def _spread(grid: cells.Grid, rows: range, name: str, *, across: bool) -> None:
+    """Give a merged cell's value to the rows that it covers, in its first column or in all."""
+    count = 0
+    for lines, columns in grid.merged:
+        first, end = (bisect.bisect_left(grid.lines, x) for x in (lines.start, lines.stop))
+        if first not in rows or grid.lines[first] != lines.start:
+            continue
+        for layer in (grid.rows, grid.cells):
+            for value in layer[first][columns.start : columns.start + 1]:
+                stop = columns.stop if across else columns.start + 1
+                check_cells(count := count + (end - first) * stop // 2, name)
+                for row in layer[first : min(end, rows.stop)]:
+                    row += [""] * (stop - len(row))
+                    row[columns.start : stop] = [value] * (stop - columns.start)
+
+
+def _unmerge(grid: cells.Grid, top: int, name: str) -> None:
+    """Below the header, a merged cell stands for each that it covers."""
+    _spread(grid, range(top + 1, len(grid.rows)), name, across=True)
+    header, numeric = grid.rows[top], set[str]()
+    for lines, columns in grid.merged:
+        first, end = (bisect.bisect_left(grid.lines, x) for x in (lines.start, lines.stop))
+        if first > top and columns.start < len(header) and (end - first) * len(columns) > 1:
+            say("A merged cell stands for each of the cells that it covers.")
+            if not _is_worded(grid.rows[first][columns.start : columns.start + 1]):
+                numeric.add(header[columns.start])
+    if numeric:
+        warnings.warn(
+            f"{name} has merged cells in {listed(sorted(numeric))}, and each number counts in "
+            "every cell that it covers. If it is their sum, unmerge them.",
+            stacklevel=5,
+        )
 
 
 def _sheet(found: dict[str, cells.Grid], file: File, name: str, expected: set[str]) -> str:
@@ -66,31 +117,10 @@ def _sheet(found: dict[str, cells.Grid], file: File, name: str, expected: set[st
     return best[0]
 
 
-def _refuse_totals(table: Table, body: np.ndarray) -> None:
-    """A totals row would be read as one more group, so it is refused rather than guessed at."""
-    advice = "it looks like a totals row; remove it"
-    blank = np.array([not cell.strip() for cell in body[-1]])
-    for column in body.T:
-        counts = collections.Counter[str](column)
-        for text in filter(lambda text: _TOTAL.fullmatch(text.strip()), counts):
-            row = int(np.argmax(column == text))
-            if counts[text] == 1 or any(not cell.strip() for cell in body[row]):
-                table.fail(row, advice)
-    if blank.any() and len(body) > 3:
-        sums = []
-        for column in body.T[~blank]:
-            values = pd.to_numeric(pd.Series(column), errors="coerce").to_numpy(float)
-            if not np.isnan(values[-1]):
-                sums.append(
-                    values[-1] > np.nanmax(values[:-1], initial=1)
-                    and np.isclose(values[-1], np.nansum(values[:-1]))
-                )
-        if any(sums):
-            table.fail(len(body) - 1, advice)
-
-
 def _from_grid(grid: cells.Grid, name: str, file: File, expected: set[str]) -> Table:
-    top = _header_row(grid, expected)
+    _spread(grid, range(len(grid.rows)), name, across=False)  # a header may have two rows
+    top = _header_row(grid, name, expected)
+    _unmerge(grid, top, name)
     header, rows, lines = (
         [tidy(c) for c in grid.rows[top]],
         grid.rows[top + 1 :],
@@ -122,11 +152,12 @@ def _from_grid(grid: cells.Grid, name: str, file: File, expected: set[str]) -> T
         if row[0] == grid.rows[top][0] and row == grid.rows[top]:
             table.fail(i, "it repeats the header; remove it")
     body = np.array(rows, object)
-    _refuse_totals(table, body)
+    check_totals(table, body)
     named = []
     for j, title in enumerate(header):
         if title and not title.startswith("Unnamed: "):
-            named.append(Column(title, body[:, j]))
+            typed = [row[j] if j < len(row) else None for row in grid.cells[top + 1 :]]
+            named.append(of_cells(title, typed) if typed else Column(title, body[:, j]))
         elif j and any(cell.strip() for cell in body[:, j]):
             warnings.warn(f"{name}: column {j + 1} has no header, and is not read.", stacklevel=4)
     mark = None if grid.delimiter == ";" else "."
@@ -140,7 +171,7 @@ def _from_file(file: File, expected: set[str]) -> Table:
         found = (
             {"": cells.grid(content.data, name, file.encoding)}
             if content.format == "text"
-            else workbooks.grids(content)
+            else workbooks.grids(content, file.encoding)
         )
         sheet = _sheet(found, file, name, expected)
         table = _from_grid(found[sheet], name, file, expected)
@@ -178,7 +209,7 @@ def read_table(source: Any) -> pd.DataFrame:
     """Read a text, Excel, Stata, SAS, SPSS or parquet file, or a `File`, as people save them.
 
     Numbers become floats, yes/no and TRUE/FALSE become 1 and 0, codes with value labels become
-    categories, and the rest stays text.
+    categories, and the rest stays text. So do digits that the file stores as text.
     """
     table = open_table(source)
-    return table.frame(table.headers, missing=True)
+    return covariates(table, table.headers, missing=True)[0]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlik._io.columns import as_label, as_labels, key
-from jaxlik._io.numbers import MISSING, NO, YES
+from jaxlik._io.numbers import MISSING, NO, YES, is_number
 from jaxlik._io.table import Table
 from jaxlik._text import listed, quoted
 from jaxlik._voice import say
@@ -24,8 +24,9 @@ def _meant(table: Table, name: str, wanted: object, found: Sequence[str]) -> lis
     alike = next((words for words in (YES, NO) if text in words), frozenset())
     worded = {label.casefold() for label in found} <= YES | NO
     return (
-        [label for label in found if label.casefold() == text]
-        or [label for label in found if label in codes and as_label(codes[label]) == text]
+        [label for label in found if label == wanted]
+        or [label for label in found if as_label(label).casefold() == text]
+        or [label for label in found if as_label(codes.get(label)).casefold() == text != ""]
         or [label for label in found if worded and label.casefold() in alike]
     )
 
@@ -45,7 +46,7 @@ def _spellings(table: Table, name: str, missing: bool) -> tuple[np.ndarray, list
     index, texts = table._distinct(name)
     words = [None if x.casefold() in MISSING else x for x in map(as_label, texts)]
     if not {word.casefold() for word in words if word} <= YES | NO:
-        return table.labels(name, missing=missing), table.levels(name)
+        return table.labels(name, missing=missing, closed=True), table.levels(name, closed=True)
     values = np.array(words, object)[index]
     table._present(name, pd.isna(values), missing)
     return values, sorted({word for word in words if word})
@@ -110,7 +111,10 @@ def events(table: Table, name: str, values: np.ndarray, found: Sequence[str]) ->
     if len(found) > 2 and ones is None:
         tally = collections.Counter(values[~pd.isna(values)].tolist())
         rare = min(tally, key=lambda label: (label.casefold() in YES | NO, tally[label]))
-        problem = f"{name} is {rare!r}, but an outcome has two values, and it has {quoted(found)}"
+        problem = (
+            f"{name} is {rare!r}, but an outcome has two values, and it has {quoted(found)}. "
+            "If one means a missing value, say so (--na)"
+        )
         table.fail(int(np.argmax(values == rare)), problem)
     if len(chosen) == 1:
         return [*chosen]
@@ -140,6 +144,36 @@ def outcomes(table: Table, *names: str, missing: bool = False) -> list[np.ndarra
     for ones_text, where in named.items():
         say(f"The event is {ones_text} in {listed(where)}.")
     return columns
+
+
+def measure(table: Table, name: str) -> np.ndarray:
+    """An outcome on any scale: 1 and 0 if it has two labels or an event, and else its numbers.
+
+    Labelled codes pass for a score only in even steps: a 9 beside 0 and 1 is no amount.
+    """
+    column, numeric = table.column(name), table.is_numeric(name)
+    if table.file.event is not None or (
+        not numeric
+        and (table.yes_or_no(name) is not None or len(table.levels(name, closed=True)) <= 2)
+    ):
+        return outcomes(table, name)[0]
+    if labels := {label.casefold() for label in column.codes if not is_number(label)}:
+        codes = np.unique(pd.Series(table._as_numbers(name)).dropna())
+        coded = 2 < len(codes) <= len(column.codes) + 2
+        if coded and (np.ptp(np.diff(codes)) or (labels & YES and labels & NO)):
+            raise ValueError(
+                f"{table.name}: {name} has labelled values ({table.value_labels(name)}), which may "
+                "not be amounts. If one means a missing value, say so (--na). To average them all, "
+                f"give the outcome as as.numeric({name})."
+            )
+    values = np.unique(amounts := table.numbers(name))
+    if len(values) == 2 and values.tolist() != [0, 1]:
+        warnings.warn(
+            f"{name} has only the values {values[0]:g} and {values[1]:g}, and is taken as a "
+            "number. If it is binary, say which is the event (--event).",
+            stacklevel=3,
+        )
+    return amounts
 
 
 def _repeats(*columns: Any) -> np.ndarray:

@@ -101,7 +101,7 @@ def reading(name: str, kind: str) -> Iterator[None]:
     """A library may answer a damaged file with any error at all. Ours begin with the name."""
     try:
         yield
-    except ImportError:
+    except (ImportError, Warning):
         raise
     except Exception as error:
         if isinstance(error, ValueError) and str(error).startswith(name):

@@ -83,8 +83,6 @@ def test_habits_of_r_work(habit, meaning):
         ("ns(x, 3)", r"cr\(x, df=3"),
         ("x + offset(w)", "no offset"),
         ("x + (1 | g)", "no random effects"),
-        ("I(x > 2 & w < 3)", "each comparison in brackets"),
-        ("I(g %in% c('a'))", "isin"),
         ("x ~ w", "right-hand side only"),
         ("C(g, levels=['a', 'b'])", "categories outside"),
         ("x + z", "names z.*It can use x, w, g, k"),

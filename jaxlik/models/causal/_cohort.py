@@ -14,8 +14,11 @@ import jaxlik as jl
 from jaxlik._checks import one_of
 from jaxlik._io import formulas, roles
 from jaxlik._io.columns import key
+from jaxlik._io.covariates import Coding, Level, Scale, covariates
+from jaxlik._io.numbers import is_number
 from jaxlik._io.reader import open_table
 from jaxlik._io.table import Table
+from jaxlik._io.variables import Variable
 from jaxlik._text import listed
 from jaxlik._toolkit import sealed
 from jaxlik._voice import say
@@ -56,10 +59,14 @@ def regression(labels: tuple[str, ...], logistic: bool) -> jl.Model:
 
 
 def _design(
-    formula: str, what: str, frame: pd.DataFrame, *others: pd.DataFrame
+    formula: str,
+    what: str,
+    codings: Mapping[str, Coding],
+    frame: pd.DataFrame,
+    *others: pd.DataFrame,
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Matrices for `frame` and each of `others`, stacked, without aliased columns."""
-    matrix, names = formulas.design_matrix(formula, frame, what, *others)
+    matrix, names = formulas.design_matrix(formula, frame, what, *others, codings=codings)
     _, kept, aliased = formulas.full_rank(matrix[: len(frame)], names)
     if aliased:
         text = f"Aliased in the {what} model, and dropped: {', '.join(aliased)}"
@@ -74,25 +81,9 @@ def _design(
     return matrix.reshape(-1, len(frame), len(kept)), tuple(kept)
 
 
-def _outcome(table: Table, name: str) -> np.ndarray:
-    """0 and 1 if it has two labels or an event is named, and else its numbers."""
-    if table.file.event is not None:
-        return roles.outcomes(table, name)[0]
-    if not table.is_numeric(name):
-        many = table.typed(name).dtype == object and len(table.levels(name)) > 2
-        return table.numbers(name) if many else roles.outcomes(table, name)[0]
-    y = table.numbers(name)
-    if len(values := np.unique(y)) == 2 and values.tolist() != [0, 1]:
-        warnings.warn(
-            f"{name} has only the values {values[0]:g} and {values[1]:g}, and is taken as a "
-            "number. If it is binary, say which is the event (--event).",
-            stacklevel=3,
-        )
-    return y
-
-
-def _complete(table: Table, names: list[str]) -> Table:
-    absent = table.frame(names, missing=True).isna()
+def _complete(table: Table, parts: list[str], names: list[str]) -> Table:
+    gaps = {name: table.gaps(name) for name in parts}
+    absent = pd.DataFrame(gaps).join(covariates(table, names, missing=True)[0].isna())
     if not (count := int(absent.any(axis=1).sum())):
         return table
     where = listed([f"{name} {n}" for name, n in absent.sum().items() if n])
@@ -118,7 +109,7 @@ def read(
         treatment: a 0/1 or yes/no column, or one with two labels of which `control` names one.
         outcome: numbers, or a binary one; of two other labels, `jaxlik.File(event=)` names one.
         propensity, outcome_model: right-hand sides of formulas. In `outcome_model` the treatment
-            is 0/1; by default it is the treatment plus the propensity's terms.
+            is 0/1 or its label; by default it is the treatment plus the propensity's terms.
         missing: `"error"`, or `"drop"` to leave out incomplete rows with a warning.
     """
     lenient = one_of(missing, "missing", ("error", "drop")) == "drop"
@@ -136,10 +127,10 @@ def read(
             "the propensity formula cannot use the treatment, and neither formula the outcome"
         )
     names, rows = sorted({*before, *after} - {*spellings}), len(table)
-    table = _complete(table, [treatment, outcome, *names]) if lenient else table
+    table = _complete(table, [treatment, outcome], names) if lenient else table
     try:
         treated, arms = roles.treated(table, treatment, control)
-        y, covariates = _outcome(table, outcome), table.frame(names)
+        y, (frame, codings) = roles.measure(table, outcome), covariates(table, names)
     except ValueError as error:
         hint = ". To leave such rows out, say so (--missing drop)" * (" is missing" in str(error))
         raise ValueError(f"{error}{hint}") from None
@@ -154,9 +145,16 @@ def read(
         f"({len(treated) - treated.sum():,.0f})."
     )
 
-    x, x_names = _design(propensity, "propensity", covariates)
-    worlds = (covariates.assign(**dict.fromkeys(spellings, t)) for t in (treated, 0.0, 1.0))
-    q, q_names = _design(outcome_model, "outcome", *worlds)
+    x, x_names = _design(propensity, "propensity", codings, frame)
+    worded = (
+        Level(x, label, x)
+        for x, label in zip((0.0, 1.0), arms, strict=True)
+        if not is_number(label)
+    )
+    either = Coding(levels=tuple(worded))  # as a number, the treatment is 0 or 1 whatever its codes
+    codings |= dict.fromkeys(spellings, either)
+    worlds = (frame.assign(**dict.fromkeys(spellings, t)) for t in (treated, 0.0, 1.0))
+    q, q_names = _design(outcome_model, "outcome", codings, *worlds)
     switching = np.any(q[1] != q[2], axis=0)
     if not np.allclose(np.where(treated[:, None], q[2], q[1]), q[0], 1e-9, 1e-12):
         raise ValueError(
@@ -164,6 +162,6 @@ def read(
             "does: to centre it, write center()"
         )
     models = (x[0], x_names), (q[0].copy(), q_names), switching, q[1:, :, switching]
-    return Cohort(
-        treated, y, np.asarray(table.places), rows - len(table), covariates, *models, arms
-    )
+    for name in (name for name in names if codings[name].scale is Scale.DATES):
+        frame[name] = Variable(frame[name], codings[name]).amounts()
+    return Cohort(treated, y, np.asarray(table.places), rows - len(table), frame, *models, arms)

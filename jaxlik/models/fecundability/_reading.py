@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlik._io import formulas, roles
+from jaxlik._io import covariates, formulas, roles
 from jaxlik._io.reader import open_table
 from jaxlik._io.table import Table
 from jaxlik._text import counted, listed
@@ -165,7 +165,8 @@ def _check_size(entries: float) -> None:
 def _covariates(table: Table, formula: str, arm: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Without the intercept, and without what it and the treatment already span."""
     names = formulas.variables(formula, "covariates", table.__contains__)
-    matrix, labels = formulas.design_matrix(formula, table.frame(names), "covariates")
+    frame, codings = covariates.covariates(table, names)
+    matrix, labels = formulas.design_matrix(formula, frame, "covariates", codings=codings)
     given = np.column_stack([np.ones(len(table)), arm, matrix])
     matrix, labels, aliased = formulas.full_rank(given, [" intercept", " treatment", *labels])
     if aliased := [name for name in aliased if name.strip() == name != "Intercept"]:

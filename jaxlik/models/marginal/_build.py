@@ -54,7 +54,9 @@ def _design(
     """X for one order of contrast, as (groups, contrasts, coefficients), and its column names."""
     order, cuts = len(subsets[0]), len(layout.categories) - 1
     what = {1: "logits", 2: "association"}.get(order, "higher")
-    matrix, names = design_matrix(formula, _variables.frame(layout, subsets), what)
+    matrix, names = design_matrix(
+        formula, _variables.frame(layout, subsets), what, codings=dict(layout.codings)
+    )
     splits = [
         ",".join(map(str, cut)) for cut in itertools.product(range(1, cuts + 1), repeat=order)
     ]

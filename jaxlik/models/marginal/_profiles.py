@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlik._io.columns import as_label
+from jaxlik._io.covariates import Coding
 
 Named = tuple[tuple[str, tuple[Any, ...]], ...]  # as a dict, but with a hash
 
@@ -31,6 +32,7 @@ class Layout:
     levels: Named = ()  # of each variable whose first levels are not the first in the alphabet
     shadowed: tuple[str, ...] = ()  # unread columns that have the name of a built-in variable
     times: tuple[float, ...] | None = None  # that the periods' own labels give
+    codings: tuple[tuple[str, Coding], ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -9,7 +9,10 @@ import numpy as np
 
 from jaxlik._io import roles
 from jaxlik._io.columns import as_label, key
+from jaxlik._io.covariates import Coding, Level
 from jaxlik._io.crossover import spelled_out
+from jaxlik._io.numbers import MISSING
+from jaxlik._io.periods import is_alphabetical
 from jaxlik._io.reader import open_table
 from jaxlik._io.table import Table
 from jaxlik._text import counted, listed
@@ -37,8 +40,9 @@ def _natural(value: Any) -> Any:
 def _declared(table: Table, names: Sequence[str], found: set[Any]) -> list[str]:
     """The order of value labels or of ordered categories, if all the columns agree on one."""
     columns = [table.column(name) for name in names]
-    codes = {label: code for column in columns for label, code in column.codes.items()}
-    agreed = all(codes[x] == code for column in columns for x, code in column.codes.items())
+    pairs = [pair for column in columns if column.ordered for pair in column.codes.items()]
+    codes: dict[str, Any] = dict(pairs)
+    agreed = all(codes[label] == code for label, code in pairs)
     if agreed and found <= set(codes):
         return sorted(found, key=codes.__getitem__)
     same = len({column.order for column in columns}) == 1 and found <= set(columns[0].order)
@@ -57,9 +61,17 @@ def _levels(table: Table, names: Sequence[str], columns: list[list[Any]]) -> tup
     if len({word.casefold() for word in words}) < len(words):
         raise ValueError(f"{table.name} spells a response in two ways: {', '.join(words)}")
     if words and (declared := _declared(table, names, found)):
-        return declared, True
+        return sorted(declared, key=_natural) if is_alphabetical(declared) else declared, True
     binary: set[Any] = {0, 1}
     return sorted(binary if found and found <= binary else found, key=_natural), not words
+
+
+def _responses(table: Table, name: str, categories: Any) -> np.ndarray:
+    if categories is None:
+        return table.typed(name, missing=True)
+    closed = MISSING.isdisjoint(as_label(x).casefold() for x in categories)
+    labels = table.labels(name, missing=True, closed=closed)
+    return np.array([label and as_label(label) for label in labels], object)
 
 
 def _codes(
@@ -72,8 +84,7 @@ def _codes(
             raise ValueError(f"give either --event or {arg('categories')}")
         columns = list(map(plain, roles.outcomes(table, *names, missing=True)))
     else:
-        read = table.typed if categories is None else table.labels
-        columns = [plain(read(name, missing=True)) for name in names]
+        columns = [plain(_responses(table, name, categories)) for name in names]
     if categories is None:
         levels, ordered = _levels(table, names, columns)
     else:
@@ -234,6 +245,7 @@ def read(
             if name not in taken and (name in table or _subjects.numbered(table, name, count))
         ),
         times=found.times,
+        codings=tuple(_codings(table, found, sequence, treatment).items()),
     )
     if len(groups) * sum(layout.pattern_sizes) > MAX_CELLS:
         raise ValueError(
@@ -241,6 +253,21 @@ def read(
         )
     number = {group: i for i, group in enumerate(groups)}
     return tabulate(layout, np.array([number.get(g, -1) for g in own]), found.codes, found.weights)
+
+
+def _codings(
+    table: Table, found: Subjects, sequence: str | None, treatment: str | None
+) -> dict[str, Coding]:
+    """With the codes of labelled sequences and treatments, under their names in a formula."""
+    codings = dict(found.codings)
+    for header, names in (
+        (sequence, ["sequence"]),
+        (treatment, ["treatment", "carryover", "carryover2"]),
+    ):
+        codes = table.column(header).codes if header else {}
+        levels = tuple(Level(label, label, code) for label, code in codes.items())
+        codings |= dict.fromkeys(names if levels else (), Coding(levels=levels))
+    return codings
 
 
 def _orders(
@@ -251,8 +278,8 @@ def _orders(
     orders = {name: tuple(dict.fromkeys(values)) for name, values in orders.items()}
     texts = [name for name, values in found.variables.items() if isinstance(values[0], str)]
     for name, header in [*zip(texts, texts, strict=True), ("treatment", treatment)]:
-        if header and header in table and table.column(header).codes:
-            orders[name] = table.column(header).order
+        if header and header in table and table.column(header).levels:
+            orders[name] = table.column(header).levels
     if control is not None:
         name = "treatment" if sequences else next((x for x in texts if key(x) in _ARMS), "")
         if not name:

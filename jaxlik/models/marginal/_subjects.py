@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlik._io import roles
+from jaxlik._io.covariates import Coding, covariate
 from jaxlik._io.periods import periods
 from jaxlik._io.table import Table
 from jaxlik._text import counted, listed
@@ -24,6 +25,7 @@ class Subjects(NamedTuple):
     responses: list[str]
     variables: dict[str, list[Any]]  # by subject: a value, or a tuple of them by period
     by_period: dict[str, tuple[Any, ...]]
+    codings: dict[str, Coding]
     treatments: np.ndarray | None = None
     times: tuple[float, ...] | None = None
 
@@ -77,23 +79,34 @@ def _add(found: Subjects, name: str, grid: np.ndarray) -> None:
         found.variables[name] = _filled(name, grid)
 
 
-def _known(table: Table, name: str, needed: np.ndarray) -> list[Any]:
-    values = plain(table.typed(name, missing=True))
-    table._present(name, pd.isna(np.array(values, object)) & needed, False)
-    return values
+def _known(table: Table, name: str, needed: np.ndarray | np.bool_) -> tuple[list[Any], Coding]:
+    values, coding = covariate(table, name, missing=True)
+    table._present(name, pd.isna(values) & needed, False)
+    return plain(values), coding
+
+
+def _joined(name: str, codings: Sequence[Coding]) -> Coding:
+    """Of a variable that has a column for each period."""
+    levels = {level for coding in codings for level in coding.levels}
+    coded = {(x.label.casefold(), x.code) for x in levels if x.code is not None}
+    if len(coded) > min(len({label for label, _ in coded}), len({code for _, code in coded})):
+        say(f"The columns of {name} differ in their codes, so a formula has only its labels.")
+        levels = {x._replace(code=x.value if isinstance(x.value, float) else None) for x in levels}
+    return Coding(codings[0].scale, tuple(sorted(levels, key=lambda x: (str(x.code), x.label))))
 
 
 def wide(
     table: Table, codes: np.ndarray, responses: list[str], by: Sequence[str], used: Sequence[str]
 ) -> Subjects:
-    found = Subjects(codes, np.arange(len(table)), np.ones(len(table)), responses, {}, {})
+    found = Subjects(codes, np.arange(len(table)), np.ones(len(table)), responses, {}, {}, {})
     for name in by:
         if parts := numbered(table, name, len(responses)):
             say(f"{name} is {listed(parts, MOST_PERIODS)} by period.")
-            columns = [_known(table, part, codes[:, t] >= 0) for t, part in enumerate(parts)]
-            _add(found, name, np.array(columns, object).T)
+            known = [_known(table, part, codes[:, t] >= 0) for t, part in enumerate(parts)]
+            _add(found, name, np.array([values for values, _ in known], object).T)
+            found.codings[name] = _joined(name, [coding for _, coding in known])
         else:
-            found.variables[name] = plain(table.typed(name))
+            found.variables[name], found.codings[name] = _known(table, name, np.True_)
     say(f"The responses, in order, are {listed(responses, MOST_PERIODS)}.")
     described = [*codes.T, *(table.column(name).values for name in used if name in table)]
     described += [pd.factorize(pd.Series(values))[0] for values in found.variables.values()]
@@ -130,11 +143,14 @@ def long(
 
     weights = steady("count", roles.weights(table, [codes[:, 0]], whole=False, besides=used))
     responses = [f"{names.period} {label}" for label in when.labels]
-    found = Subjects(spread(codes[:, 0], -1), first, weights, responses, {}, {}, times=when.times)
+    found = Subjects(
+        spread(codes[:, 0], -1), first, weights, responses, {}, {}, {}, times=when.times
+    )
     if names.sequence:
         steady("sequence", table.labels(names.sequence))
     for name in by:
-        _add(found, name, spread(_known(table, name, codes[:, 0] >= 0)))
+        values, found.codings[name] = _known(table, name, codes[:, 0] >= 0)
+        _add(found, name, spread(values))
     if names.period.casefold() != "period" and (when.times or names.period.casefold() != "time"):
         found.by_period[names.period] = when.times or when.labels
         if when.unit:

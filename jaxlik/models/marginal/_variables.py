@@ -89,7 +89,8 @@ def check(layout: Layout, logits: str) -> None:
         say(f"{text} ({arg('times')} gives others).")
     if "period" in used:
         say(f"In coefficients, the periods are numbered 1 to {len(counting)} in that order.")
-    formulas.design_matrix(logits, known, "logits")  # for what it says of the reference levels
+    # For what it says of the reference levels.
+    formulas.design_matrix(logits, known, "logits", codings=dict(layout.codings))
 
 
 def warn_if_sparse(table: Profiles, orders: Sequence[str]) -> None:

@@ -1,0 +1,1 @@
+"""The reader and the formulas beside R: `python -m experiments.against_r`."""
