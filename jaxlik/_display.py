@@ -45,6 +45,11 @@ def decimals(se: float) -> int:
     return max(2 - math.floor(math.log10(float(f"{se:.3g}"))), 0)
 
 
+def power_text(power: float) -> str:
+    """Rounded down, so that it promises no more than there is."""
+    return f"{math.floor(power * 1000 + 1e-6) / 10:g}%"
+
+
 def frame_text(frame: pd.DataFrame, *, index: bool = True, rows: int | None = 60) -> str:
     """A table as aligned plain text."""
     safe = frame.map(lambda v: printable(v) if isinstance(v, str) else v)

@@ -18,12 +18,17 @@ from scipy import optimize
 from scipy.special import ndtr, ndtri
 
 from jaxlik._checks import between, combinations, least_that, positive, whole_number
-from jaxlik._io.crossover import read_crossover
+from jaxlik._display import power_text
+from jaxlik._io.crossover import Crossover, read_crossover
+from jaxlik._text import listed
 from jaxlik._voice import arg
+from jaxlik.designs._williams_test import pooled_sd, possible_sds, rejections, sequence_weights
 
 __all__ = ["equivalence", "pilot_sd", "plan", "sequences", "simulated_power"]
 
 MOST_TREATMENTS, MOST_TRIALS = 1000, 1_000_000_000
+_TRIALS, _MOST_DRAWS = 20_000, 1_000_000  # for checking a plan; a draw is one sequence of a trial
+_SHORTFALL, _EXCESS = 0.02, 1.2  # of the test's power, and its size over its level, that matter
 
 
 def _sequence_count(treatments: int) -> int:
@@ -64,13 +69,45 @@ def _power(
     return np.maximum(0.0, ndtr((upper - delta) / se - z) - ndtr((lower - delta) / se + z))
 
 
-def _sentence(row: dict[str, Any], bonferroni: bool) -> str:
+def _checked(row: dict[str, Any]) -> tuple[dict[str, float], str]:
+    """The test's own power and size, and what a protocol must say if they fail the formula."""
+    trials = min(_TRIALS, max(2000, _MOST_DRAWS // row["sequences"]))
+    margins, level, target = (
+        (row["lower_margin"], row["upper_margin"]),
+        row["adjusted_alpha"],
+        row["target_power"],
+    )
+    ends = {row["difference"], row.get("difference_lower", row["difference"])}
+    differences = [np.mean(margins)] if math.isnan(row["difference"]) else ends
+
+    def power_at(n: int) -> float:
+        return min(rejections({**row, "n": n}, x, trials, 1).rate for x in differences)
+
+    def noise(chance: float) -> float:
+        return 2 * math.sqrt(chance * (1 - chance) / trials)
+
+    power, gaps = power_at(row["n"]), []
+    size = max(rejections(row, margin, trials, 1).rate for margin in margins)
+    if power < row["power"] - _SHORTFALL - noise(power):
+        gaps.append(f"has only {power:.0%} power")
+        if power < target <= row["power"] and power_at(most := 100 * row["n"]) >= (
+            sure := target + noise(target)
+        ):
+            n = least_that(lambda n: power_at(n) >= sure, row["n"], most, "n")
+            gaps[0] += f" (it needs {n} subjects in each sequence for {power_text(target)})"
+    if size > _EXCESS * level + noise(level):
+        gaps.append(f"has a size of {size:.1%} at a margin")
+    text = f"That is by the normal approximation: in {trials:,} simulated trials, the test itself "
+    return {"test_power": power, "test_size": size}, f"{text}{listed(gaps)}." * bool(gaps)
+
+
+def _sentence(row: dict[str, Any], bonferroni: bool, caution: str) -> str:
     differences = f"a true difference of {row['difference']:g}"
     if "difference_lower" in row:
         differences = (
             f"any true difference from {row['difference_lower']:.4g} to {row['difference']:.4g}"
         )
-    claim = f"has {math.floor(row['power'] * 1000 + 1e-6) / 10:g}% power"
+    claim = f"has {power_text(row['power'])} power"
     if math.isnan(row["difference"]):
         claim, differences = (
             f"cannot reach {100 * row['target_power']:g}% power",
@@ -86,14 +123,23 @@ def _sentence(row: dict[str, Any], bonferroni: bool) -> str:
         f"{row['lower_margin']:g} and "
         f"{row['upper_margin']:g}, by two one-sided tests at the {row['adjusted_alpha']:.4g} "
         f"level{adjusted}, for {differences} and a standard deviation of {row['sd']:g} for the "
-        "paired differences."
-    )
+        f"paired differences. {caution}"
+    ).strip()
     if row["dropout"]:
         text += (
             f" To allow for {100 * row['dropout']:g}% dropout, {row['enrolled']} subjects per "
             f"sequence ({row['total_enrolled']} in all) will be enrolled."
         )
     return text
+
+
+def _require_possible(sd: float, difference: float) -> None:
+    least, most = possible_sds(difference)
+    if not least - 1e-9 <= sd <= most + 1e-9:
+        raise ValueError(
+            f"no binary responses have difference {difference:g} with sd {sd:g}: {arg('sd')} must "
+            f"be from {math.ceil(1e4 * least) / 1e4:g} to {math.floor(1e4 * most) / 1e4:g}"
+        )
 
 
 def _row(inputs: dict[str, Any], bonferroni: bool, conservative: bool) -> dict[str, Any]:
@@ -106,11 +152,12 @@ def _row(inputs: dict[str, Any], bonferroni: bool, conservative: bool) -> dict[s
         raise ValueError("the conservative formula needs symmetric margins")
     if not 0 <= dropout < 1:
         raise ValueError(f"{arg('dropout')} must be at least 0 and below 1: got {dropout}")
-    if sd > 1:
-        warnings.warn(
-            f"{arg('sd')} is {sd:g}, but differences of binary responses cannot exceed 1",
-            stacklevel=3,
+    if difference is not None and not lower < difference < upper:
+        raise ValueError(
+            f"{arg('difference')} {difference:g} must lie inside the margins {lower:g} and "
+            f"{upper:g}"
         )
+    _require_possible(sd, difference or 0.0)
     if target is not None:
         between(target, "power")
 
@@ -130,11 +177,6 @@ def _row(inputs: dict[str, Any], bonferroni: bool, conservative: bool) -> dict[s
             attained = target
         row = {"difference_lower": 2 * middle - difference, "attainable": attained >= target}
     else:
-        if not lower < difference < upper:
-            raise ValueError(
-                f"{arg('difference')} {difference:g} must lie inside the margins {lower:g} and "
-                f"{upper:g}"
-            )
         if n is None:
             n = least_that(lambda size: power(size, difference) >= target, 2, 10**12, "n")
         n = whole_number(n, "n", 2)
@@ -155,7 +197,11 @@ def _row(inputs: dict[str, Any], bonferroni: bool, conservative: bool) -> dict[s
     }
     row |= {"dropout": dropout, "enrolled": enrolled, "total_enrolled": count * enrolled}
     row |= {"total_dropouts": count * (enrolled - n), "conservative": conservative}
-    return {**row, "sentence": _sentence(row, bonferroni)}
+    real, caution = _checked(row)
+    if caution:
+        claim = f"The formula gives {n} subjects in each sequence {power_text(attained)} power."
+        warnings.warn(f"{claim} {caution}", stacklevel=4)
+    return {**row, "sentence": _sentence(row, bonferroni, caution), **real}
 
 
 def plan(
@@ -178,6 +224,9 @@ def plan(
     protocol. `sd` is that of a subject's difference between two treatments. The margins are
     ±`margin` unless `lower_margin` is given. `difference` defaults to 0 unless it is solved for;
     then the power is met from `difference_lower` to `difference`, if `attainable`.
+
+    `power` is the published formula's. `test_power` and `test_size` are the test's own, by
+    simulation; where they break the formula's promise, a warning and the sentence say so.
     """
     if (n is None and power is None) or not (n is None or power is None or difference is None):
         raise ValueError(
@@ -191,39 +240,52 @@ def plan(
     return pd.DataFrame([_row(each, bonferroni, conservative) for each in combinations(**inputs)])
 
 
-def _estimate(counts: np.ndarray) -> tuple[Any, Any, Any]:
-    """Subjects, mean difference and pooled SD, from counts of −1, 0 and 1 by sequence."""
-    sizes, sums = counts.sum(-1), counts[..., 2] - counts[..., 0]
-    squares = counts[..., 2] + counts[..., 0] - sums**2 / np.maximum(sizes, 1)
-    total, df = sizes.sum(-1), np.maximum(sizes - 1, 0).sum(-1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return total, sums.sum(-1) / total, np.sqrt(squares.sum(-1) / df)
+def _pair(trial: Crossover, first: int, second: int) -> dict[str, Any]:
+    """From the subjects who have both responses."""
+    names, both = (
+        (trial.treatments[first], trial.treatments[second]),
+        trial.outcomes[:, [first, second]],
+    )
+    seen = ~np.isnan(both).any(axis=1) & (trial.weights > 0)
+    present, sequence = np.unique(trial.sequence[seen], return_inverse=True)
+    counts, responses = np.zeros((len(present), 3)), np.zeros((len(present), 2))
+    np.add.at(counts, (sequence, (both[seen] @ [1, -1]).astype(int) + 1), trial.weights[seen])
+    np.add.at(responses, sequence, both[seen] * trial.weights[seen, None])
+    if math.isnan(sd := float(pooled_sd(counts))):
+        raise ValueError("{} against {} needs two subjects in some sequence".format(*names))
+    sizes = counts.sum(1)
+    weights = sequence_weights(sizes, *trial.periods[present][:, [first, second]].T)
+    if weights is None:
+        text = "In these sequences, a period effect cannot be told from {} against {}."
+        warnings.warn(text.format(*names), stacklevel=4)
+        weights = sizes / sizes.sum()
+    rates, pooled = (w / sizes @ responses for w in (weights, sizes / sizes.sum()))
+    row = {"first": names[0], "second": names[1], "subjects": int(sizes.sum())}
+    row |= {
+        "difference": rates[0] - rates[1],
+        "sd": sd,
+        "se": sd * math.sqrt(weights**2 @ (1 / sizes)),
+    }
+    return row | {
+        "rate_first": rates[0],
+        "rate_second": rates[1],
+        "pooled_difference": pooled[0] - pooled[1],
+    }
 
 
-def _pairs(source: Any, responses: Sequence[str] | None) -> pd.DataFrame:
-    names, outcomes, sequence, weights = read_crossover(source, responses)
-    if incomplete := weights[np.isnan(outcomes).any(axis=1)].sum():
+def _pairs(trial: Crossover) -> pd.DataFrame:
+    if incomplete := trial.weights[np.isnan(trial.outcomes).any(axis=1)].sum():
         text = (
             f"{incomplete:g} subjects lack a response, and count only for the pairs they completed."
         )
         warnings.warn(text, stacklevel=3)
-    rows = []
-    for first, second in itertools.combinations(range(len(names)), 2):
-        d = outcomes[:, first] - outcomes[:, second]
-        seen, counts = ~np.isnan(d), np.zeros((sequence.max() + 1, 3))
-        np.add.at(counts, (sequence[seen], d[seen].astype(int) + 1), weights[seen])
-        total, difference, sd = _estimate(counts)
-        if math.isnan(sd):
-            raise ValueError(
-                f"{names[first]} against {names[second]} needs two subjects in some sequence"
-            )
-        rows.append((names[first], names[second], int(total), difference, sd))
-    return pd.DataFrame(rows, columns=["first", "second", "subjects", "difference", "sd"])
+    pairs = itertools.combinations(range(len(trial.treatments)), 2)
+    return pd.DataFrame([_pair(trial, *pair) for pair in pairs])
 
 
 def pilot_sd(source: Any, *, responses: Sequence[str] | None = None) -> float:
     """The largest SD of paired differences in a trial, which is read as for `equivalence`."""
-    return float(_pairs(source, responses)["sd"].max())
+    return float(_pairs(read_crossover(source, responses))["sd"].max())
 
 
 def equivalence(
@@ -240,18 +302,19 @@ def equivalence(
     The data have a row per response (`subject`, `treatment`, `response`, and `sequence` or
     `period`), or a row per subject or profile (`sequence` such as ABC, the `responses` by period,
     by default `y1`, `y2`, …, and an optional `count`).
+
+    `difference` is `rate_first` minus `rate_second`, each a mean over the sequences in which period
+    effects cancel. `pooled_difference` is the mean over subjects, in which they may not.
     """
     lower, upper = _margins(margin, lower_margin)
-    pairs = _pairs(source, responses)
+    pairs = _pairs(source if isinstance(source, Crossover) else read_crossover(source, responses))
     _, z = _critical(alpha, len({*pairs["first"], *pairs["second"]}), bonferroni)
     if not pairs["sd"].all():
         warnings.warn(
             "A pair's differences do not vary within sequences, so it has no test.", stacklevel=2
         )
-    se, difference = (
-        (pairs["sd"] / np.sqrt(pairs["subjects"])).where(pairs["sd"] > 0),
-        pairs["difference"],
-    )
+    se, difference = pairs["se"].where(pairs["sd"] > 0), pairs["difference"]
+    rates = {name: pairs.pop(name) for name in ("rate_first", "rate_second", "pooled_difference")}
     above, below = (difference - lower) / se, (difference - upper) / se
     limits = {
         "se": se,
@@ -259,7 +322,7 @@ def equivalence(
         "upper": (difference + z * se).clip(None, 1),
     }
     tests = {"z_lower": above, "z_upper": below, "p": ndtr(np.maximum(-above, below))}
-    return pairs.assign(**limits, **tests, equivalent=(above > z) & (below < -z))
+    return pairs.assign(**limits, **tests, equivalent=(above > z) & (below < -z), **rates)
 
 
 def simulated_power(
@@ -275,18 +338,10 @@ def simulated_power(
     )
     found = []
     for row in planned.to_dict("records"):
-        delta, square = row["difference"], row["sd"] ** 2 + row["difference"] ** 2
-        chances = np.array([(square - delta) / 2, 1 - square, (square + delta) / 2])
-        if not np.all(chances >= -1e-12):
-            raise ValueError(f"no binary responses have difference {delta:g} with sd {row['sd']:g}")
-        rng, tally = np.random.default_rng(seed), np.zeros(2)
-        for first in range(0, replicates, 20_000):
-            shape = (min(20_000, replicates - first), row["sequences"])
-            total, mean, sd = _estimate(rng.multinomial(row["n"], np.clip(chances, 0, 1), shape))
-            reach = -ndtri(row["adjusted_alpha"]) * sd / np.sqrt(total)
-            inside = (mean - reach > row["lower_margin"]) & (mean + reach < row["upper_margin"])
-            tally += np.sum(inside & (sd > 0)), np.sum(sd == 0)
-        found.append(tally / replicates)
+        if math.isnan(row["difference"]):
+            raise ValueError("a plan that cannot reach its power has no difference to simulate")
+        _require_possible(row["sd"], row["difference"])
+        found.append(rejections(row, row["difference"], replicates, seed))
     power, untestable = np.array(found).T
     mcse = np.sqrt(power * (1 - power) / replicates)
     return planned.assign(

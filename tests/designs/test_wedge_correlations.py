@@ -109,3 +109,31 @@ def test_simulated_power_is_near_that_of_the_information():
     )["rows"]
     assert (row["replicates"], row["failed"]) == (1000, 0)
     close([row["simulated_power"], row["hh_power_period"]], row["power"], atol=0.05)
+
+
+def test_a_decaying_correlation_counts_the_periods_that_were_skipped():
+    """They are as if observed on nobody."""
+    layout = np.insert(LAYOUT * 1.0, [2] * 4, np.nan, axis=1)
+    settings = {"correlation": "decaying", "cac": 0.8}
+    trial = stepped_wedge.Trial(layout, **TRUTH, **settings)
+    whole = {
+        name: np.reshape(getattr(x, "value", x), layout.shape)
+        for name, x in trial.draw(1, seed=1).items()
+    }
+    cluster, period = np.indices(layout.shape).reshape(2, -1)
+    frame = pd.DataFrame({k: x.ravel() for k, x in whole.items()}).assign(
+        cluster=cluster, period=period
+    )
+    frame = frame[frame["size"] > 0]
+    model = stepped_wedge.model(link="logit", correlation="decaying")
+    found, right = (jl.fit(model, x).to_frame() for x in (stepped_wedge.read(frame), whole))
+    close(found, right, rtol=1e-5, atol=1e-7)
+    planned = stepped_wedge.Trial(stepped_wedge.read_layout(frame), **TRUTH, **settings)
+    close(_hussey_hughes(planned, False), _hussey_hughes(trial, False), rtol=1e-10)
+    assert "time" in planned.draw(1, seed=1)
+    same = {
+        **TRUTH,
+        "baseline": found.loc["baseline", "estimate"],
+        "tau": found.loc["tau", "estimate"],
+    }
+    close(found.loc["icc", "estimate"], stepped_wedge.Trial(LAYOUT, **same).icc, rtol=1e-12)

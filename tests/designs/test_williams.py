@@ -1,5 +1,6 @@
 import collections
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -98,11 +99,12 @@ def test_all_pairs_of_a_real_trial():
         jl.datasets.load("dysmenorrhoea"),
         williams.equivalence("dysmenorrhoea", margin=0.1),
     )
-    relief = [
-        sum(r["count"] * r[f"y{r['sequence'].index(t) + 1}"] for r in frame.to_dict("records"))
-        / 308
-        for t in "ABC"
-    ]
+    given = [[r[f"y{r['sequence'].index(t) + 1}"] for t in "ABC"] for r in frame.to_dict("records")]
+    totals = pd.DataFrame(given).mul(frame["count"], axis=0).groupby(frame["sequence"]).sum()
+    relief = totals.div(frame.groupby("sequence")["count"].sum(), axis=0).mean()
+    pooled = [(a - b) / 308 for a, b in itertools.combinations(totals.sum(), 2)]
+    close(pairs["pooled_difference"], pooled, atol=1e-12)
+    close(pairs["rate_first"], relief[[0, 0, 1]], atol=1e-12)
     close(pairs["difference"], [a - b for a, b in itertools.combinations(relief, 2)], atol=1e-12)
     assert pairs["equivalent"].tolist() == [False, False, True]
 
@@ -112,8 +114,6 @@ def test_simulated_power_meets_the_formula_at_large_n():
         williams.plan(3, **SECOND, difference=0.2, n=[58, 100]), replicates=40_000
     )
     assert (np.abs(rows["simulated_power"] - rows["power"]) < 0.012).all()
-    with pytest.raises(ValueError, match="no binary responses"):
-        williams.simulated_power(williams.plan(3, margin=0.3, sd=1, difference=0.2, n=5))
 
 
 @pytest.mark.parametrize(
@@ -121,6 +121,8 @@ def test_simulated_power_meets_the_formula_at_large_n():
     [
         ({"difference": 0.3}, "inside the margins"),
         ({"sd": 0}, "sd"),
+        ({"sd": 1.1}, "no binary responses"),
+        ({"sd": 0.3, "difference": 0.2}, "sd must be from 0.4 to 0.9797"),
         ({"power": 1}, "power"),
         ({"dropout": 1}, "dropout"),
         ({"lower_margin": 0.1}, "lower_margin"),
@@ -130,5 +132,62 @@ def test_simulated_power_meets_the_formula_at_large_n():
 def test_impossible_inputs(change, message):
     with pytest.raises(ValueError, match=message):
         williams.plan(3, **{**SECOND, "power": 0.8, **change})
-    with pytest.warns(UserWarning, match="cannot exceed 1"):
-        williams.plan(3, margin=0.3, sd=1.1, n=10)
+
+
+def test_a_plan_says_when_its_test_falls_short():
+    """The SD of 0.2 leaves most subjects concordant. The truth is from single responses."""
+    with pytest.warns(UserWarning, match="has only 4.% power"):
+        row = williams.plan(4, margin=0.1, sd=0.2, power=0.8).iloc[0]
+
+    def rate(n, chances):
+        d = np.random.default_rng(2).choice([-1, 0, 1], (20_000, 4, n), p=chances)
+        se = np.sqrt(d.var(2, ddof=1).mean(1) / (4 * n))
+        return np.mean((np.abs(d.mean((1, 2))) + 1.644854 * se < 0.1) & (se > 0))
+
+    assert row["n"] == 9 and "82.4% power" in row["sentence"]
+    close(row["test_power"], rate(9, [0.02, 0.96, 0.02]), atol=0.015)
+    close(row["test_size"], rate(9, [0, 0.9, 0.1]), atol=0.008)
+    needed = int(re.search(r"it needs (\d+) subjects.*has a size of", row["sentence"])[1])
+    assert rate(needed - 2, [0.02, 0.96, 0.02]) < 0.8 < rate(needed, [0.02, 0.96, 0.02])
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [{"AB": 2, "BA": 1}, {"ABC": 3, "BCA": 1, "CAB": 2}, {"ABC": 3, "BCA": 1, "CAB": 2, "CBA": 1}],
+)
+def test_a_period_effect_stays_out_of_the_difference(sizes):
+    def rate(treatment, period):
+        return 0.2 + 0.1 * (treatment == "A") + 0.2 * period + 0.1 * (period == 2)
+
+    rows = [
+        (
+            sequence,
+            *ys,
+            round(
+                1000
+                * size
+                * np.prod(
+                    [
+                        abs(1 - y - rate(t, k))
+                        for k, (t, y) in enumerate(zip(sequence, ys, strict=True))
+                    ]
+                )
+            ),
+        )
+        for sequence, size in sizes.items()
+        for ys in itertools.product((0, 1), repeat=len(sequence))
+    ]
+    periods = [f"y{k + 1}" for k in range(len(rows[0]) - 2)]
+    row = williams.equivalence(
+        pd.DataFrame(rows, columns=["sequence", *periods, "count"]), margin=0.2
+    ).iloc[0]
+    close(row["difference"], 0.1, atol=1e-12)
+    assert abs(row["pooled_difference"] - 0.1) > 0.01
+    if len(sizes) == 2:
+        close(row["se"], row["sd"] * np.sqrt(1 / 2000 + 1 / 1000) / 2, rtol=1e-12)
+
+
+def test_one_sequence_cannot_tell_period_from_treatment():
+    frame = pd.DataFrame({"sequence": "AB", "y1": [0, 1, 1], "y2": [0, 0, 1]})
+    with pytest.warns(UserWarning, match="period effect cannot be told"):
+        williams.equivalence(frame, margin=0.2)

@@ -48,6 +48,7 @@ class Monitoring(Displayed):
     looks: pd.DataFrame
     stopped_at: int | None
     final: Final | None
+    _overrun: tuple[float, float] | None = None  # Z and V
 
     def _parts(self) -> tuple[str, pd.DataFrame, str]:
         table, final = self.looks.set_index("look"), self.final
@@ -156,7 +157,7 @@ def monitor(
     table = {"look": np.arange(1, len(z) + 1), "z": z, "v": v, "lower": lower, "upper": upper}
     table |= {"decision": decision, "boundary": boundary, "standardised": z / np.sqrt(v)}
     table |= {"lower_standardised": lower / np.sqrt(v), "upper_standardised": upper / np.sqrt(v)}
-    return Monitoring(design, pd.DataFrame(table), stopped_at, result)
+    return Monitoring(design, pd.DataFrame(table), stopped_at, result, overrun)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -16,9 +16,16 @@ from jax.scipy.stats import norm
 
 import jaxlik as jl
 from jaxlik._toolkit import Values, sealed
-from jaxlik.designs.stepped_wedge._likelihood import declared, predictors, risk_at, starts
+from jaxlik.designs.stepped_wedge._likelihood import (
+    correlations,
+    declared,
+    predictors,
+    risk_at,
+    starts,
+)
 
 CORRELATIONS = ("exchangeable", "nested", "decaying")
+Times = tuple[float, ...] | None  # of the periods, unless they are 1 apart
 _CORNER = 0.1  # of an outcome's overall rate: the width over which its risk levels off at 0
 
 
@@ -29,24 +36,30 @@ def variance_parameters(correlation: str, tau: Any, cac: float) -> dict[str, Any
     return {"tau": tau, "cac": cac} if correlation == "decaying" else {"tau": tau}
 
 
-def between_periods(correlation: str, cac: float, periods: int) -> np.ndarray:
+def _lags(periods: int, times: Times) -> np.ndarray:
+    """Whole ones are integers, whose powers of 0 have derivatives."""
+    at = np.arange(periods) if times is None else np.array(times)
+    return np.abs(at[:, None] - at).astype(float if np.any(at % 1) else int)
+
+
+def between_periods(correlation: str, cac: float, periods: int, times: Times) -> np.ndarray:
     """The correlation matrix of one cluster's effects."""
-    lags = np.abs(np.arange(periods) - np.arange(periods)[:, None])
-    return cac ** (lags if correlation == "decaying" else np.minimum(lags, 1))
+    return cac ** (_lags(periods, times) if correlation == "decaying" else 1 - np.eye(periods))
 
 
-def _effects(p: Values, u: jax.Array) -> jax.Array:
+def _effects(p: Values, u: jax.Array, times: Times) -> jax.Array:
     """By cluster and period, from standard normals."""
     if "cac" not in p:
         return p["tau_cluster"] * u[:, :1] + p["tau_period"] * u[:, 1:]
-    lags = np.arange(u.shape[1])[:, None] - np.arange(u.shape[1])
-    scales = jnp.where(lags[0] < 0, jnp.sqrt(1 - p["cac"] ** 2), 1.0)
-    return u @ (p["tau"] * scales * jnp.tril(p["cac"] ** np.abs(lags))).T
+    lags = _lags(u.shape[1], times)
+    decay = jnp.where(lags > 0, p["cac"] ** np.where(lags > 0, lags, 1), 1.0)
+    scales = jnp.append(1.0, jnp.sqrt(1 - jnp.diagonal(decay, 1) ** 2))
+    return u @ (p["tau"] * scales * jnp.tril(decay)).T
 
 
-def _predictor(p: Values, u: jax.Array, data: Values, link: str) -> jax.Array:
+def _predictor(p: Values, u: jax.Array, data: Values, link: str, times: Times) -> jax.Array:
     control, treated = predictors(p, link).T
-    return jnp.where(data["treated"], treated, control) + _effects(p, u)
+    return jnp.where(data["treated"], treated, control) + _effects(p, u, times)
 
 
 def _cells(y: jax.Array, n: jax.Array, eta: jax.Array, link: str) -> jax.Array:
@@ -69,22 +82,28 @@ def _cells(y: jax.Array, n: jax.Array, eta: jax.Array, link: str) -> jax.Array:
 
 def risks_outside(fit: jl.Fit, link: str) -> int:
     """How many observed cells have a fitted risk that is no probability."""
-    risks = fit.evaluate(lambda p, data: risk_at(_predictor(p, p["u"], data, link), link))
+    times = tuple(fit.data["time"][0].tolist()) if "time" in fit.data else None
+    risks = fit.evaluate(lambda p, data: risk_at(_predictor(p, p["u"], data, link, times), link))
     return int(np.sum(((risks < 0) | (risks > 1)) & (fit.data["size"] > 0)))
 
 
 @functools.lru_cache(maxsize=64)
-def build(link: str, correlation: str, shape: tuple[int, int], period_effects: bool) -> jl.Model:
+def build(
+    link: str, correlation: str, shape: tuple[int, int], period_effects: bool, times: Times = None
+) -> jl.Model:
     """For data of this `shape`, by cluster and period."""
     normals = (shape[0], shape[1] + (correlation == "nested"))
 
     def loglik(p: Values, data: Values) -> jax.Array:
-        cells = _cells(data["successes"], data["size"], _predictor(p, p["u"], data, link), link)
+        eta = _predictor(p, p["u"], data, link, times)
+        cells = _cells(data["successes"], data["size"], eta, link)
         return cells.sum() + norm.logpdf(p["u"]).sum()
 
     def simulate(key: jax.Array, p: Values, data: Values) -> Values:
         clusters, people = jax.random.split(key)
-        risks = risk_at(_predictor(p, jax.random.normal(clusters, normals), data, link), link)
+        risks = risk_at(
+            _predictor(p, jax.random.normal(clusters, normals), data, link, times), link
+        )
         return {**data, "successes": jax.random.binomial(people, data["size"], risks.clip(0, 1))}
 
     def start(data: Values) -> Values:
@@ -97,4 +116,6 @@ def build(link: str, correlation: str, shape: tuple[int, int], period_effects: b
     }
     params, labels, ranges = declared(link, shape[1] if period_effects else 1, variances)
     params["u"] = jl.Latent(np.zeros(normals))
-    return sealed(jl.Model(loglik, params, start=start, simulate=simulate, labels=labels), ranges)
+    derived = functools.partial(correlations, link=link)
+    model = jl.Model(loglik, params, derived=derived, start=start, simulate=simulate, labels=labels)
+    return sealed(model, ranges)

@@ -62,13 +62,28 @@ def enough_nodes(cluster_size: float, icc: float) -> int:
     return 32 * math.ceil(1.25 * math.sqrt(1 + cluster_size * icc))
 
 
+def slope_at(risk: Any, link: str) -> Any:
+    """Of the link."""
+    return {"identity": 1.0, "log": 1 / risk, "logit": 1 / (risk * (1 - risk))}[link]
+
+
+def correlations(p: Values, link: str) -> Values:
+    """The ICC within a period: of untreated outcomes, and for a logit of the latent variable."""
+    between, risk = sum(x**2 for name, x in p.items() if name.startswith("tau")), p["baseline"]
+    of_risks = between / slope_at(risk, link) ** 2
+    found = {"icc": of_risks / (of_risks + risk * (1 - risk))}
+    return (
+        found | {"icc_latent": between / (between + math.pi**2 / 3)} if link == "logit" else found
+    )
+
+
 def starts(data: Values, link: str) -> Values:
     rates = [
         (jnp.sum(data["successes"] * arm) + 0.5) / (jnp.sum(data["size"] * arm) + 1)
         for arm in (1 - data["treated"], data["treated"])
     ]
     rate = rates[0]
-    slope: Any = {"identity": 1.0, "log": 1 / rate, "logit": 1 / (rate * (1 - rate))}[link]
+    slope = slope_at(rate, link)
     effect = _linked(rates[1], link) - _linked(rate, link)
     return {"baseline": rate, "effect": effect, "tau": 0.1 * slope * jnp.sqrt(rate * (1 - rate))}
 
@@ -79,11 +94,8 @@ def declared(link: str, periods: int, variances: Values) -> tuple[dict[str, Any]
     if periods > 1:
         params["period"] = jl.Real(np.zeros(periods - 1))
     labels = {"period": [str(j + 2) for j in range(periods - 1)]}
-    return (
-        params,
-        labels,
-        dict.fromkeys(("effect", "period"), (-1.0, 1.0)) if link == "identity" else {},
-    )
+    ranges = dict.fromkeys(("effect", "period") * (link == "identity"), (-1.0, 1.0))
+    return params, labels, ranges | dict.fromkeys(("icc", "icc_latent"), (0.0, 1.0))
 
 
 @functools.cache
@@ -109,5 +121,5 @@ def build(link: str, periods: int, nodes: int) -> jl.Model:
         return integral - jnp.log(mass) + ways.sum(1)
 
     params, labels, ranges = declared(link, periods, {"tau": jl.Real(0.05, lower=0)})
-    start = functools.partial(starts, link=link)
-    return sealed(jl.Model(loglik, params, start=start, labels=labels), ranges)
+    start, derived = (functools.partial(x, link=link) for x in (starts, correlations))
+    return sealed(jl.Model(loglik, params, derived=derived, start=start, labels=labels), ranges)

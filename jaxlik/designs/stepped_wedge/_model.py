@@ -8,9 +8,27 @@ from jaxlik._checks import one_of, whole_number
 from jaxlik._toolkit import Values
 from jaxlik._voice import arg
 from jaxlik.designs.stepped_wedge import _correlated
+from jaxlik.designs.stepped_wedge._correlated import Times
 from jaxlik.designs.stepped_wedge._likelihood import LINKS, build, enough_nodes
 
 MAX_PERIODS = 200
+
+
+class Spaced(np.ndarray):
+    """A layout that knows the times of its periods."""
+
+    times: Times = None
+
+
+def _times(data: Values) -> Times:
+    if "time" not in data:
+        return None
+    if isinstance(data["time"], jax.core.Tracer):
+        raise ValueError("time must be known when the model is compiled, so it cannot be traced")
+    rows = np.unique(np.reshape(data["time"], (-1, data["size"].shape[-1])), axis=0)
+    if len(rows) > 1 or not np.all(np.diff(rows) > 0):
+        raise ValueError("time must rise with the period, and be the same in every cluster")
+    return tuple(rows[0].tolist())
 
 
 def _by_period(link: str, correlation: str, period_effects: bool) -> jl.Model:
@@ -18,7 +36,8 @@ def _by_period(link: str, correlation: str, period_effects: bool) -> jl.Model:
         shape = data["size"].shape[-2:]
         if len(shape) < 2 or shape[1] < 2:
             raise ValueError(f"a {correlation} {arg('correlation')} needs two or more periods")
-        return _correlated.build(link, correlation, shape, bool(period_effects))
+        times = _times(data) if correlation == "decaying" else None
+        return _correlated.build(link, correlation, shape, bool(period_effects), times)
 
     typical = _correlated.build(link, correlation, (1, 2), False)
     return jl.Model(typical.loglik, typical.params, start=typical.start, adapt=adapt)
@@ -40,7 +59,11 @@ def model(
 
     With `correlation="nested"`, b is a cluster's effect plus one for the cluster-period, with SDs
     `tau_cluster` and `tau_period`. With `"decaying"`, b differs by period, with a correlation of
-    `cac` to the power of the lag. Both are fitted by the Laplace approximation, with no truncation.
+    `cac` to the power of the lag, which comes from the data's `time` if they have one. Both are
+    fitted by the Laplace approximation, with no truncation.
+
+    The derived `icc` is that within a period, as `Trial` defines it. With the logit link,
+    `icc_latent` is on the scale of the logistic distribution.
     """
     one_of(link, "link", LINKS)
     if one_of(correlation, "correlation", _correlated.CORRELATIONS) != "exchangeable":

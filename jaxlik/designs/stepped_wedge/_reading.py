@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from jaxlik._io import roles
-from jaxlik._io.periods import periods
+from jaxlik._io.periods import periods, uneven_times
 from jaxlik._io.reader import open_table
 from jaxlik._io.table import Table
 from jaxlik._text import counted
 from jaxlik._voice import arg, say
-from jaxlik.designs.stepped_wedge._model import MAX_PERIODS
+from jaxlik.designs.stepped_wedge._model import MAX_PERIODS, Spaced
 
 COLUMNS = ("cluster", "period", "treated", "successes", "size", "response", "count")
 
 
-class _Cells:
+class Cells:
     """Where each row lies by cluster and period. `once` says that a cell has only one row."""
 
     def __init__(self, table: Table, control: Any, *, once: bool) -> None:
@@ -24,7 +24,8 @@ class _Cells:
         cluster = roles.identities(
             table, "cluster", when.places if once else None, "cluster and period"
         )
-        row = np.unique(cluster.astype(str), return_inverse=True)[1]
+        self.clusters, row = np.unique(cluster.astype(str), return_inverse=True)
+        self.periods, self.times = when.labels, uneven_times(table, "period", when)
         self.index, self.shape = (row, when.places), (row.max() + 1, len(when.labels))
         self.arm, arms = roles.treated(table, "treated", control)
         self.treated, self.seen = np.zeros(self.shape), self.summed(np.ones(len(table))) > 0
@@ -52,13 +53,20 @@ class _Cells:
 
 def read_plan(table: Table, control: Any, *, sized: bool) -> tuple[np.ndarray, np.ndarray | None]:
     """The layout, and if `sized` the people in each of its cells."""
-    cells = _Cells(table, control, once=True)
+    cells = Cells(table, control, once=True)
     sizes = cells.summed(table.numbers("size", least=1, whole=True)) if sized else None
-    return np.where(cells.seen, cells.treated, np.nan), sizes
+    layout = np.where(cells.seen, cells.treated, np.nan)
+    if cells.times is not None:
+        layout = spaced = layout.view(Spaced)
+        spaced.times = tuple(cells.times.tolist())
+    return layout, sizes
 
 
 def read_layout(source: Any, *, control: Any = None) -> np.ndarray:
-    """A treatment matrix from columns `cluster`, `period` and `treated`, with its rows sorted."""
+    """A treatment matrix from columns `cluster`, `period` and `treated`, with its rows sorted.
+
+    If the periods are unevenly spaced, it remembers their times for a decaying correlation.
+    """
     return read_plan(open_table(source, COLUMNS[:3]), control, sized=False)[0]
 
 
@@ -67,10 +75,15 @@ def read(source: Any, *, control: Any = None) -> dict[str, np.ndarray]:
 
     With a `response` column in place of the last two, a row is one person. Periods may be numbers,
     dates or labels. `treated` is 0/1 or no/yes, or has two labels of which `control` names one.
+    If the periods are unevenly spaced, `time` has each cell's, counted in the shortest gap.
     """
+    return read_cells(source, control)[0]
+
+
+def read_cells(source: Any, control: Any) -> tuple[dict[str, np.ndarray], Cells]:
     table = open_table(source, COLUMNS)
     people = "response" in table and "successes" not in table
-    cells = _Cells(table, control, once=not people)
+    cells = Cells(table, control, once=not people)
     if people:
         (response,) = roles.outcomes(table, "response")
         size = roles.weights(table, [*cells.index, response])
@@ -84,8 +97,11 @@ def read(source: Any, *, control: Any = None) -> dict[str, np.ndarray]:
         f"{successes @ arm:,.0f} of {size @ arm:,.0f}" for arm in (cells.arm, 1 - cells.arm)
     )
     say(f"The event occurs in {treated} treated people and {untreated} others.")
-    return {
+    data = {
         "successes": cells.summed(successes),
         "size": cells.summed(size),
         "treated": cells.treated,
     }
+    if cells.times is not None:
+        data["time"] = np.tile(cells.times, (cells.shape[0], 1))
+    return data, cells

@@ -20,6 +20,7 @@ from jaxlik.designs.stepped_wedge._likelihood import (
     enough_nodes,
     predictors,
     risk_at,
+    slope_at,
     support,
 )
 
@@ -116,6 +117,7 @@ class Trial(jl.Scenario):
         correlation: str = "exchangeable",
         cac: float | None = None,
     ) -> None:
+        self._times = getattr(layout, "times", None) if correlation == "decaying" else None
         layout = np.array(layout, float)
         if layout.ndim != 2 or not np.all(np.isin(layout, (0, 1)) | np.isnan(layout)):
             raise ValueError("layout must be a matrix of 0 and 1, with a row per cluster")
@@ -127,7 +129,7 @@ class Trial(jl.Scenario):
         )
         self._size = sizes_of(layout, self.per_period)
         spread = between(baseline, "baseline") * (1 - baseline)
-        slope = {"identity": 1.0, "log": 1 / baseline, "logit": 1 / spread}[link]
+        slope = slope_at(baseline, link)
         if (icc is None) == (tau is None):
             raise ValueError(f"give either {arg('icc')} or {arg('tau')}")
         if icc is None:
@@ -136,7 +138,9 @@ class Trial(jl.Scenario):
             ratio = between(icc, "icc") / (1 - icc)
         self.icc, self.tau = ratio / (1 + ratio), slope * math.sqrt(spread * ratio)
         self.correlation, self.cac = correlation, _checked_cac(correlation, cac, layout.shape[1])
-        self._between = _correlated.between_periods(correlation, self.cac, layout.shape[1])
+        self._between = _correlated.between_periods(
+            correlation, self.cac, layout.shape[1], self._times
+        )
         truth: dict[str, Any] = {
             "baseline": float(baseline),
             "effect": float(effect),
@@ -192,7 +196,12 @@ class Trial(jl.Scenario):
     def _trials(self, rng: np.random.Generator, count: int) -> dict[str, Any]:
         size, treated = self._size, np.nan_to_num(self.layout)
         successes = self._successes(rng, np.broadcast_to(size, (count, *size.shape)), treated)
-        return {"successes": successes, "size": jl.Shared(size), "treated": jl.Shared(treated)}
+        return {"successes": successes, **self._design()}
+
+    def _design(self) -> dict[str, Any]:
+        arrays = {"size": self._size, "treated": np.nan_to_num(self.layout)}
+        arrays |= {"time": np.tile(self._times, (len(self._size), 1))} if self._times else {}
+        return {name: jl.Shared(x) for name, x in arrays.items()}
 
     def _trial(self, key: jax.Array) -> dict[str, Any]:
         size, treated = self._size, np.nan_to_num(self.layout)
@@ -200,17 +209,19 @@ class Trial(jl.Scenario):
             drawn = self._model(len(size)).simulate(
                 key, self.truth, {"size": size, "treated": treated}
             )  # type: ignore[misc]
-            return {**drawn, "size": jl.Shared(size), "treated": jl.Shared(treated)}
+            return {**drawn, **self._design()}
         clusters, people = jax.random.split(key)
         lower, upper = map(float, support(self._eta, self.tau, self.link))
         b = self.tau * jax.random.truncated_normal(clusters, lower, upper, (len(size), 1))
         eta = np.where(treated, self._eta[:, 1], self._eta[:, 0]) + b
         successes = jax.random.binomial(people, size, risk_at(eta, self.link).clip(0, 1))
-        return {"successes": successes, "size": jl.Shared(size), "treated": jl.Shared(treated)}
+        return {"successes": successes, **self._design()}
 
     def _model(self, clusters: int) -> jl.Model:
         shape = (clusters, self.layout.shape[1])
-        return _correlated.build(self.link, self.correlation, shape, "period" in self.truth)
+        return _correlated.build(
+            self.link, self.correlation, shape, "period" in self.truth, self._times
+        )
 
     def _kinds(self) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
         """Each distinct kind of cluster: the sizes and treatments of its cells, and how many."""
