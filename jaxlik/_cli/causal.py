@@ -1,12 +1,34 @@
 """`jaxlik causal`."""
 
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from jaxlik._cli import shell
 
+if TYPE_CHECKING:
+    from jaxlik.models.causal._effects import Effects
+
 _Family = Literal["logistic", "linear"]
+
+
+def _opening(effects: "Effects", scale: str, level: float) -> tuple[str | None, str]:
+    """The primary estimator, and its result in words."""
+    from jaxlik._cli import tables
+
+    name, why = effects._primary()
+    if name is None:
+        return None, "There is no primary result, since no adjusted estimator could be computed."
+    ((estimate, lower, upper),) = tables.printed(
+        effects.estimates.loc[[name]], ("estimate", "lower", "upper")
+    )
+    control, treated = effects._labels
+    text = f"Primary result: the {scale}, {treated!r} minus {control!r}, is {estimate}"
+    if lower and upper:
+        p = tables.p_equals(effects.estimates.loc[name, "p"])
+        text += f" ({100 * level:g}% CI {lower} to {upper}, {p})"
+    text += f". It is by {name}, {why}. The other estimators show how much that choice matters."
+    return name, " ".join([text, *effects.notes])
 
 
 def run(
@@ -98,7 +120,6 @@ def run(
     }
     arms = {name: rows.droplevel(0) for name, rows in effects.arms.groupby("measure", sort=False)}
     details["arms"] = {name: report.by_name(rows) for name, rows in arms.items()}
-    report.draw(plot, "balance", effects)
     mean = "Risk" if "risk_ratio" in arms else "Mean"
     titles = {"control": f"{mean} under {effects._labels[0]!r}", "risk_ratio": "Risk ratio"}
     titles |= {"treated": f"{mean} under {effects._labels[1]!r}", "odds_ratio": "Odds ratio"}
@@ -123,6 +144,13 @@ def run(
         f"{'' if bootstrap else ' and stratification'}.",
         report.intervals_are(level),
     ]
-    report.show(result | tables | details, json, method, *shown)
+    primary, opening = _opening(effects, f"difference in {mean.lower()}s", level)
+    if plot:
+        marked = effects.estimates.rename(index={primary: f"{primary} (primary)"})
+        panel = report.panel_of(marked, f"difference in {mean.lower()}s")
+        report.draw(plot, "causal", effects, panel, level, title=effects._parts()[0])
+    report.show(
+        result | tables | details | {"primary": primary}, json, method, *shown, lead=opening
+    )
     failed = any(not model.get("check", {"ok": True})["ok"] for model in models.values())
     return int(failed or effects.estimates["estimate"].isna().all())

@@ -132,11 +132,6 @@ def run(
         if slopes.any():
             table = report.with_ratios(table, slopes, kind)
             result["estimates"] = report.by_name(table)
-        if isinstance(data, fecundability.CycleCounts):
-            result["fitted"] = rates = fecundability.fitted_rates(fit)
-            report.draw_fit(plot, profile, fit, level, "fecundability", fit)
-        else:
-            report.draw_scales(plot, profile, fit, level, _scales(table, kind))
     settings = {"order": order, "form": form, "classes": classes, "covariates": covariates}
     settings["rule"] = rule or (
         "failure-ratio" if model == "beta-geometric" and len(data.arms) > 1 else None
@@ -147,6 +142,13 @@ def run(
         + ["odd cycles only"] * odd_cycles
         + ["some are sterile"] * sterile
     )
+    name = model + f" ({'; '.join(chosen_as)})" * bool(chosen_as)
+    title = f"Time to first success: the {name} model"
+    if not comparator and isinstance(data, fecundability.CycleCounts):
+        result["fitted"] = rates = fecundability.fitted_rates(fit)
+        report.draw_fit(plot, profile, fit, level, "fecundability", fit, title=title)
+    elif not comparator:
+        report.draw_scales(plot, profile, fit, level, _scales(table, kind), title)
     method = [
         f"Time to first success{'' if comparator else ', by maximum likelihood'}.",
         _METHODS[model] + f" ({'; '.join(chosen_as)})" * bool(chosen_as) + ".",
@@ -292,10 +294,9 @@ def _side_by_side(
     footnote = (
         f"No distribution has the fitted moments of {', '.join(invalid)}." if invalid else None
     )
+    drawn = next(x for x in ("failure-ratio", "beta-geometric", "homogeneous") if x in fits)
     report.draw(
-        plot,
-        "fecundability",
-        fits.get("failure-ratio") or fits.get("beta-geometric") or fits["homogeneous"],
+        plot, "fecundability", fits[drawn], title=f"Time to first success: the {drawn} model"
     )
     report.show(
         {"methods": results}, json, method, report.Ready(tables.as_text(table, errors)), footnote

@@ -129,7 +129,8 @@ def run(
         "odds ratio between periods": estimates[paired],
         "higher-order contrast": estimates[deeper],
     }
-    report.draw_scales(plot, profile, fit, level, scales)
+    title = f"Marginal model{f' of {link} logits' * (len(table.categories) > 2)}: {logits}"
+    report.draw_scales(plot, profile, fit, level, scales, title)
     categories_, count = table.categories, len(table._layout.responses)
     local = (odds_ratios or ("global" if link == "cumulative" else "local")) + " "
     method = [

@@ -69,7 +69,7 @@ def run(
       jaxlik meta crt_devices --control CRT --posterior --sensitivity 0.8,1,1.2
     """
     import jaxlik as jl
-    from jaxlik._cli import report
+    from jaxlik._cli import report, tables
     from jaxlik.models import meta
 
     shell.only_with(posterior, "--posterior", mean_prior=mean_prior, sd_prior=sd_prior)
@@ -86,9 +86,10 @@ def run(
     result = report.fit_result(fit, table) | report.checks(fit, check, nodes=True)
     result["studies"] = studies.reset_index()
     spread = meta.heterogeneity(fit, level=level)
-    result["heterogeneity"] = dataclasses.asdict(spread)
+    result["heterogeneity"] = {**dataclasses.asdict(spread), "i2_q": spread.i2_q}
     shown = [report.headline(result), table, *_spread(spread, level)]
-    shown += ["Rate ratios by study", _by_study(fit, studies)]
+    by_study = _by_study(fit, studies)
+    shown += ["Rate ratios by study", report.Ready(tables.as_text(by_study, studies))]
     method = [
         f"Random-effects meta-analysis of rate ratios by maximum likelihood: {_METHODS[model]}"
         f"{f' (held at shape {gamma[0]:g} and rate {gamma[1]:g})' if gamma else ''}, and the log "
@@ -117,26 +118,40 @@ def run(
         result["sensitivity"] = meta.sensitivity(chosen, data, ratios, level=level)
         shown += ["Log rate ratio by the unreported follow-up ratio", result["sensitivity"]]
     limits = tuple(table.loc["log_rate_ratio", ["lower", "upper"]])
-    report.draw_fit(plot, profile, fit, level, "meta", fit, level=level, limits=limits)
+    printed = tables.printed(by_study, ("rate_ratio", "rr_lower", "rr_upper"), studies)
+    printed += tables.printed(table.loc[["rate_ratio"]], ("estimate", "lower", "upper"))
+    printed.append((printed[-1][0], *_predicted(spread)))
+    report.draw_fit(plot, profile, fit, level, "meta", fit, level, limits, printed)
     report.show(result, json, method, *shown)
     return report.exit_code(result)
+
+
+def _predicted(found: Any) -> list[str]:
+    import numpy as np
+
+    from jaxlik._cli.tables import number
+
+    with np.errstate(over="ignore"):
+        return [number(float(np.exp(x))) for x in (found.lower, found.upper)]
 
 
 def _spread(found: Any, level: float) -> list[str]:
     import numpy as np
 
-    from jaxlik._cli.tables import number, p_equals
+    from jaxlik._cli.tables import p_equals
 
-    parts = [f"Q = {found.q:.2f} on {found.df} df, {p_equals(found.p)}"] * bool(found.df)
+    cochran = (
+        f"Q = {found.q:.2f} on {found.df} df, {p_equals(found.p)}, I2 = {100 * found.i2_q:.1f}%"
+    )
+    parts = [cochran] * bool(found.df)
     if np.isfinite(found.deviance):
         parts.append(f"conditional deviance {found.deviance:.2f}, {p_equals(found.p_deviance)}")
-    parts += [f"I2 = {100 * found.i2:.1f}%"] * bool(np.isfinite(found.i2))
+    parts += [f"from the fitted sd, I2 = {100 * found.i2:.1f}%"] * bool(np.isfinite(found.i2))
     lines = [
         f"Heterogeneity: {'; '.join(parts) or 'no test, with under two studies that have events'}."
     ]
     if np.isfinite(found.lower):
-        with np.errstate(over="ignore"):
-            ends = " to ".join(number(float(np.exp(x))) for x in (found.lower, found.upper))
+        ends = " to ".join(_predicted(found))
         lines.append(
             f"{100 * level:g}% prediction interval for a new study's rate ratio: {ends} (t on "
             f"{found.df - 1} df)."
@@ -147,7 +162,7 @@ def _spread(found: Any, level: float) -> list[str]:
 def _by_study(fit: Any, studies: Any) -> Any:
     import pandas as pd
 
-    from jaxlik._cli import report, tables
+    from jaxlik._cli import report
     from jaxlik.models.meta._heterogeneity import weights
 
     counts: dict[str, Any] = {}
@@ -158,7 +173,7 @@ def _by_study(fit: Any, studies: Any) -> Any:
         }
     ratios = report.with_ratios(studies, [True] * len(studies), "rate_ratio").iloc[:, -3:]
     table = pd.DataFrame(counts, studies.index).assign(**dict(ratios.items()))
-    return report.Ready(tables.as_text(table.assign(weight=weights(fit)), studies))
+    return table.assign(weight=weights(fit))
 
 
 def study(

@@ -193,6 +193,8 @@ def show(
     found: Any, options: dict[str, Any], method: list[str], effect: str | None, *more: Any
 ) -> None:
     """`effect` names the scale of the estimate; without one it has no unit, and is left out."""
+    import pandas as pd
+
     from jaxlik._cli import report
 
     final = found.final and dataclasses.asdict(found.final)
@@ -201,6 +203,10 @@ def show(
         final[key] = min(max(final[key], least), -least) if effect else math.nan
     found = dataclasses.replace(found, final=final and dataclasses.replace(found.final, **final))
     report.draw(options["plot"], "sequential", found)
+    if found._overrun:
+        z, v = found._overrun
+        late = {"v": [v], "score": [z], "standardised": [z / math.sqrt(v)]}
+        more = ("With the overrun", pd.DataFrame(late), *more)
     result = {"looks": found.looks, "stopped_at": found.stopped_at, "final": final}
     result["design"] = fields_of(found.design)
     columns = ["look", "v", "z", "lower", "upper", "standardised", "lower_standardised"]

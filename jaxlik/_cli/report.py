@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,10 @@ from jaxlik._io.export import json_text
 from jaxlik._text import printable
 from jaxlik._voice import said
 
+if TYPE_CHECKING:
+    from jaxlik.plots._forest import Panel
+
+_INTERVAL = ("estimate", "lower", "upper")
 # What is tested against no effect, by how its label begins. A ratio takes its logarithm's test.
 _EFFECTS = ("log_", "beta[", "risk_difference", "effect", "period[")
 
@@ -29,12 +33,13 @@ def show(
     as_json: bool,
     method: Sequence[str | None],
     *text: str | pd.DataFrame | None,
+    lead: str = "",
 ) -> None:
     """Print `result` as JSON, or else the given lines and tables.
 
-    Both carry the description: what was done, which is `method`, and then what was read.
+    Both carry the description: any `lead`, what was done, which is `method`, and what was read.
     """
-    description = [" ".join(filter(None, method)), " ".join(said())]
+    description = [lead, " ".join(filter(None, method)), " ".join(said())]
     if as_json:
         print(json_text({**result, "description": " ".join(filter(None, description))}))
         return
@@ -142,15 +147,29 @@ def exit_code(*results: Mapping[str, Any]) -> int:
     return int(not usable or not all(r.get("check", {"ok": True})["ok"] for r in results))
 
 
-def draw(target: Any, kind: str, *args: Any, **options: Any) -> None:
-    """Save the plot `kind` of `jaxlik.plots`, if one was asked for."""
+def draw(target: Any, kind: str, *args: Any, title: str = "", **options: Any) -> None:
+    """Save the plot `kind` of `jaxlik.plots`, if one was asked for. `title` replaces its own."""
     if target:
-        from jaxlik.plots._forest import forests
-        from jaxlik.plots._studies import size_curves
+        from jaxlik.plots import _canvas, _fits, _forest, _studies
 
-        private: dict[str, Any] = {"forests": forests, "sizes": size_curves}
-        function = private.get(kind) or getattr(jl.plots, kind)
-        function(*args, **options).savefig(target, dpi=200)
+        private: dict[str, Any] = {"forests": _forest.forests, "meta": _forest.meta_forest}
+        private |= {"sizes": _studies.size_curves, "causal": _fits.causal, "wedge": _fits.wedge}
+        figure = (private.get(kind) or getattr(jl.plots, kind))(*args, **options)
+        (_canvas.titled(figure, title) if title else figure).savefig(target, dpi=200)
+
+
+def panel_of(table: pd.DataFrame, scale: str) -> "Panel":
+    """Rows of a report for a forest plot, with its digits. A ratio's rows hold logarithms."""
+    from jaxlik.plots._forest import Panel, as_ratios
+
+    if "ratio" not in scale:
+        panel = Panel(table, scale, 0.0 if "difference" in scale else None)
+        return panel._replace(printed=tables.printed(table, _INTERVAL))
+    panel, beside = as_ratios(table, scale), table.filter(regex="^(odds|risk)_ratio$|^[or]r_")
+    if beside.notna().any(axis=None):
+        return panel._replace(printed=tables.printed(table, beside.columns))
+    rows = panel.table.assign(se=panel.table["estimate"] * table["se"])
+    return panel._replace(printed=tables.printed(rows, _INTERVAL))
 
 
 def draw_fit(
@@ -171,16 +190,14 @@ def draw_fit(
 
 
 def draw_scales(
-    target: Any, profile: str | None, fit: jl.Fit, level: float, scales: Mapping[str, pd.DataFrame]
+    target: Any,
+    profile: str | None,
+    fit: jl.Fit,
+    level: float,
+    scales: Mapping[str, pd.DataFrame],
+    title: str,
 ) -> None:
-    """A forest plot with a panel for each scale. A ratio's table holds its logarithms."""
+    """A forest plot with a panel for each scale."""
     if target:
-        from jaxlik.plots._forest import Panel, as_ratios
-
-        panels = [
-            as_ratios(table, name)
-            if "ratio" in name
-            else Panel(table, name, 0.0 if "difference" in name else None)
-            for name, table in scales.items()
-        ]
-        draw_fit(target, profile, fit, level, "forests", panels, level)
+        panels = [panel_of(table, name) for name, table in scales.items()]
+        draw_fit(target, profile, fit, level, "forests", panels, level, title=title)

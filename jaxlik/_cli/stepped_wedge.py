@@ -1,5 +1,6 @@
 """`jaxlik stepped-wedge`."""
 
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
 import typer
@@ -112,6 +113,13 @@ def _model_is(link: str, period_effects: bool, correlation: str) -> str:
     )
 
 
+def _lags_are(times: Iterable[float] | None, correlation: str) -> str:
+    if times is None or correlation != "decaying":
+        return ""
+    lags = ", ".join(f"{x:.4g}" for x in times)
+    return f"The periods are unevenly spaced, at lags of {lags} from the first."
+
+
 def _model(options: dict[str, Any], period_effects: bool) -> Any:
     from jaxlik.designs import stepped_wedge
 
@@ -165,10 +173,10 @@ def _adjusted(data: Any, options: dict[str, Any]) -> tuple[Any, str]:
 def _fit(options: dict[str, Any]) -> int:
     import jaxlik as jl
     from jaxlik._cli import report
-    from jaxlik.designs import stepped_wedge
+    from jaxlik.designs.stepped_wedge._reading import read_cells
 
     link, level, period_effects = options["link"], options["level"], options["period_effects"]
-    data = stepped_wedge.read(options["file"], control=options["control"])
+    data, cells = read_cells(options["file"], options["control"])
     fit = jl.fit(_model(options, period_effects), data)
     laplace = options["correlation"] != "exchangeable"
     table, scale = (
@@ -185,11 +193,22 @@ def _fit(options: dict[str, Any]) -> int:
     if not period_effects and data["size"].shape[1] > 1:
         result["with_period_effects"], caution = _adjusted(data, options)
         shell.note(caution)
-    report.draw_scales(options["plot"], options["profile"], fit, level, {scale: table[effects]})
+    if options["plot"]:
+        title = (
+            f"Stepped wedge: {link} link, {options['correlation']} correlation, "
+            f"{'with' if period_effects else 'no'} period effects"
+        )
+        drawn = (data, cells.clusters, cells.periods, report.panel_of(table[effects], scale), level)
+        report.draw_fit(
+            options["plot"], options["profile"], fit, level, "wedge", *drawn, title=title
+        )
     method = [
         f"Stepped wedge trial, by maximum likelihood{' with the Laplace approximation' * laplace}.",
         _model_is(link, period_effects, options["correlation"]),
         "period[k] compares the kth period with the first." * period_effects,
+        _lags_are(cells.times, options["correlation"]),
+        "icc is the intracluster correlation (ICC) of untreated outcomes within a period"
+        f"{', and icc_latent that on the logistic scale' * (link == 'logit')}.",
         report.intervals_are(level, options["intervals"]),
     ]
     report.show(result, options["json"], method, report.headline(result), table, caution)
@@ -238,6 +257,7 @@ def _plan(options: dict[str, Any]) -> None:
         f"from the {' or '.join(rows['method'].unique())} expected "
         f"information{f' at {fixed}' * bool(fixed)}.",
         _model_is(options["link"], bool(trend), options["correlation"]),
+        _lags_are(getattr(layout, "times", None), options["correlation"]),
         f"simulated_power is the rejection rate in {rows['replicates'][0]:,} simulated trials, of "
         "which those that failed give no SE and do not reject."
         if "failed" in rows

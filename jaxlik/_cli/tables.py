@@ -81,6 +81,15 @@ def _cells(frame: pd.DataFrame, name: str, errors: pd.DataFrame) -> list[str]:
     return list(map(number, values)) if name.startswith(_OWN_DIGITS) else _evenly(values)
 
 
+def printed(
+    frame: pd.DataFrame, names: Iterable[str], errors: pd.DataFrame | None = None
+) -> list[tuple[str, ...]]:
+    """Some cells of each row, as `as_text` gives them."""
+    return list(
+        zip(*(_cells(frame, x, frame if errors is None else errors) for x in names), strict=True)
+    )
+
+
 def as_text(
     frame: pd.DataFrame, errors: pd.DataFrame | None = None, exact: Collection[str] = ()
 ) -> str:

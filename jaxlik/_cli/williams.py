@@ -1,10 +1,28 @@
 """`jaxlik williams`."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxlik._cli import shell
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxlik._io.crossover import Crossover
+
+
+def _rates(trial: "Crossover") -> "pd.DataFrame":
+    import numpy as np
+    import pandas as pd
+
+    subjects, events = (trial.weights @ x for x in (~np.isnan(trial.outcomes), trial.outcomes == 1))
+    columns = {
+        "subjects": subjects.astype(int),
+        "events": events.astype(int),
+        "rate": events / subjects,
+    }
+    return pd.DataFrame(columns, pd.Index(trial.treatments, name="treatment"))
 
 
 def run(
@@ -46,6 +64,7 @@ def run(
     """
     texts = dict(locals())
     from jaxlik._cli import report, tables
+    from jaxlik._io.crossover import read_crossover
     from jaxlik.designs import williams
 
     keys = (
@@ -82,6 +101,8 @@ def run(
             "power",
             "difference_lower",
             "difference",
+            "test_power",
+            "test_size",
             "simulated_power",
             "simulated_power_mcse",
         ]
@@ -98,6 +119,7 @@ def run(
         method = [
             rows["sentence"][0],
             "The other rows vary those inputs." * (len(rows) > 1),
+            "test_power and test_size are those of the test itself, by simulation.",
             "The power is Chow's conservative bound." * conservative,
             "The SD is the largest among the pairs of the pilot study." * (file is not None),
         ]
@@ -107,23 +129,26 @@ def run(
         if several := [key for key, values in given.items() if len(values) > 1]:
             raise ValueError(f"a test takes one value of {shell.flag(several[0])}")
         single = {key: values[0] for key, values in given.items()}
-        pairs = williams.equivalence(file, **single, bonferroni=bonferroni, responses=columns)
+        trial = read_crossover(file, columns)
+        pairs, rates = williams.equivalence(trial, **single, bonferroni=bonferroni), _rates(trial)
         named = pairs.set_index(pairs["first"] + " − " + pairs["second"])
         size = single["alpha"] / (len(pairs) if bonferroni else 1)
         margins = (single.get("lower_margin", -single["margin"]), single["margin"])
         if plot:
-            from jaxlik.plots._forest import Panel
-
             table = named.assign(estimate=named["difference"])
-            panel = Panel(table, "difference in rates (shaded: the margins)", margins=margins)
-            report.draw(plot, "forests", [panel], round(1 - 2 * size, 4))
-        result, shown = {"pairs": pairs}, [pairs]
+            panel = report.panel_of(table, "difference in rates (shaded: the margins)")
+            title = f"Cross-over equivalence: two one-sided z tests at the {size:.4g} level"
+            drawn = [panel._replace(margins=margins)], round(1 - 2 * size, 4)
+            report.draw(plot, "forests", *drawn, title=title)
+        result = {"pairs": pairs, "rates": report.by_name(rates)}
+        shown = [pairs.drop(columns=["rate_first", "rate_second", "pooled_difference"])]
+        shown += ["Observed rates", rates]
         method = [
             "Equivalence of response rates in a cross-over, by two one-sided z tests at the "
             f"{size:.4g} level{' (Bonferroni)' * bonferroni} within margins of {margins[0]:g} and "
-            f"{margins[1]:g}, with no period or carry-over effects.",
-            f"difference is first minus second, with {100 * (1 - 2 * size):.4g}% limits, and p is "
-            "the larger of the two tests'.",
+            f"{margins[1]:g}, with no carry-over effects.",
+            "difference is first minus second, averaged over the sequences so that period effects "
+            f"cancel, with {100 * (1 - 2 * size):.4g}% limits; p is the larger of the two tests'.",
         ]
     else:
         shell.need(given, "treatments")

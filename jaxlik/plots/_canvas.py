@@ -1,5 +1,6 @@
 """What every figure shares: its frame, and labels that stay text."""
 
+import textwrap
 from pathlib import Path
 from typing import Any, Literal
 
@@ -8,6 +9,7 @@ import numpy as np
 from jaxlik._text import printable
 
 GUIDE = {"color": "0.45", "linewidth": 0.9, "linestyle": "--", "zorder": 0}
+_LINE = 0.22  # of a title, in inches
 
 
 def blank(
@@ -28,6 +30,35 @@ def canvas(panels: int = 1, height: float = 4.2, rows: int = 1, **options: Any) 
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def titled(figure: Any, method: str) -> Any:
+    """The figure, under the name of the method that it draws. It grows to make room."""
+    text = textwrap.fill(label_of(method, 300), int(12 * figure.get_figwidth()))
+    lines = [x.count("\n") + 1 if x else 0 for x in (figure.get_suptitle(), text)]
+    before = figure.get_figheight()
+    figure.set_figheight(after := before + _LINE * (lines[1] - lines[0]))
+    if figure.get_layout_engine() is None:
+        for axis in figure.axes:
+            axis.set_position(
+                np.array(axis.get_position().bounds) * [1, before / after, 1, before / after]
+            )
+        figure.suptitle(text, fontsize=10, y=1 - 0.08 / after)
+    else:
+        figure.suptitle(text, fontsize=10)
+    return figure
+
+
+def legend_above(panel: Any, columns: int) -> None:
+    panel.legend(
+        frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, fontsize=9
+    )
+
+
+def legend_below(figure: Any, panel: Any, columns: int) -> None:
+    """Where it can hide no data."""
+    entries = panel.get_legend_handles_labels()
+    figure.legend(*entries, frameon=False, loc="outside lower center", ncols=columns, fontsize=9)
 
 
 def check_target(target: Path) -> None:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from jaxlik.plots._canvas import GUIDE, canvas, label_of
+from jaxlik._display import power_text
+from jaxlik.plots._canvas import GUIDE, canvas, label_of, legend_below, titled
 from jaxlik.plots._studies import size_curves
 
 _EDGE: dict[str, Any] = {"color": "black", "linewidth": 1.2}
@@ -22,6 +23,10 @@ _INPUTS = [
 ]
 _INPUTS += ["baseline", "effect", "icc", "cac", "alpha"]
 _AXES = {"n": "subjects in each sequence", "per_period": "people in each cluster and period"}
+_METHODS = {  # by a column that only such a plan has
+    "adjusted_alpha": "Williams cross-over: power of two one-sided tests, by the normal formula",
+    "variance": "Stepped wedge: power of the Wald test, from the expected information",
+}
 _OTHERS = {
     "hh_power_no_period": "Hussey-Hughes, no period effects",
     "hh_power_period": "Hussey-Hughes, period effects",
@@ -53,48 +58,70 @@ def _planned(panel: Any, design: Any, most: float) -> None:
     panel.set_ylabel("standardised statistic, Z/√V")
 
 
+def _design_name(design: Any) -> str:
+    if hasattr(design, "upper_slope"):
+        shape = "O'Brien-Fleming" if design.upper_slope == design.lower_slope else "Triangular"
+        return f"{shape} sequential test, with straight boundaries"
+    shape = {"pocock": "Pocock"}.get(design.shape, "O'Brien-Fleming")
+    kind = f"Lan-DeMets spending of the {shape} type" if design.spending else f"{shape} boundaries"
+    return f"Group sequential test: {kind}"
+
+
+def _path(panel: Any, looks: pd.DataFrame, overrun: tuple[float, float] | None) -> None:
+    """`looks` has each one's number, place and limits, on the panel's own scales."""
+    used = looks[looks["decision"] != "after stop"]
+    style = {"color": "C3", "markersize": 14, "label": "limits at each look"}
+    panel.plot([*used["v"]] * 2, [*used["lower"], *used["upper"]], "_", **style)
+    panel.plot(used["v"], used["z"], "o-", color="C0", label="trial")
+    if len(later := looks[len(used) :]):
+        panel.plot(
+            later["v"], later["z"], "o", color="C0", fillstyle="none", label="after the stop"
+        )
+    if overrun:
+        ends = np.array([used[["v", "z"]].to_numpy()[-1], overrun]).T
+        panel.plot(*ends, "D:", color="C1", markevery=[1], label="overrun")
+    for look, v, z in looks[["look", "v", "z"]].itertuples(index=False):
+        panel.annotate(
+            f"{look:g}", (v, z), (-5, 5), ha="right", textcoords="offset points", fontsize=8
+        )
+
+
 def sequential(monitoring: Any) -> Any:
-    """A design's boundaries. Given the result of `monitor`, also the trial's path and its limits.
+    """A design's boundaries. Given the result of `monitor`, also each look and any overrun.
 
     Straight-line designs are drawn for the score Z, and those with planned looks for Z/√V.
     """
     design, (figure, (panel,)) = getattr(monitoring, "design", monitoring), canvas()
-    looks = getattr(monitoring, "looks", None)
-    if looks is not None:
-        looks = looks[looks["z"].notna() & (looks["decision"] != "after stop")]
+    looks, overrun = getattr(monitoring, "looks", None), getattr(monitoring, "_overrun", None)
     if straight := hasattr(design, "upper_slope"):
         _lines(panel, design)
     else:
-        unknown = np.isnan(design.v_max)
-        if unknown and looks is not None:
-            looks = looks.assign(v=design.fractions[np.minimum(looks["look"], len(design.z)) - 1])
-        _planned(panel, design, 1.0 if unknown else design.v_max)
+        _planned(panel, design, 1.0 if np.isnan(design.v_max) else design.v_max)
     if looks is None and not straight:
         for v, z in panel.lines[0].get_xydata()[np.isfinite(design.z)][-10:]:
-            panel.annotate(
-                f"{z:.3f}".replace("-", "−"),
-                (v, z),
-                (0, 7 if z > 0 else -15),
-                ha="center",
-                textcoords="offset points",
-                fontsize=9,
-            )
+            offset = {"xytext": (0, 7 if z > 0 else -15), "textcoords": "offset points"}
+            text = f"{z:.3f}".replace("-", "−")
+            panel.annotate(text, (v, z), ha="center", fontsize=9, **offset)
     if looks is not None:
-        columns = (
-            ("z", "lower", "upper")
-            if straight
-            else ("standardised", "lower_standardised", "upper_standardised")
-        )
-        v, (z, *limits) = [*looks["v"]], ([*looks[name]] for name in columns)
-        style = {"color": "C3", "markersize": 14, "label": "limits at each look"}
-        panel.plot(v * 2, np.concatenate(limits), "_", **style)
-        start = [0] * straight
-        panel.plot(start + v, start + z, "o-", markevery=slice(len(start), None), label="trial")
+        looks, unit = looks[looks["z"].notna() & looks["v"].notna()], 1.0
+        if not straight:
+            shown = {x: looks[f"{x}_standardised"] for x in ("lower", "upper")}
+            shown["z"] = looks["standardised"]
+            if np.isnan(design.v_max):
+                shown["v"] = design.fractions[np.minimum(looks["look"], len(design.z)) - 1]
+                unit = (shown["v"] / looks["v"])[looks["decision"] == "stop"].sum()
+            looks = looks.assign(**shown)
+        if overrun:
+            z, v = overrun
+            overrun = v * unit, z if straight else z / np.sqrt(v)
+        if straight:
+            panel.plot([0, *looks["v"][:1]], [0, *looks["z"][:1]], color="C0")
+        _path(panel, looks, overrun)
     panel.axhline(0, **GUIDE)
     panel.margins(0.08)
     panel.set_xlim(left=0)
-    panel.legend(frameon=False)
-    return figure
+    legend_below(figure, panel, 3)
+    return titled(figure, _design_name(design))
 
 
 def _curve(row: pd.Series, x: str, sizes: np.ndarray, column: str = "power") -> np.ndarray | None:
@@ -148,12 +175,13 @@ def power(rows: Any, x: str = "size") -> Any:
             return panel.plot(part[x], part[column], style, label=label)[0]
         return panel.plot(sizes, curve, style, label=label)[0]
 
-    for values, part in rows.groupby(varied) if varied else [((), rows)]:
+    for number, (values, part) in enumerate(rows.groupby(varied) if varied else [((), rows)]):
         label = ", ".join(f"{name} {value:.4g}" for name, value in zip(varied, values, strict=True))
         line = draw(part, "power", "-", label.replace("_", " ") or "power")
         panel.plot(part[x], part["power"], "o", color=line.get_color())
-        if "simulated_power" in part:
-            panel.plot(part[x], part["simulated_power"], "kx", label="simulated" * (not varied))
+        for column in [name for name in ("simulated_power", "test_power") if name in part][:1]:
+            named = "the test itself, simulated" * (number == 0)
+            panel.plot(part[x], part[column], "kx", label=named)
     for name, label in _OTHERS.items():
         if name in rows and not varied and rows[name].notna().any():
             draw(rows, name, ":", label)
@@ -161,7 +189,7 @@ def power(rows: Any, x: str = "size") -> Any:
         size, attained = rows[x].iloc[0], rows["power"].iloc[0]
         panel.plot([0, size, size], [attained, attained, 0], **GUIDE)
         panel.annotate(
-            f"{attained:.1%} at {size:g}",
+            f"{power_text(attained)} at {size:g}",
             (size, attained),
             (-6, 6),
             ha="right",
@@ -171,5 +199,5 @@ def power(rows: Any, x: str = "size") -> Any:
     panel.set_xlim(left=0 if x in ("n", "clusters") else None)
     panel.xaxis.get_major_locator().set_params(integer=x in ("n", "clusters", "per_period"))
     if len(panel.get_legend_handles_labels()[1]) > 1:
-        panel.legend(frameon=False, loc="lower right", fontsize=9)
-    return figure
+        legend_below(figure, panel, 2)
+    return titled(figure, next((text for name, text in _METHODS.items() if name in rows), "Power"))

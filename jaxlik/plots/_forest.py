@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxlik as jl
 from jaxlik._display import decimals
-from jaxlik.plots._canvas import GUIDE, blank, label_of
+from jaxlik.plots._canvas import GUIDE, blank, label_of, titled
 
 # In inches: a row, all rows at most, a letter, the axis, and the room around each panel.
 _ROW, _TALLEST, _LETTER, _AXIS = 0.27, 100, 0.078, 3.3
@@ -24,6 +24,7 @@ class Panel(NamedTuple):
     null: float | None = 0.0
     ratio: bool = False
     margins: tuple[float, ...] = ()  # of a band that is shaded
+    printed: Sequence[Sequence[str]] = ()  # each row's estimate and limits, as a report has them
 
 
 def _values(panel: Panel) -> np.ndarray:
@@ -61,19 +62,13 @@ def _numbers(panel: Panel) -> list[str]:
         places += bool(np.any(widths < 0.1))
 
     def text(x: float) -> str:
-        plain = (
-            f"{x:.{max(places, 0)}f}"
-            if abs(x) < 1e5 and not (panel.ratio and 0 < x < 0.005)
-            else f"{x:.2g}"
-        )
-        return plain.replace("inf", "∞").replace("-", "−")
+        if abs(x) < 1e5 and not (panel.ratio and 0 < x < 0.005):
+            return f"{x:.{max(places, 0)}f}"
+        return "" if np.isnan(x) else f"{x:.2g}"
 
-    return [
-        ""
-        if np.isnan(row[0])
-        else text(row[0]) + f" ({text(row[1])}, {text(row[2])})" * (not np.isnan(row[1:]).any())
-        for row in values
-    ]
+    rows = panel.printed or [list(map(text, row)) for row in values]
+    texts = [x and x + f" ({low}, {high})" * bool(low and high) for x, low, high in rows]
+    return [x.replace("inf", "∞").replace("-", "−") for x in texts]
 
 
 Columns = Mapping[str, Sequence[str]]  # of text, by heading
@@ -138,9 +133,22 @@ def _intervals(axis: Any, values: np.ndarray, areas: Any) -> None:
     for end, beyond, arrow in zip(
         ends, (values[:, 1] < ends[0], values[:, 2] > ends[1]), "<>", strict=True
     ):
-        axis.plot(
-            [end] * beyond.sum(), rows[beyond], arrow, color=_INK, markersize=5, clip_on=False
-        )
+        style = {"color": _INK, "markersize": 5, "clip_on": False, "in_layout": False}
+        axis.plot([end] * beyond.sum(), rows[beyond], arrow, **style)
+
+
+def on_axis(axis: Any, panel: Panel, level: float) -> None:
+    """A panel as one part of a larger figure."""
+    _frame(axis, panel)
+    axis.set_xlabel(f"{label_of(panel.label, 70)} ({100 * level:g}% CI)", fontsize=_SIZE)
+    rows = range(len(panel.table))
+    axis.set_yticks(rows, map(label_of, panel.table.index))
+    _intervals(axis, _values(panel), 22)
+    beside = axis.secondary_yaxis("right")
+    beside.set_yticks(rows, _numbers(panel), fontsize=_SIZE)
+    beside.spines["right"].set_visible(False)
+    for part in (axis, beside):
+        part.tick_params("y", length=0)
 
 
 def forests(panels: Sequence[Panel], level: float | None = None) -> Any:
@@ -174,6 +182,15 @@ def meta(fit: jl.Fit, *, level: float = 0.95, limits: tuple[float, float] | None
 
     `limits` replaces the Wald interval of the pooled log ratio, as with those of `jaxlik.confint`.
     """
+    return meta_forest(fit, level, limits)
+
+
+def meta_forest(
+    fit: jl.Fit,
+    level: float,
+    limits: tuple[float, float] | None,
+    printed: Sequence[Sequence[str]] = (),
+) -> Any:
     from jaxlik.models.meta import _heterogeneity, study_ratios
 
     data, found = _heterogeneity.studies_of(fit), _heterogeneity.heterogeneity(fit, level=level)
@@ -186,8 +203,9 @@ def meta(fit: jl.Fit, *, level: float = 0.95, limits: tuple[float, float] | None
     logs = pd.concat(
         [logs, pd.DataFrame(below[: 1 + (found.lower < np.inf)], columns=logs.columns)]
     )
-    summary = f"I² = {100 * found.i2:.0f}%, Q = {found.q:.1f} on {found.df} df" * (found.i2 >= 0)
+    summary = f"Q = {found.q:.2f} on {found.df} df, I² = {100 * found.i2_q:.1f}%" * bool(found.df)
     panel = as_ratios(logs, "Rate ratio" + f" ({summary})" * bool(summary))
+    panel = panel._replace(printed=printed[: len(logs)])
     names = [*map(label_of, logs.index[:count]), "All studies", "A new study"][: len(logs)]
     left = {"Study": names}
     for arm, title in ((1, "Treated"), (0, "Control")):
@@ -209,4 +227,5 @@ def meta(fit: jl.Fit, *, level: float = 0.95, limits: tuple[float, float] | None
     for low, high in values[count + 1 :, 1:]:
         axis.hlines(count + 1, low, high, color="#b5482a", linewidth=3)
     axis.axhline(count - 0.5, color="0.75", linewidth=0.6)
-    return figure
+    model = getattr(fit.model.loglik, "__name__", "given")
+    return titled(figure, f"Random-effects meta-analysis: the {model} model, by maximum likelihood")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxlik._checks import one_of
 from jaxlik._study.measures import MEASURES
-from jaxlik.plots._canvas import GUIDE, blank, canvas, label_of, labelled_rows
+from jaxlik.plots._canvas import GUIDE, blank, canvas, label_of, labelled_rows, legend_below, titled
 
 _MOST_PANELS, _ACROSS = 48, 3
 
@@ -25,8 +25,7 @@ def _overview(summary: pd.DataFrame, level: float) -> Any:
         right.errorbar(part["coverage"], rows, xerr=2 * part["coverage_mcse"], fmt="o")
         right.axvline(level, **GUIDE)
         right.set_xlabel("coverage")
-    handles = axes[0].get_legend_handles_labels()
-    figure.legend(*handles, frameon=False, loc="outside upper center", ncols=2)
+    legend_below(figure, axes[0], 2)
     return figure
 
 
@@ -64,8 +63,10 @@ def study(results: Any, *, measure: str | None = None, x: str | None = None) -> 
     each parameter and each combination of the other factors.
     """
     summary, level = results.summary(), results._manifest["level"]
+    title = f"Simulation study of {results.replicates:,} replicates"
+    title += " in each cell" * bool(results.factors)
     if not results.factors and measure is None and x is None:
-        return _overview(summary, level)
+        return titled(_overview(summary, level), title)
     measure, choices = one_of(measure or "bias", "measure", MEASURES), results.factors or ["model"]
     x = one_of(x or max(choices, key=lambda name: summary[name].nunique()), "x", choices)
     others = [name for name in results.factors if name != x and summary[name].nunique(False) > 1]
@@ -90,9 +91,13 @@ def study(results: Any, *, measure: str | None = None, x: str | None = None) -> 
         panel.set_ylabel(f"{measure.replace('_', ' ')}, {label_of(parameter)}")
         lines |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
     figure.legend(
-        lines.values(), lines, frameon=False, loc="outside right upper", title="± 2 Monte Carlo SEs"
+        lines.values(),
+        lines,
+        frameon=False,
+        loc="outside right center",
+        title="± 2 Monte Carlo SEs",
     )
-    return figure
+    return titled(figure, title)
 
 
 def size_curves(found: dict[str, Any], x: str) -> Any:
@@ -117,4 +122,4 @@ def size_curves(found: dict[str, Any], x: str) -> Any:
     figure.legend(
         frameon=False, loc="outside lower center", title="least size, and its 95% interval"
     )
-    return figure
+    return titled(figure, "Sample size by simulation")

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -143,6 +144,14 @@ def test_the_profile_limit_with_no_treated_events_is_not_lost_to_crude_quadratur
     # There the SD is 0, and each event is a control's with a known probability.
     loglik = -events[:, 0] @ np.log1p(limit * exposure[:, 1] / exposure[:, 0])
     close(-2 * loglik, stats.chi2.ppf(0.95, 1), rtol=1e-5)
+
+
+def test_q_is_that_of_rma_where_an_arm_has_no_event():
+    """`rma.glmm` has a Q of 6.77 here."""
+    columns = {"x1i": [0, 4, 5, 20, 9], "t1i": [120.5, 200, 60, 600, 100]}
+    columns |= {"x2i": [3, 0, 12, 31, 2], "t2i": [118, 190, 66, 640, 110]}
+    found = meta.heterogeneity(jl.fit(meta.binomial_normal(), meta.read(pd.DataFrame(columns))))
+    close([found.q, found.i2_q, found.deviance], [10.647617, 0.62432907, 18.552852], rtol=1e-7)
 
 
 def test_heterogeneity_agrees_with_metafor():

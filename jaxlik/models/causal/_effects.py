@@ -22,6 +22,11 @@ from jaxlik.models.causal._estimators import Settings, arm_weights, stratified
 
 MOST_MATCHES, MOST_RESAMPLES = 10_000, 10_000_000
 
+_PRIMARY = {
+    "aiptw": "which is consistent if either the propensity model or the outcome model is right",
+    "g_computation": "which needs the outcome model to be right, as the propensity fails here",
+}
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Effects(Displayed):
@@ -47,10 +52,18 @@ class Effects(Displayed):
     arms: pd.DataFrame
     _labels: tuple[str, ...]
 
+    def _primary(self) -> tuple[str | None, str]:
+        """The estimator to report, and why. The choice never depends on what they find."""
+        given = (x for x in _PRIMARY if np.isfinite(self.estimates.loc[x, "estimate"]))
+        name = next(given, None)
+        return name, _PRIMARY.get(name or "", "")
+
     def _parts(self) -> tuple[str, pd.DataFrame, str]:
         whom = "on the treated" if self.estimand == "att" else "in the whole cohort"
         title = f"Average treatment effect {whom}: {self._labels[1]!r} minus {self._labels[0]!r}"
-        return title, self.estimates, " ".join(self.notes)
+        name, why = self._primary()
+        primary = [f"The primary estimator is {name}, {why}."] * bool(name)
+        return title, self.estimates, " ".join([*primary, *self.notes])
 
 
 def _notes(

@@ -14,7 +14,8 @@ from jaxlik.models.meta._studies import Studies
 class Heterogeneity:
     """Cochran's `q` and the conditional `deviance` both test a common ratio, on `df` degrees.
 
-    `i2` is a share, from 0 to 1. `lower` and `upper` predict a new study's log rate ratio.
+    `i2` is the share of variance between studies in the fitted model, and `i2_q` the share that
+    `q` implies. `lower` and `upper` predict a new study's log rate ratio.
     """
 
     q: float
@@ -25,6 +26,10 @@ class Heterogeneity:
     i2: float
     lower: float
     upper: float
+
+    @property
+    def i2_q(self) -> float:
+        return 1 - self.df / max(self.q, self.df) if self.df else np.nan
 
 
 def studies_of(fit: jl.Fit) -> Studies:

@@ -23,6 +23,7 @@ def _split(data: Studies, log_ratio: jax.Array) -> jax.Array:
 
 
 def _random_effects(
+    name: str,
     given: Callable[[Values, Studies, jax.Array], jax.Array],
     params: Values,
     derived: Callable[[Values], Values],
@@ -59,6 +60,7 @@ def _random_effects(
         start=start,
         adapt=validate,
     )
+    loglik.__name__ = name
     return sealed(model, dict.fromkeys(("rate_ratio", "shape", "rate"), (0.0, np.inf)))
 
 
@@ -95,14 +97,18 @@ def poisson_gamma(
         )
 
     params = {} if known else {"mean_rate": jl.Positive(0.01), "dispersion": jl.Real(0.3, lower=0)}
-    return _random_effects(given, params, derived, nodes)
+    return _random_effects("Poisson-gamma", given, params, derived, nodes)
 
 
 @once
 def binomial_normal(*, nodes: int = 15) -> jl.Model:
     """The split of each study's events given their total (Stijnen, Hamza and Özdemir, 2010)."""
     return _random_effects(
-        lambda p, data, log_ratio: _split(data, log_ratio), {}, lambda p: {}, nodes
+        "binomial-normal",
+        lambda p, data, log_ratio: _split(data, log_ratio),
+        {},
+        lambda p: {},
+        nodes,
     )
 
 
