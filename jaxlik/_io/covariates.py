@@ -50,7 +50,9 @@ def covariate(table: Table, name: str, *, missing: bool = False) -> tuple[np.nda
     if not digits and (values := table.yes_or_no(name, missing=missing)) is not None:
         pairs = zip(values[np.unique(index, return_index=True)[1]].tolist(), texts, strict=True)
         levels = tuple(
-            Level(x, text, column.codes.get(text, x)) for x, text in pairs if x in (0, 1)
+            Level(x, text, x if text.isdecimal() else column.codes.get(text, x))
+            for x, text in pairs
+            if x in (0, 1)
         )
         return values, Coding(Scale.BINARY, levels)
     values = table.labels(name, missing=missing)

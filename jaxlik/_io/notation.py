@@ -97,13 +97,8 @@ def _with_ranges(items: list[str]) -> list[str]:
     for i in range(len(items) - 2):
         low, colon, high = items[i : i + 3]
         alone = not i or items[i - 1] in (",", "=", "%in%")
-        if (
-            alone
-            and colon == ":"
-            and low.isdecimal()
-            and high.isdecimal()
-            and int(low) <= int(high)
-        ):
+        whole = colon == ":" and low.isdecimal() and high.isdecimal()
+        if alone and whole and int(low) <= int(high):
             return _with_ranges([*items[:i], f"range({low}, {int(high) + 1})", *items[i + 3 :]])
     return items
 

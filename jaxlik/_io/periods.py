@@ -245,12 +245,13 @@ def uneven_times(table: Table, name: str, found: Periods) -> np.ndarray | None:
         list(found.times or ()) or _counted(table, name, found.labels)
     ]
     gaps = [x / x.min() for x in map(np.diff, readings) if x.size and x.min() > 0]
-    if any(not np.allclose(x, gaps[0]) for x in gaps):
-        warnings.warn(
-            f"The dates in {name} are taken as evenly spaced, since their spacing depends on "
-            "whether the day comes first. To use it, say which (--dates).",
-            stacklevel=4,
-        )
-    elif gaps and not np.allclose(gaps[0], 1):
+    if not gaps or any(np.allclose(x, 1) for x in gaps):
+        return None
+    if all(np.allclose(x, gaps[0]) for x in gaps):
         return np.append(0.0, np.cumsum(gaps[0])).round(9)
+    warnings.warn(
+        f"The dates in {name} are taken as evenly spaced, since their spacing depends on whether "
+        "the day comes first. To use it, say which (--dates).",
+        stacklevel=4,
+    )
     return None

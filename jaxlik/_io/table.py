@@ -190,7 +190,7 @@ class Table:
                     "Give the decimal mark (--decimal), or save without thousands separators.",
                 )
             values[i] = readings.pop() if readings else np.nan
-        if borrowed and marks:
+        if borrowed and marks and any(x in text for text in texts for x in {*".,"} - marks):
             say(f"In {name} the decimal mark is {min(marks)!r}, as in other columns.")
         return values
 
