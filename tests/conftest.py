@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -8,8 +9,14 @@ import jaxlik  # noqa: F401 (switches on float64 before any test makes an array)
 
 
 def pytest_configure(config):
-    """The workers, and the commands they start, share a cache that is not the user's own."""
-    if not hasattr(config, "workerinput"):
+    """The workers, and the commands they start, share a cache that is not the user's own.
+
+    Runs share one too if `JAXLIK_TEST_CACHE` names it.
+    """
+    gc.set_threshold(50_000, 20, 20)  # tracing makes millions of objects, and few are garbage
+    if "JAXLIK_TEST_CACHE" in os.environ:
+        os.environ["JAXLIK_CACHE_DIR"] = os.environ["JAXLIK_TEST_CACHE"]
+    elif not hasattr(config, "workerinput"):
         folder = os.environ["JAXLIK_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxlik-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
