@@ -36,6 +36,17 @@ def variance_parameters(correlation: str, tau: Any, cac: float) -> dict[str, Any
     return {"tau": tau, "cac": cac} if correlation == "decaying" else {"tau": tau}
 
 
+def times_of(data: Values) -> Times:
+    if "time" not in data:
+        return None
+    if isinstance(data["time"], jax.core.Tracer):
+        raise ValueError("time must be known when the model is compiled, so it cannot be traced")
+    rows = np.unique(np.reshape(data["time"], (-1, data["size"].shape[-1])), axis=0)
+    if len(rows) > 1 or not np.all(np.diff(rows) > 0):
+        raise ValueError("time must rise with the period, and be the same in every cluster")
+    return tuple(rows[0].tolist())
+
+
 def _lags(periods: int, times: Times) -> np.ndarray:
     """Whole ones are integers, whose powers of 0 have derivatives."""
     at = np.arange(periods) if times is None else np.array(times)
@@ -82,7 +93,7 @@ def _cells(y: jax.Array, n: jax.Array, eta: jax.Array, link: str) -> jax.Array:
 
 def risks_outside(fit: jl.Fit, link: str) -> int:
     """How many observed cells have a fitted risk that is no probability."""
-    times = tuple(fit.data["time"][0].tolist()) if "time" in fit.data else None
+    times = times_of(fit.data)
     risks = fit.evaluate(lambda p, data: risk_at(_predictor(p, p["u"], data, link, times), link))
     return int(np.sum(((risks < 0) | (risks > 1)) & (fit.data["size"] > 0)))
 

@@ -20,15 +20,12 @@ class Spaced(np.ndarray):
     times: Times = None
 
 
-def _times(data: Values) -> Times:
-    if "time" not in data:
-        return None
-    if isinstance(data["time"], jax.core.Tracer):
-        raise ValueError("time must be known when the model is compiled, so it cannot be traced")
-    rows = np.unique(np.reshape(data["time"], (-1, data["size"].shape[-1])), axis=0)
-    if len(rows) > 1 or not np.all(np.diff(rows) > 0):
-        raise ValueError("time must rise with the period, and be the same in every cluster")
-    return tuple(rows[0].tolist())
+def spaced(layout: np.ndarray, times: Times) -> np.ndarray:
+    if times is None:
+        return layout
+    view = layout.view(Spaced)
+    view.times = times
+    return view
 
 
 def _by_period(link: str, correlation: str, period_effects: bool) -> jl.Model:
@@ -36,7 +33,7 @@ def _by_period(link: str, correlation: str, period_effects: bool) -> jl.Model:
         shape = data["size"].shape[-2:]
         if len(shape) < 2 or shape[1] < 2:
             raise ValueError(f"a {correlation} {arg('correlation')} needs two or more periods")
-        times = _times(data) if correlation == "decaying" else None
+        times = _correlated.times_of(data) if correlation == "decaying" else None
         return _correlated.build(link, correlation, shape, bool(period_effects), times)
 
     typical = _correlated.build(link, correlation, (1, 2), False)

@@ -12,7 +12,7 @@ import jaxlik as jl
 from jaxlik._checks import between, combinations, least_that, whole_number
 from jaxlik._text import listed
 from jaxlik._voice import arg
-from jaxlik.designs.stepped_wedge._model import Spaced, model, standard_layout
+from jaxlik.designs.stepped_wedge._model import model, spaced, standard_layout
 from jaxlik.designs.stepped_wedge._trial import Trial
 
 REPLICATES = 1000  # by default, where the information is that of an approximation
@@ -132,8 +132,7 @@ def _row(
     elif size is None and sizes is None:
         size = least_that(enough, 1, 4096, "per_period")
     found, people = at(size), size if sizes is None else np.concatenate([sizes] * copies)
-    repeated = np.tile(layout, (copies, 1)).view(Spaced)
-    repeated.times = getattr(layout, "times", None)
+    repeated = spaced(np.tile(layout, (copies, 1)), getattr(layout, "times", None))
     trial = Trial(repeated, per_period=people, **inputs, **settings)
     variance, mcse = found.variance / copies, found.variance_mcse / copies
     power, low, high = (

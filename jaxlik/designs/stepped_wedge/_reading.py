@@ -11,7 +11,7 @@ from jaxlik._io.reader import open_table
 from jaxlik._io.table import Table
 from jaxlik._text import counted
 from jaxlik._voice import arg, say
-from jaxlik.designs.stepped_wedge._model import MAX_PERIODS, Spaced
+from jaxlik.designs.stepped_wedge._model import MAX_PERIODS, spaced
 
 COLUMNS = ("cluster", "period", "treated", "successes", "size", "response", "count")
 
@@ -55,11 +55,8 @@ def read_plan(table: Table, control: Any, *, sized: bool) -> tuple[np.ndarray, n
     """The layout, and if `sized` the people in each of its cells."""
     cells = Cells(table, control, once=True)
     sizes = cells.summed(table.numbers("size", least=1, whole=True)) if sized else None
-    layout = np.where(cells.seen, cells.treated, np.nan)
-    if cells.times is not None:
-        layout = spaced = layout.view(Spaced)
-        spaced.times = tuple(cells.times.tolist())
-    return layout, sizes
+    times = None if cells.times is None else tuple(cells.times.tolist())
+    return spaced(np.where(cells.seen, cells.treated, np.nan), times), sizes
 
 
 def read_layout(source: Any, *, control: Any = None) -> np.ndarray:
