@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -144,12 +144,21 @@ class Host:
 
 
 TRACED, HOST = Traced(), Host()
-Namespace: TypeAlias = Any  # one of those two, for arrays that may be of either kind
+Namespace: TypeAlias = Any  # such as those two, for arrays that may be of any kind
+
+
+class InLanes:
+    """An array of `running.lockstep`, which has a namespace of its own."""
+
+    __slots__ = ()
+    xp: ClassVar[Namespace]
 
 
 def namespace(*arrays: object) -> Namespace:
-    """`TRACED` if any of the arrays is JAX's, else `HOST`."""
+    """`TRACED` if any of the arrays is JAX's, and `HOST` if all are NumPy's."""
     for array in arrays:
+        if isinstance(array, InLanes):
+            return array.xp
         if isinstance(array, jax.Array):
             return TRACED
     return HOST

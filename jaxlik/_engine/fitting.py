@@ -142,7 +142,11 @@ def fit_many(
             fits = unequal.fit(functools.partial(fitted, advance=advance), covariance)
         else:
             fits = fitted(
-                problem, case, few=len(case.start) == 1, clusters=clusters, advance=advance
+                problem.for_a_batch_of(len(case.start)),
+                case,
+                few=len(case.start) == 1,
+                clusters=clusters,
+                advance=advance,
             )
     fits._warn_of_crude_nodes()
     return fits

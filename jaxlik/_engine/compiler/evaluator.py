@@ -56,8 +56,8 @@ def weighted(terms: Array, weights: Array | None) -> Array:
 class Evaluator(abc.ABC):
     """All that a solver sees of a model. The objective is minus the log-likelihood.
 
-    `TracedEvaluator` replays the model's programs under JAX. `running.host.HostEvaluator` takes
-    and returns NumPy arrays, and calls compiled code.
+    `TracedEvaluator` replays the model's programs under JAX. Those of `running.calling` take
+    and return NumPy arrays, and call compiled code.
     """
 
     def __init__(self, problem: Problem, case: Case) -> None:
@@ -114,6 +114,11 @@ class Evaluator(abc.ABC):
     @abc.abstractmethod
     def barred(self, z: Coordinates, weight: Array) -> Barred:
         """With a barrier at the edges of the admissible region."""
+
+    def guided(self, z: Coordinates, guess: Array | None) -> tuple[Derivatives, Tree]:
+        """The derivatives. From a `guess` at the mode of latent variables, which may be NaN, also
+        that mode and its Jacobian."""
+        return self.derivatives(z), None
 
     def terms(self, z: Coordinates) -> Array:
         return self.scores(z).values
@@ -191,6 +196,12 @@ class TracedEvaluator(Evaluator):
 
     def derivatives(self, z: Coordinates) -> Derivatives:
         return self.hessian(self._objective, z)
+
+    def guided(self, z: Coordinates, guess: Array | None) -> tuple[Derivatives, Tree]:
+        if guess is None or not (marginal := self.problem.snapshot.marginal):
+            return super().guided(z, guess)
+        rest = (*self.case.data, *self.case.captured.loglik)
+        return marginal.guided(self.p, z, rest, guess, self.calculus.guarded)
 
     def reported(self, z: Coordinates, heading: Array | None = None) -> Array:
         values, derived = self.values(z, heading), self.problem.snapshot.derived

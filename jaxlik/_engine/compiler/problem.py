@@ -9,7 +9,7 @@ from typing import Any, Self, TypeAlias
 import jax
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Tree
+from jaxlik._engine.arrays import Array, Mask, Tree
 from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache.kernels import Kernel
 from jaxlik._engine.compiler.cache.target import Effort
@@ -124,6 +124,11 @@ class Problem:
         return bool(self.snapshot.margins().operations)
 
     @property
+    def variables(self) -> int:
+        """How many are latent."""
+        return sum(kind.start.size for kind in self.model._latent.values())
+
+    @property
     def description(self) -> str:
         names = [name for name in self.shapes if name in self.model._estimated]
         return f"the model of {', '.join(names[:6])}{', ...' * (len(names) > 6)}"
@@ -141,6 +146,11 @@ class Problem:
         return 8 * max(max(largest, width) * width, self._own_size)
 
     @property
+    def solver_numbers(self) -> int:
+        """The numbers in the largest array that a solver has for one replicate."""
+        return self.layout.width * (self.layout.width + len(self.labels) + self.variables)
+
+    @property
     def work(self) -> int:
         """The elementwise steps of one Hessian, roughly."""
         moving = self.snapshot.cost.moving + self.snapshot.side_steps
@@ -151,10 +161,11 @@ class Problem:
         """Whether one kernel should give every result at once."""
         return self.work <= _LIGHT
 
-    def is_spoiled(self, results: Sequence[Array]) -> bool:
+    def is_spoiled(self, results: Sequence[Array]) -> Mask:
         """Whether some values, which come first, are finite where their derivatives are not."""
         finite = np.isfinite(results[0])
-        return any(not np.isfinite(np.asarray(x)[finite]).all() for x in results[1:])
+        sound = (np.isfinite(x).all(tuple(range(finite.ndim, x.ndim))) for x in results[1:])
+        return functools.reduce(np.logical_or, ((finite & ~x).any() for x in sound), np.False_)
 
     def effort(self, repeats: int = 1) -> Effort:
         """For a kernel on the host that does so many Hessians' worth of work."""
@@ -169,6 +180,11 @@ class Problem:
     def take(self, case: Case, rows: Any) -> Case:
         """Some replicates of a batched case; an integer gives one with no replicate axis."""
         return map_batched(lambda x: x[rows], case, self.batched)
+
+    def for_solvers(self, case: Case) -> tuple[Case, tuple[bool, ...]]:
+        """What the solvers read of a case themselves, and which arrays have a replicate axis."""
+        case = case._replace(data=(), weights=None)
+        return case, self.varying._replace(data=()).leaves(case)
 
     def data(self, case: Case) -> Any:
         """The data in the user's own tree."""

@@ -7,28 +7,24 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jaxlik._engine.arrays import HOST, Array, Coordinates, Tree, namespace
+from jaxlik._engine.arrays import HOST, Array, Coordinates, Mask, namespace
 from jaxlik._engine.checking import causes
 from jaxlik._engine.checking.reference import Points, Reference
 from jaxlik._engine.compiler.cache import kernels
-from jaxlik._engine.compiler.derivatives.calculus import Derivatives
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.integration.density import Density, Evidence
 from jaxlik._engine.compiler.integration.marginal import Marginal
 from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.kinds.ordinary import Solvable
 from jaxlik._engine.model.cases import Case
+from jaxlik._engine.model.data import has_devices
 from jaxlik._engine.model.layout import element_labels
-from jaxlik._engine.model.status import Reason, Status
+from jaxlik._engine.model.status import Reason
 from jaxlik._engine.running import stages
-from jaxlik._engine.running.batch import InBlocks
-from jaxlik._engine.running.host import HostEvaluator, OnHost
-from jaxlik._engine.running.runner import Runner
-from jaxlik._engine.solvers.newton import Progress, newton_fit
-from jaxlik._engine.solvers.outcome import Outcome
+from jaxlik._engine.running.host import HostEvaluator
+from jaxlik._engine.solvers.newton import newton_fit
 from jaxlik._engine.solvers.variances import WaryStepper
 from jaxlik._text import listed
-from jaxlik._threads import cores
 
 _LOST = 1e6  # a loss in the pivots beyond which a value is too rough to check another by
 _STANDARDISE = "Near a singular fit, declare standard normal variables and scale them in loglik."
@@ -51,12 +47,6 @@ def marginal_of(problem: Problem) -> Marginal:
 def density_at(evaluator: TracedEvaluator, z: Coordinates) -> Density:
     rest = (*evaluator.case.data, *evaluator.case.captured.loglik)
     return marginal_of(evaluator.problem).density(evaluator.p(z), rest, evaluator.calculus.guarded)
-
-
-def _guided(evaluator: TracedEvaluator, z: Coordinates, guess: Array) -> tuple[Derivatives, Tree]:
-    rest = (*evaluator.case.data, *evaluator.case.captured.loglik)
-    guarded = evaluator.calculus.guarded
-    return marginal_of(evaluator.problem).guided(evaluator.p, z, rest, guess, guarded)
 
 
 def _at_start(evaluator: TracedEvaluator, z: Coordinates) -> tuple[list[Array], Array]:
@@ -143,7 +133,7 @@ class _LatentEvaluator(HostEvaluator):
 
 class LatentProblem(Solvable):
     evaluator_class = _LatentEvaluator
-    first_solver = staticmethod(functools.partial(newton_fit, kind=WaryStepper, guided=_guided))
+    first_solver = staticmethod(functools.partial(newton_fit, kind=WaryStepper))
     later_solvers = (stages.CAREFUL,)  # no edge can be read through an integral
     is_light: ClassVar[bool] = True  # type: ignore[misc]  # a second kernel could never pay
     not_finite = (
@@ -160,9 +150,9 @@ class LatentProblem(Solvable):
         nodes = marginal_of(self).nodes
         return f" ({nodes} nodes)" if nodes > 1 else " (Laplace)"
 
-    def is_spoiled(self, results: Sequence[Array]) -> bool:
+    def is_spoiled(self, results: Sequence[Array]) -> Mask:
         """The value takes derivatives too, and is NaN only if they are."""
-        return bool(np.isnan(results[0]).any()) or super().is_spoiled(results)
+        return np.isnan(results[0]).any() | super().is_spoiled(results)
 
     def effort(self, repeats: int = 1) -> kernels.Effort:
         return kernels.Effort.SPARSE if self._optimised else super().effort(repeats)
@@ -173,31 +163,9 @@ class LatentProblem(Solvable):
         other._optimised = True
         return other
 
-    def search(self, runner: Runner, solver: Any, budget: int) -> Outcome:
-        """Each solver but the first would take minutes to compile, so runs on the host."""
-
-        def on_host(rows: np.ndarray) -> Runner:
-            host = OnHost(
-                self.for_many_fits(), self.take(runner.case, rows), _LatentEvaluator, cores()
-            )
-            host.watch = runner.watch
-            return host
-
-        if not isinstance(runner, InBlocks):
-            return self._in_turn(runner, solver, budget)
-        if solver != "newton" or self.constraint_count:
-            return self._in_turn(on_host(np.arange(runner.size)), solver, budget)
-        progress = Progress.none(
-            runner.size, sum(x.start.size for x in self.model._latent.values())
-        )
-        outcome = stages.newton(
-            runner.like(self.unguarded(), runner.case), self.first_solver, progress, budget
-        )
-        if (rows := np.flatnonzero(outcome.status == Status.NOT_CONVERGED)).size:
-            outcome.write(rows, self._finished(on_host(rows), outcome.take(rows), budget))
-        if (rows := np.flatnonzero(outcome.status == Status.NON_FINITE)).size:  # guards may help
-            outcome.write(rows, self._in_turn(on_host(rows), solver, budget))
-        return outcome
+    def compiles(self, solver: Any, first: bool) -> bool:
+        """Any other would take minutes. On a CPU, nearly all the time is in the derivatives."""
+        return first and solver == "newton" and not self.constraint_count and has_devices()
 
     def reference(self) -> Reference:
         return _LatentReference(self)

@@ -1,5 +1,6 @@
 """A problem with the means to solve and check it. The other kinds change what they must of this."""
 
+import copy
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,16 +13,19 @@ from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.evaluator import Evaluator, TracedEvaluator
 from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.model.cases import Case
+from jaxlik._engine.model.data import has_devices
 from jaxlik._engine.model.status import Reason, Status
 from jaxlik._engine.running import stages
 from jaxlik._engine.running.batch import InBlocks
 from jaxlik._engine.running.host import HostEvaluator, OnHost
+from jaxlik._engine.running.middle import InLockstep
 from jaxlik._engine.running.runner import Runner
 from jaxlik._engine.solvers import covariances
 from jaxlik._engine.solvers.newton import Progress, newton_fit
 from jaxlik._engine.solvers.outcome import Outcome
 
 _FEW = 128  # refits of one data set that take less time on the host than a kernel takes to compile
+USUAL = 1 << 13  # replicates, beyond which the first solver gets a kernel of its own
 
 
 class Solvable(Problem):
@@ -34,6 +38,17 @@ class Solvable(Problem):
     # For `messages`, where the usual sentences do not apply.
     not_finite: ClassVar[str] = Status.NON_FINITE.message
     stops: ClassVar[dict[int, str]] = {}
+
+    large = False  # whether it is fitted to more than a `USUAL` batch
+
+    def for_a_batch_of(self, count: int) -> Self:
+        other = copy.copy(self)
+        other.large = count > USUAL
+        return other
+
+    def compiles(self, solver: Any, first: bool) -> bool:
+        """Whether a batch's `first` solver, or its later ones, run in their own kernels."""
+        return has_devices() or (first and self.large)
 
     def evaluator(self, case: Case) -> HostEvaluator:
         """For the first replicate."""
@@ -64,13 +79,21 @@ class Solvable(Problem):
             outcome.write(rows, self._in_turn(again, solver, budget))
         return outcome
 
+    def _way(self, runner: Runner, solver: Any, *, first: bool) -> Runner:
+        middle = isinstance(runner, InBlocks) and not self.compiles(solver, first)
+        return InLockstep(runner) if middle and isinstance(runner, InBlocks) else runner
+
     def _in_turn(self, runner: Runner, solver: Any, budget: int) -> Outcome:
+        first, later = (self._way(runner, solver, first=x) for x in (True, False))
         if self.constraint_count:
-            return stages.constrained(runner, budget)
+            return stages.constrained(first, later, budget)
         if solver != "newton":
-            return stages.other_solver(runner, solver, budget)
-        first = stages.newton(runner, self.first_solver, Progress.none(runner.size), budget)
-        return self._finished(runner, first, budget)
+            return stages.other_solver(first, solver, budget)
+        return self._finished(later, self._first(first, budget), budget)
+
+    def _first(self, runner: Runner, budget: int) -> Outcome:
+        progress = Progress.none(runner.size, 0 if isinstance(runner, OnHost) else self.variables)
+        return stages.newton(runner, self.first_solver, progress, budget)
 
     def _finished(self, runner: Runner, outcome: Outcome, budget: int) -> Outcome:
         for stage in self.later_solvers:

@@ -8,6 +8,7 @@ from jaxlik._engine.arrays import Array, Coordinates, Mask, spread
 from jaxlik._engine.checking.comparison import Comparison, Directions
 from jaxlik._engine.compiler.evaluator import Evaluator, TracedEvaluator
 from jaxlik._engine.kinds.ordinary import Solvable
+from jaxlik._engine.model.cases import Case
 from jaxlik._engine.model.status import Status
 from jaxlik._engine.model.table import TableModel
 from jaxlik._engine.running.runner import Runner
@@ -53,9 +54,18 @@ class TableProblem(Solvable):
         small, large = sorted(structure.margins.shape)
         return 8 * len(structure.design) * large * (small + len(structure.contrasts))
 
+    @property
+    def solver_numbers(self) -> int:
+        return self.footprint // 8
+
+    def for_solvers(self, case: Case) -> tuple[Case, tuple[bool, ...]]:
+        return case, self.batched
+
     def search(self, runner: Runner, solver: Any, budget: int) -> Outcome:
-        first = runner.each("the table solver", table_fit, common=(budget,))
-        return self._finished(runner, first, budget)
+        first, later = (self._way(runner, solver, first=x) for x in (True, False))
+        return self._finished(
+            later, first.each("the table solver", table_fit, common=(budget,)), budget
+        )
 
     def traced_search(self, evaluator: TracedEvaluator, budget: Array) -> Outcome:
         return self.later_solvers[0].traced(evaluator, table_fit(evaluator, budget), budget)

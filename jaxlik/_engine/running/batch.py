@@ -17,6 +17,7 @@ from jaxlik._engine.compiler.optimise.lanes import LONG
 from jaxlik._engine.compiler.problem import Problem, Task
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.running import blocks
+from jaxlik._engine.running.calls import Calls
 from jaxlik._engine.running.passes import Pass, TooLarge, power_of_two
 from jaxlik._engine.running.runner import Runner
 
@@ -127,6 +128,34 @@ class InBlocks(Runner):
         leaves = zip(jax.tree.leaves(case), self.problem.batched, strict=True)
         return [leaf for leaf, mark in leaves if mark == batched]
 
+    def _kernel(self, task: Task, block: blocks.Block, width: int) -> kernels.Kernel:
+        problem, tree = self.problem, jax.tree.structure(self.case)
+        long = problem.rows >= LONG and problem.rows * width >= _MANY_ROWS
+        effort = (
+            Effort.SPARSE
+            if problem.snapshot.loglik.sparse
+            else Effort.for_a_batch(problem.work, long)
+        )
+        chunk = blocks.chunk_function(problem, tree, block)
+        return problem.kernel(("batch", problem.name, task, repr(tree)), chunk, task, effort)
+
+    def calls(self, task: Task, function: Callable[..., Tree], *, branches: bool) -> Calls:
+        """For `function(evaluator, *own)`, which is to be applied many times."""
+        if branches:
+            block, width = blocks.one_by_one(function, self.problem), self.narrow
+        else:
+            block, width = blocks.straight(function, self.problem), self.width
+        data = list(map(np.asarray, self._split(self.case, True)))
+        return Calls(
+            self._kernel(task, block, width), width, data, self._constants(self.devices[0])
+        )
+
+    def _constants(self, device: Device) -> list[Array]:
+        with self._lock:
+            if device not in self._shared:
+                self._shared[device] = kernels.placed(self._split(self.case, False), device)
+            return self._shared[device]
+
     def _run(
         self,
         task: Task,
@@ -138,22 +167,11 @@ class InBlocks(Runner):
         rows: np.ndarray | None,
         into: Tree,
     ) -> Tree:
-        problem, tree = self.problem, jax.tree.structure(case)
-        long = problem.rows >= LONG and problem.rows * width >= _MANY_ROWS
-        effort = (
-            Effort.SPARSE
-            if problem.snapshot.loglik.sparse
-            else Effort.for_a_batch(problem.work, long)
-        )
-        chunk = blocks.chunk_function(problem, tree, block)
-        kernel = problem.kernel(("batch", problem.name, task, repr(tree)), chunk, task, effort)
+        kernel = self._kernel(task, block, width)
         inputs, common = (self._split(case, True), own), jax.tree.map(np.asarray, common)
 
         def constants(device: Device) -> tuple[list[Array], Tree]:
-            with self._lock:
-                if device not in self._shared:
-                    self._shared[device] = kernels.placed(self._split(self.case, False), device)
-                return self._shared[device], common
+            return self._constants(device), common
 
         while True:
             try:

@@ -79,6 +79,15 @@ def lanes_last(function: Callable[..., Tree], problem: Problem) -> Block:
     return block
 
 
+def straight(function: Callable[..., Tree], problem: Problem) -> Block:
+    """As `one_by_one`, for a function in which the lanes never wait for each other."""
+
+    def in_step(lanes: TracedLanes, *own: Tree) -> Tree:
+        return lanes.tuned(lanes.vectorise(function, *own))(*own)
+
+    return lanes_last(in_step, problem)
+
+
 def one_by_one(function: Callable[..., Tree], problem: Problem) -> Block:
     """Adapt `function(evaluator, *own, *common)` to a block."""
 

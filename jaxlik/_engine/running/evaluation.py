@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates
+from jaxlik._engine.arrays import Array, Coordinates, Tree
 from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.derivatives.calculus import Calculus
@@ -36,11 +36,16 @@ class Results(NamedTuple):
     scores: Array | None = None
     reported: Array | None = None
     jacobian: Array | None = None
+    guide: Tree = None  # as `Evaluator.guided` gives it
+
+    def of(self, group: "Group") -> list[Array]:
+        return [getattr(self, name) for name in group]
 
 
 Group = tuple[str, ...]
 VALUE, DERIVATIVES = ("value",), ("value", "gradient", "hessian")
 TERMS, SCORES, REPORT = ("terms",), ("terms", "scores"), ("reported", "jacobian")
+GUIDED, _EVERYTHING = (*DERIVATIVES, "guide"), (*DERIVATIVES, *SCORES, *REPORT)
 
 
 class _Overridden(TracedEvaluator):
@@ -56,10 +61,17 @@ class _Overridden(TracedEvaluator):
         return values
 
 
-def _results(problem: Problem, group: Group, point: Array, case: Case) -> Results:
-    """`point` is the coordinates followed by the overrides, so that one array travels."""
-    evaluator, z = _Overridden(problem, case), point[: problem.layout.width]
-    evaluator.overrides = point[problem.layout.width :]
+class Where(NamedTuple):
+    z: Coordinates
+    overrides: Array | None = None
+    guess: Array | None = None  # at the mode of any latent variables
+
+
+def results(group: Group, evaluator: TracedEvaluator, where: Where) -> Results:
+    z, overrides, guess = where
+    if overrides is not None:
+        evaluator = _Overridden(evaluator.problem, evaluator.case)
+        evaluator.overrides = overrides
 
     def objective(z: Coordinates) -> tuple[Array, Array]:
         terms = evaluator.terms(z)
@@ -70,7 +82,10 @@ def _results(problem: Problem, group: Group, point: Array, case: Case) -> Result
         return (gradient, terms), (value, gradient, terms)
 
     found: dict[str, Array] = {}
-    if "hessian" in group and "scores" in group:
+    if "guide" in group:
+        derivatives, found["guide"] = evaluator.guided(z, guess)
+        found |= derivatives._asdict()
+    elif "hessian" in group and "scores" in group:
         (hessian, scores), known = jax.jacfwd(first_order, has_aux=True)(z)
         found = dict(zip(("value", "gradient", "terms"), known, strict=True))
         found |= {"hessian": hessian, "scores": scores}
@@ -83,6 +98,12 @@ def _results(problem: Problem, group: Group, point: Array, case: Case) -> Result
     if "reported" in group:
         found["reported"], found["jacobian"] = evaluator.report(z)
     return Results(**{name: found[name] for name in group})
+
+
+def _results(problem: Problem, group: Group, point: Array, case: Case) -> Results:
+    """`point` is the coordinates followed by the overrides, so that one array travels."""
+    width = problem.layout.width
+    return results(group, TracedEvaluator(problem, case), Where(point[:width], point[width:]))
 
 
 class Evaluation:
@@ -128,7 +149,7 @@ class Evaluation:
     def __call__(self, group: Group, z: Coordinates, overrides: Array) -> list[np.ndarray]:
         """The results in `group`."""
         point = np.concatenate([z, overrides])
-        results = self._at(self.problem, Results._fields if self.light else group, point)
+        results = self._at(self.problem, _EVERYTHING if self.light else group, point)
         found = [np.asarray(getattr(results, name)) for name in group]
         if self._guarded and group in (DERIVATIVES, SCORES) and self.problem.is_spoiled(found):
             results = self._at(self._guarded, group, point)

@@ -15,12 +15,13 @@ from jaxlik._engine.arrays import HOST, Array, Coordinates, Tree, flatten, stack
 from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.analysis.cost import cost
 from jaxlik._engine.compiler.cache import kernels
-from jaxlik._engine.compiler.derivatives.calculus import Derivatives, Linear
-from jaxlik._engine.compiler.evaluator import Barred, Evaluator, TracedEvaluator
+from jaxlik._engine.compiler.derivatives.calculus import Linear
+from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.problem import Problem, Task
 from jaxlik._engine.compiler.program.capture import Function
 from jaxlik._engine.model.cases import Case, Varying
 from jaxlik._engine.running import evaluation
+from jaxlik._engine.running.calling import CallingEvaluator
 from jaxlik._engine.running.evaluation import Evaluation, Group
 from jaxlik._engine.running.runner import Runner
 from jaxlik._threads import side_by_side, stop_if_interrupted
@@ -31,11 +32,7 @@ _MANY_ROWS = 100_000  # from which taking them in parts is worth a longer compil
 _SPARE_COORDINATES = 8  # fixed ones that are differentiated for nothing, beyond as many as are free
 
 
-def _barrier(evaluator: TracedEvaluator, z: Coordinates, origin: Coordinates) -> Derivatives:
-    return evaluator.hessian(evaluator.barrier(origin), z)
-
-
-class HostEvaluator(Evaluator):
+class HostEvaluator(CallingEvaluator):
     """`place` gives the case with its large arrays on the device, once compiled code needs it."""
 
     def __init__(self, problem: Problem, case: Case, place: Callable[[], Case]) -> None:
@@ -101,10 +98,11 @@ class HostEvaluator(Evaluator):
             slopes[1] = slopes[1][ours]
         return None if self.problem.is_spoiled([values, *slopes]) else [values, *slopes]
 
-    def _fetch(
+    def fetch(
         self, group: Group, z: Coordinates, overrides: Array | None = None
     ) -> Sequence[Array]:
-        overrides = self._overrides if overrides is None else overrides
+        fixed = self._overrides
+        overrides = fixed if overrides is None else np.where(np.isnan(overrides), fixed, overrides)
         return self._narrowed(group, z, overrides) or self._own(group, z, overrides)
 
     def apply(self, function: Function, task: str, values: Sequence[Array], *args: Tree) -> Tree:
@@ -125,52 +123,10 @@ class HostEvaluator(Evaluator):
     def _origin(self) -> Coordinates:
         return super().origin() if np.isnan(self.case.start).any() else self.case.start
 
-    def objective(self, z: Coordinates) -> Array:
-        return self._fetch(evaluation.VALUE, z)[0]
-
-    def derivatives(self, z: Coordinates) -> Derivatives:
-        return Derivatives(*self._fetch(evaluation.DERIVATIVES, z))
-
-    def terms(self, z: Coordinates) -> Array:
-        return self._fetch(evaluation.TERMS, z)[0]
-
-    def scores(self, z: Coordinates) -> Linear:
-        return Linear(*self._fetch(evaluation.SCORES, z))
-
-    def report(self, z: Coordinates) -> Linear:
-        return Linear(*self._fetch(evaluation.REPORT, z))
-
-    def limits(self, z: Coordinates, heading: Array) -> Array:
-        # A value that does not run off must come out exactly as `report` gives it.
-        here, there = (flatten(self.values(z, way).values()) for way in (None, heading))
-        return self._fetch(evaluation.REPORT, z, np.where(here == there, self._overrides, there))[0]
-
     def constraints(self, z: Coordinates) -> Linear:
         if self._constraints is None or self._constraints[0] != z.tobytes():
-            found = self.staged("the constraints", TracedEvaluator.constraints, z)
-            self._constraints = z.tobytes(), found
+            self._constraints = z.tobytes(), super().constraints(z)
         return self._constraints[1]
-
-    def lagrangian(self, z: Coordinates, multipliers: Array) -> Derivatives:
-        if not self.constraint_count:
-            return self.derivatives(z)
-        return Derivatives(*map(np.add, self.derivatives(z), self.curvature(z, multipliers)))
-
-    def curvature(self, z: Coordinates, multipliers: Array) -> Derivatives:
-        return self.staged("the constraints' curvature", TracedEvaluator.curvature, z, multipliers)
-
-    def hvp(self, z: Coordinates, multipliers: Array, direction: Array) -> Array:
-        if not self.problem.is_light:
-            return self.staged("the curvature", TracedEvaluator.hvp, z, multipliers, direction)
-        return np.where(direction == 0, 0.0, self.lagrangian(z, multipliers).hessian) @ direction
-
-    def barred(self, z: Coordinates, weight: Array) -> Barred:
-        plain = self.derivatives(z)
-        if not self.problem.has_edges:
-            return Barred(plain, np.zeros(()), np.zeros(z.size))
-        barrier = self.staged("the barrier", _barrier, z, self.origin())
-        joint = Derivatives(*(a + weight * b for a, b in zip(plain, barrier, strict=True)))
-        return Barred(joint, barrier.value, barrier.gradient)
 
 
 class _Lanes:

@@ -152,10 +152,10 @@ def other_solver(runner: Runner, solver: Any, budget: int) -> Outcome:
     return _careful_passes(runner, resume, None, None)
 
 
-def constrained(runner: Runner, budget: int) -> Outcome:
-    """Jamming against an edge is slow, so where there are edges the first search is brief."""
+def constrained(first: Runner, runner: Runner, budget: int) -> Outcome:
+    """Jamming against an edge is slow, so where there are edges the `first` search is brief."""
 
-    def careful(budget: int, **where: Any) -> Outcome:
+    def careful(runner: Runner, budget: int, **where: Any) -> Outcome:
         spent, budgets = (np.broadcast_to(count, runner.size) for count in (0, budget))
         return runner.each(_CAREFUL, careful_fit, runner.case.start, spent, budgets, **where)
 
@@ -169,13 +169,13 @@ def constrained(runner: Runner, budget: int) -> Outcome:
         return np.isin(np.arange(runner.size), rows)
 
     if not runner.problem.has_edges:
-        return careful(budget)
-    outcome = careful(min(budget, _BRIEF))
+        return careful(first, budget)
+    outcome = careful(first, min(budget, _BRIEF))
     cut_short = (outcome.iterations >= _BRIEF) & (budget > _BRIEF)
     tried = along_edges(np.ones(runner.size, bool))
     again = cut_short & ~(tried & ((outcome.status <= Status.BOUNDARY) | _at_edge(outcome)))
     if again.any():
-        careful(budget, rows=np.flatnonzero(again), into=outcome)
+        careful(runner, budget, rows=np.flatnonzero(again), into=outcome)
         along_edges(again & ~tried)
     return outcome
 

@@ -6,14 +6,11 @@ stopped changing. Every other replicate goes on to `barrier` or `trust`.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates, Count, Mask, Tree, choose
-from jaxlik._engine.compiler.derivatives.calculus import Derivatives
-from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.model.status import Reason, Status
 from jaxlik._engine.solvers import bounds
 from jaxlik._engine.solvers.outcome import Outcome
@@ -58,14 +55,6 @@ class State(NamedTuple):
     guide: Tree  # the mode at the present point, and its derivatives
 
 
-# From an evaluator, a point and a guess at the mode: the derivatives, and a `guide`.
-Guided: TypeAlias = Callable[[Any, Coordinates, Array], tuple[Derivatives, Tree]]
-
-
-def _unguided(evaluator: Evaluator, z: Coordinates, guess: None) -> tuple[Derivatives, None]:
-    return evaluator.derivatives(z), None
-
-
 class Newton(Solver[Coordinates, State]):
     """Minimises in every lane. Up to `patience` lanes may be left for a later, compacted pass."""
 
@@ -75,12 +64,11 @@ class Newton(Solver[Coordinates, State]):
         progress: Progress,
         budget: Count,
         patience: Count,
-        guided: Guided | None,
     ) -> None:
         self.stepper, self.xp = stepper, stepper.xp
         self.progress, self.budget, self.patience = progress, budget, patience
-        evaluated = guided if guided and progress.guess is not None else _unguided
-        self.evaluate = stepper.lanes.vectorise(evaluated, stepper.origin, progress.guess)
+        like = stepper.origin, progress.guess
+        self.evaluate = stepper.lanes.vectorise(lambda one, *x: one.guided(*x), *like)
 
     def begin(self, point: Coordinates) -> State:
         xp, guess = self.xp, self.progress.guess
@@ -152,9 +140,8 @@ def newton_fit(
     budget: Count,
     patience: Count,
     kind: type[Stepper] = Stepper,
-    guided: Guided | None = None,
 ) -> tuple[Outcome, Progress]:
     """Fit a block, leaving `NOT_CONVERGED` on every replicate that is not plainly at a maximum."""
     stepper = kind(lanes)
-    z, state = Newton(stepper, progress, budget, patience, guided).run(stepper.origin, lanes.tuned)
+    z, state = Newton(stepper, progress, budget, patience).run(stepper.origin, lanes.tuned)
     return lanes.tuned(functools.partial(_outcome, stepper))(z, state), state.progress

@@ -1,0 +1,165 @@
+"""The functions of NumPy that the solvers use, on arrays with lanes."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxlik._engine.arrays import HOST, Tree, stacked
+from jaxlik._engine.running.lockstep.array import Laned, Value, by_lane, from_rows, lanes, wide
+
+Axes: TypeAlias = int | tuple[int, ...] | None
+
+_WRITTEN_OUT = 256  # multiplications, up to which a product is quicker than a call of BLAS
+
+
+def _axes(ndim: int, axis: Axes) -> tuple[int, ...]:
+    if axis is None:
+        return tuple(range(ndim))
+    return tuple(a % ndim for a in axis) if isinstance(axis, tuple) else (axis % ndim,)
+
+
+def _total(data: np.ndarray, axis: Axes, keepdims: bool = False) -> np.ndarray:
+    """NumPy adds in the order of memory, and in pairs if the lanes are not its inner loop."""
+    if data.shape[-1] == 1:
+        return _total(data.repeat(2, -1), axis, keepdims)[..., :1]
+    return np.ascontiguousarray(data).sum(axis, keepdims=keepdims)
+
+
+def _reduction(reduce: Callable[..., np.ndarray]) -> Callable[..., Laned]:
+    def rule(x: Laned, axis: Axes = None, **options: Any) -> Laned:
+        return Laned(reduce(lanes(x), _axes(x.ndim, axis), **options))
+
+    return rule
+
+
+def _mean(x: Laned, axis: Axes = None) -> Laned:
+    return x.sum(axis) / math.prod(x.shape[a] for a in _axes(x.ndim, axis))
+
+
+def _along(function: Callable[..., np.ndarray]) -> Callable[..., Laned]:
+    def rule(x: Laned, axis: int | None = None) -> Laned:
+        x = x.ravel() if axis is None else x
+        return Laned(function(lanes(x), (axis or 0) % x.ndim))
+
+    return rule
+
+
+def _elementwise(function: Callable[..., np.ndarray]) -> Callable[..., Laned]:
+    return lambda *operands, **options: Laned(function(*map(lanes, operands), **options))
+
+
+def _matmul(left: Value, right: Value) -> Laned:
+    a, b = left[None] if left.ndim == 1 else left, right[:, None] if right.ndim == 1 else right
+    if max(a.size * b.shape[-1], b.size * a.shape[-2]) <= _WRITTEN_OUT:
+        product = Laned(_total(lanes(a)[..., None, :] * lanes(b)[..., None, :, :, :], -3))
+    else:
+        ndim = max(a.ndim, b.ndim)
+        a, b = (
+            np.ascontiguousarray(by_lane(x[(None,) * (ndim - x.ndim)])) if type(x) is Laned else x
+            for x in (a, b)
+        )
+        product = from_rows(a @ b)
+    return product[..., 0 if left.ndim == 1 else slice(None), 0 if right.ndim == 1 else slice(None)]
+
+
+def _concatenate(parts: Sequence[Value], axis: int = 0) -> Laned:
+    return Laned(np.concatenate(list(map(wide, parts)), axis % parts[0].ndim))
+
+
+def _stack(parts: Sequence[Value], axis: int = 0) -> Laned:
+    data = list(map(wide, parts))
+    return Laned(np.stack(data, axis % data[0].ndim))
+
+
+def _select(tests: Sequence[Value], choices: Sequence[Value], default: Value = 0) -> Value:
+    for test, choice in zip(tests[::-1], choices[::-1], strict=True):
+        default = np.where(test, choice, default)
+    return default
+
+
+def _diagonal(x: Laned, axis1: int = 0, axis2: int = 1) -> Laned:
+    return Laned(lanes(x).diagonal(0, axis1 % x.ndim, axis2 % x.ndim).swapaxes(-1, -2))
+
+
+def _diag(x: Laned) -> Value:
+    return _diagonal(x) if x.ndim == 2 else np.where(np.eye(len(x), dtype=bool), x, x.dtype.type(0))
+
+
+def _broadcast_to(x: Laned, shape: tuple[int, ...]) -> Laned:
+    return Laned(np.broadcast_to(data := lanes(x), (*shape, data.shape[-1])))
+
+
+def _pad(x: Laned, widths: Any, constant_values: float = 0) -> Laned:
+    widths = [*np.broadcast_to(widths, (x.ndim, 2)), (0, 0)]
+    return Laned(np.pad(lanes(x), widths, constant_values=constant_values))
+
+
+def _diff(x: Laned, prepend: float) -> Laned:
+    return Laned(np.diff(lanes(x), axis=-2, prepend=prepend))
+
+
+def _norm(x: Laned, axis: Axes = None) -> Value:
+    return np.sqrt((x * x).sum(axis))
+
+
+def _in_turn(routine: Callable[..., Tree], *operands: Value, **options: Any) -> Tree:
+    each = [routine(*own, **options) for own in zip(*map(by_lane, operands), strict=True)]
+    return jax.tree.map(from_rows, stacked(each))
+
+
+def _lapack(name: str) -> Callable[..., Tree]:
+    """As `HOST.linalg`: a lane whose matrix is not finite, or is singular, gets NaN."""
+
+    def rule(matrix: Value, *others: Value, **options: Any) -> Tree:
+        finite = np.isfinite(matrix).all()
+        regular = np.where(finite, matrix, np.eye(*matrix.shape[-2:]))
+        try:
+            found = getattr(np.linalg, name)(*map(by_lane, (regular, *others)), **options)
+        except np.linalg.LinAlgError:
+            return _in_turn(getattr(HOST.linalg, name), matrix, *others, **options)
+        return jax.tree.map(lambda x: np.where(finite, from_rows(x), np.nan), found)
+
+    return rule
+
+
+def _solve(matrix: Value, rhs: Value) -> Value:
+    columns = rhs[:, None] if rhs.ndim == 1 else rhs
+    found = _lapack("solve")(matrix, columns[(None,) * (matrix.ndim - columns.ndim)])
+    return found[..., 0] if rhs.ndim == 1 else found
+
+
+RULES: dict[Any, Callable[..., Any]] = {
+    **{f: _elementwise(f) for f in (np.where, np.clip, np.nan_to_num)},
+    **{f: _along(f) for f in (np.cumsum, np.argmax)},
+    **{getattr(np.linalg, x): _lapack(x) for x in ("cholesky", "eigh", "eigvalsh", "pinv", "svd")},
+    np.linalg.lstsq: functools.partial(_in_turn, HOST.linalg.lstsq),
+    np.linalg.norm: _norm,
+    np.linalg.solve: _solve,
+    np.sum: _reduction(_total),
+    np.max: _reduction(np.maximum.reduce),
+    np.min: _reduction(np.minimum.reduce),
+    np.any: _reduction(np.logical_or.reduce),
+    np.all: _reduction(np.logical_and.reduce),
+    np.mean: _mean,
+    np.matmul: _matmul,
+    np.outer: lambda a, b: a[:, None] * b,
+    np.concatenate: _concatenate,
+    np.stack: _stack,
+    np.append: lambda *parts: _concatenate(list(map(np.ravel, parts))),
+    np.select: _select,
+    np.diagonal: _diagonal,
+    np.diag: _diag,
+    np.broadcast_to: _broadcast_to,
+    np.pad: _pad,
+    np.diff: _diff,
+    np.ravel: lambda x: x.reshape(x.size),
+    np.zeros_like: lambda x: Laned(np.zeros(lanes(x).shape, x.dtype)),
+    np.shape: lambda x: x.shape,
+    np.ndim: lambda x: x.ndim,
+    np.size: lambda x: x.size,
+}
+Laned.rules.update(RULES)

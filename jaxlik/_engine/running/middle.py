@@ -1,0 +1,184 @@
+"""Run the solvers in NumPy for many replicates at once, around a block's compiled derivatives.
+
+This is the way of a batch of usual size, and of the hard replicates of a large one. It compiles a
+small part of what one solver's kernel does, and every solver shares that.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxlik._engine.arrays import Array, Coordinates, Tree
+from jaxlik._engine.compiler.derivatives.calculus import Derivatives
+from jaxlik._engine.compiler.evaluator import Evaluator
+from jaxlik._engine.compiler.problem import Task
+from jaxlik._engine.compiler.program.capture import Function
+from jaxlik._engine.model.cases import Case, map_batched
+from jaxlik._engine.running import evaluation
+from jaxlik._engine.running.batch import InBlocks
+from jaxlik._engine.running.calling import CallingEvaluator
+from jaxlik._engine.running.calls import Calls
+from jaxlik._engine.running.evaluation import DERIVATIVES, Group, Results, Where
+from jaxlik._engine.running.lockstep.array import Scope, by_lane, from_rows, of_batch, scope
+from jaxlik._engine.running.lockstep.flow import LOCKSTEP
+from jaxlik._engine.running.runner import Runner
+
+T = TypeVar("T")
+
+_MOST_LANES, _MOST_NUMBERS = 1 << 13, 1 << 19  # at once; the latter of a solver's largest array
+
+
+class _Evaluator(CallingEvaluator):
+    """Its arrays have lanes. The last call of each kernel is remembered."""
+
+    def __init__(self, runner: "InLockstep", case: Case) -> None:
+        super().__init__(runner.problem, case)
+        self.runner, self._last = runner, dict[Hashable, tuple[Sequence[object], Tree]]()
+        self._origin = self._starts()
+
+    def _starts(self) -> Coordinates:
+        given = self.case.start
+        if self.problem.snapshot.start:
+            own = functools.partial(self.staged, "the start", lambda one: one.origin())
+            return LOCKSTEP.cond(np.isnan(given).any(), own, lambda: given)
+        return super().origin()
+
+    def _called(self, calls: Calls, *args: Tree) -> Tree:
+        now, (before, found) = (scope(), *jax.tree.leaves(args)), self._last.get(calls, ((0,), 0))
+        if not all(a is b for a, b in zip(now, before, strict=False)):
+            found = jax.tree.map(from_rows, calls(scope().among(None), jax.tree.map(by_lane, args)))
+            self._last[calls] = now, found
+        return found
+
+    def origin(self) -> Coordinates:
+        return self._origin
+
+    def staged(self, task: Task, function: Callable[..., T], *args: Tree, repeats: int = 1) -> T:
+        return self._called(self.runner.calls(task, function, True, True), *args)
+
+    def apply(self, function: Function, task: str, values: Sequence[Array], *args: Tree) -> Any:
+        raise NotImplementedError("only the solvers run in lockstep")
+
+    def _results(self, group: Group, where: Where) -> Results:
+        """A guarded kernel is compiled only once a derivative has come out not finite."""
+        function = functools.partial(evaluation.results, group)
+
+        def results(guarded: bool) -> Results:
+            calls = self.runner.calls(("the derivatives", group), function, guarded, False)
+            return self._called(calls, where)
+
+        plain = results(False)
+        if not self.calculus.guarded or "hessian" not in group:
+            return plain
+        spoiled = self.problem.is_spoiled(plain.of(DERIVATIVES))
+        return LOCKSTEP.cond(spoiled, lambda: results(True), lambda: plain)
+
+    def guided(self, z: Coordinates, guess: Array | None) -> tuple[Derivatives, Tree]:
+        if guess is None:
+            return super().guided(z, guess)
+        found = self._results(evaluation.GUIDED, Where(z, guess=guess))
+        return Derivatives(*found.of(DERIVATIVES)), found.guide
+
+    def fetch(
+        self, group: Group, z: Coordinates, overrides: Array | None = None
+    ) -> Sequence[Array]:
+        if group == evaluation.REPORT:
+            unchanged = self.runner.no_overrides
+            found = self._results(group, Where(z, unchanged if overrides is None else overrides))
+        elif self.problem.variables:  # a second kernel could never pay
+            found = self._results(evaluation.GUIDED, Where(z, guess=self.runner.no_guess))
+        else:
+            found = self._results(group, Where(z))
+        return found.of(group)
+
+
+class _OneLane:
+    """For a solver that is written for a block."""
+
+    xp = LOCKSTEP
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.evaluator, self.layout, self.held = (
+            evaluator,
+            evaluator.layout,
+            evaluator.held[:, None],
+        )
+
+    def vectorise(self, function: Callable[..., T], *like: Array | None) -> Callable[..., T]:
+        return lambda *args: _with_lane(function(self.evaluator, *_without_lane(args)))
+
+    def tuned(self, function: Callable[..., T]) -> Callable[..., T]:
+        return function
+
+
+def _with_lane(tree: T) -> T:
+    return jax.tree.map(lambda x: LOCKSTEP.asarray(x)[..., None], tree)
+
+
+def _without_lane(tree: T) -> T:
+    return jax.tree.map(lambda x: x[..., 0], tree)
+
+
+class InLockstep(Runner):
+    """One replicate's result does not depend on the others, or on how many they are."""
+
+    def __init__(self, blocks: InBlocks) -> None:
+        super().__init__(blocks.problem, blocks.case)
+        self.watch, self._blocks, self._calls = blocks.watch, blocks, dict[Hashable, Calls]()
+        self.no_overrides = np.full(sum(x.size for x in self.problem.snapshot.p), np.nan)
+        self.no_guess = np.full(self.problem.variables, np.nan)
+
+    @functools.cached_property
+    def _unguarded(self) -> InBlocks:
+        return self._blocks.like(self.problem.unguarded(), self.case)
+
+    def calls(
+        self, task: Task, function: Callable[..., Tree], guarded: bool, branches: bool
+    ) -> Calls:
+        if (task, guarded) not in self._calls:
+            blocks = self._blocks if guarded else self._unguarded
+            self._calls[task, guarded] = blocks.calls(task, function, branches=branches)
+        return self._calls[task, guarded]
+
+    def _portion(self, function: Callable[..., T], own: Tree, common: Tree, rows: np.ndarray) -> T:
+        with Scope(None, rows).entered(), np.errstate(all="ignore"):
+            case = map_batched(of_batch, *self.problem.for_solvers(self.case))
+            found = function(_Evaluator(self, case), *jax.tree.map(of_batch, own), *common)
+            return jax.tree.map(by_lane, found)
+
+    def each(
+        self,
+        task: Task,
+        function: Callable[..., T],
+        *own: Tree,
+        common: tuple[Tree, ...] = (),
+        rows: np.ndarray | None = None,
+        into: T | None = None,
+    ) -> T:
+        rows, problem = np.arange(self.size) if rows is None else rows, self.problem
+        most = min(_MOST_NUMBERS // problem.solver_numbers + 1, _MOST_LANES)
+        for some in np.array_split(rows, -(-len(rows) // most)):
+            found = self._portion(function, own, common, some)
+            into = self.store(self.blank(found) if into is None else into, some, found)
+        assert into is not None
+        return into
+
+    def in_lanes(
+        self,
+        task: Task,
+        function: Callable[..., T],
+        *own: Tree,
+        common: tuple[Tree, ...] = (),
+        rows: np.ndarray | None = None,
+        into: T | None = None,
+        start: np.ndarray | None = None,
+    ) -> T:
+        assert start is None, "no lane pauses here, so none resumes"
+
+        def one(evaluator: Evaluator, *own: Tree) -> T:
+            return _without_lane(function(_OneLane(evaluator), *_with_lane(own), *common))
+
+        return self.each(task, one, *own, rows=rows, into=into)
