@@ -11,7 +11,8 @@ from tests.support import python
 
 PACKAGE = Path(jaxlik.__file__).parent
 COMPILER = (
-    "program cache analysis derivatives optimise pipeline integration snapshot problem evaluator"
+    "program cache analysis derivatives optimise interpreter "
+    "pipeline integration snapshot problem evaluator"
 )
 ROOMS = [
     "model",

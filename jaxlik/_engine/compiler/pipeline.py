@@ -13,12 +13,16 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Tree, TreeShape
+from jaxlik._engine.arrays import Array, Coordinates, Tree, TreeShape, stacked
 from jaxlik._engine.compiler.analysis import mistakes
+from jaxlik._engine.compiler.cache import kernels, target
 from jaxlik._engine.compiler.cache.kernels import Effort, Kernel
 from jaxlik._engine.compiler.derivatives import calculus, corrections, rules
 from jaxlik._engine.compiler.derivatives.calculus import Calculus, OfCoordinates
+from jaxlik._engine.compiler.interpreter import loading
+from jaxlik._engine.compiler.interpreter.schedule import Level
 from jaxlik._engine.compiler.optimise import elementary, fusion, lanes, lapack, verbatim
 from jaxlik._engine.compiler.optimise.rows import separating, streaming
 from jaxlik._engine.compiler.program import Program, activity, capture, freshness, tracing
@@ -44,6 +48,7 @@ class Pass(enum.Flag):
     FUSION = enum.auto()  # shared values are fenced off
     LAPACK = enum.auto()  # it gets one matrix at a time, or could deadlock
     XLA_OPTIONS = enum.auto()
+    INTERPRETER = enum.auto()  # a program with little work runs in NumPy, and is not compiled
 
 
 EVERY_PASS = ~Pass(0)
@@ -171,8 +176,13 @@ def hessian(rules: Calculus, function: OfCoordinates, z: Coordinates) -> calculu
     return rules.hessian(by_rows(rules, function, z), z)
 
 
+def _is_interpreted() -> bool:
+    return target.current().platform == target.NUMPY
+
+
 def _quickened(program: Program) -> Program:
-    return elementary.quickened(program) if Pass.ELEMENTARY in current() else program
+    wanted = Pass.ELEMENTARY in current() and not _is_interpreted()
+    return elementary.quickened(program) if wanted else program
 
 
 def in_lanes(
@@ -195,7 +205,7 @@ def tuned(function: Callable[..., Tree], rows: int = 0, width: int = 1) -> Calla
     """`function`, faster and no longer differentiable, for an axis of `rows` and `width` lanes."""
 
     def call(*args: Tree) -> Tree:
-        if not current() & (Pass.ELEMENTARY | Pass.STREAMING | Pass.FUSION):
+        if _is_interpreted() or not current() & (Pass.ELEMENTARY | Pass.STREAMING | Pass.FUSION):
             return function(*args)
         replay = fusion.fenced if Pass.FUSION in current() else Program.__call__
         program, tree = tracing.trace(function, *args)
@@ -221,3 +231,22 @@ def kernel(
     return Kernel(
         fingerprint(name, passes.value), traced, purpose, effort, last, Pass.XLA_OPTIONS in passes
     )
+
+
+def bound(kernel: Kernel, steady: Tree, like: Tree, *, interpret: bool) -> Callable[..., Tree]:
+    """`kernel.function(steady, *args)` as a function of NumPy arguments `like` these.
+
+    With `rows=True` each has a further first axis, and so has each result.
+    """
+    fixed, count = jax.tree.leaves(steady), len(jax.tree.leaves(like))
+    levels = [Level.NOTHING] * len(fixed) + [Level.CALL] * count
+    if interpret and (found := loading.interpreted(kernel, (steady, *like), levels)):
+        return loading.Bound(found, list(map(np.asarray, fixed)), []).on_host
+    code = kernels.executable(kernel, (steady, *like))
+
+    def call(*args: Tree, rows: bool = False) -> Tree:
+        if rows:
+            return stacked([call(*row) for row in zip(*args, strict=True)])
+        return jax.tree.map(np.asarray, code.flat([*fixed, *jax.tree.leaves(args)]))
+
+    return call

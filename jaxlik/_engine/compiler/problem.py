@@ -13,17 +13,20 @@ from jaxlik._engine.arrays import Array, Mask, Tree
 from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache.kernels import Kernel
 from jaxlik._engine.compiler.cache.target import Effort
+from jaxlik._engine.compiler.interpreter.plain import suits
 from jaxlik._engine.compiler.pipeline import Pass
 from jaxlik._engine.compiler.program.activity import Mode
 from jaxlik._engine.compiler.program.fingerprint import Fingerprint, fingerprint
 from jaxlik._engine.compiler.snapshot import Expectation, Snapshot
 from jaxlik._engine.model.cases import Captured, Case, Varying, map_batched
+from jaxlik._engine.model.data import has_devices
 from jaxlik._engine.model.layout import Layout, consecutive, element_labels
 
 _HESSIAN_PASSES = 3  # steps for each coordinate, against one evaluation of the log-likelihood
 # In elementwise steps per Hessian. Above this, results that nobody asked for take more time over
 # a hard fit than kernels of their own take to compile.
 _LIGHT = 3_000_000
+_INTERPRETED = int(__import__("os").environ.get("IW", 300_000))
 
 
 # Some work in words, such as "the covariance", and after them whatever else its code depends on.
@@ -160,6 +163,18 @@ class Problem:
     def is_light(self) -> bool:
         """Whether one kernel should give every result at once."""
         return self.work <= _LIGHT
+
+    @functools.cached_property
+    def _suits_interpreter(self) -> bool:
+        snapshot = self.snapshot
+        functions = (snapshot.joint, snapshot.derived, snapshot.constraints, snapshot.start)
+        return all(suits(f.program) for f in functions if f)
+
+    @property
+    def is_interpreted(self) -> bool:
+        """Whether NumPy would evaluate a usual batch in less time than compiling takes."""
+        allowed = Pass.INTERPRETER in self.passes and not has_devices()
+        return allowed and self.work <= _INTERPRETED and self._suits_interpreter
 
     def is_spoiled(self, results: Sequence[Array]) -> Mask:
         """Whether some values, which come first, are finite where their derivatives are not."""

@@ -5,11 +5,13 @@ import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 
 from jaxlik._engine.arrays import HOST, Array, Coordinates, Mask, namespace
 from jaxlik._engine.checking import causes
 from jaxlik._engine.checking.reference import Points, Reference
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.integration.density import Density, Evidence
@@ -70,38 +72,40 @@ class _LatentReference(Reference):
             self.tolerance += 1e-3
 
     def evidence(self, case: Case, p: Array, guarded: bool) -> Evidence:
+        """At each row of `p`."""
         problem, marginal = self.problem, marginal_of(self.problem)
 
-        def function(p: Array, rest: Sequence[Array]) -> Evidence:
+        def function(rest: Sequence[Array], p: Array) -> Evidence:
             density = marginal.density(problem.snapshot.split(p), rest, guarded)
             return density.evidence(density.theta)
 
         kernel = problem.kernel(
             ("evidence", marginal.fingerprint, guarded), function, "the value", problem.effort()
         )
-        found = kernels.call(kernel, p, (*case.data, *case.captured.loglik))
-        return Evidence(*map(namespace(p).asarray, found))
+        rest = (*case.data, *case.captured.loglik)
+        if namespace(p) is not HOST:
+            return jax.lax.map(functools.partial(kernels.call, kernel, rest), p)
+        return pipeline.bound(kernel, rest, (p[0],), interpret=problem.is_interpreted)(p, rows=True)
 
     def at(self, case: Case, points: Points, frozen: bool = False) -> tuple[Array, Array]:
         xp, (p, steps, wanted, count) = namespace(points.p), points
-        guarded = self.problem.calculus.guarded
-        guarded = guarded and (
-            xp is not HOST or bool(np.isnan(self.evidence(case, p[0], False).value))
-        )
-        first = self.evidence(case, p[0], guarded)
-
-        def of_row(i: Array) -> Evidence:
-            row, needed = xp.asarray(p)[i], xp.asarray(wanted)[i] & (i > 0)
-            return xp.cond(needed, lambda: self.evidence(case, row, guarded), lambda: first)
-
-        each, outer = xp.map(of_row, np.arange(count)), len(first.nodes)
+        guarded, needed = self.problem.calculus.guarded, wanted[:count] | (np.arange(count) == 0)
+        if xp is HOST:
+            found = self.evidence(case, p[:count][needed], False)
+            if guarded and np.isnan(found.value[0]):
+                found = self.evidence(case, p[:count][needed], True)
+            each = Evidence(*(x[(needed.cumsum() - 1) * needed] for x in found))
+        else:
+            each = self.evidence(case, xp.where(needed[:, None], p[:count], p[0]), guarded)
+        first = Evidence(*(x[0] for x in each))
+        outer = len(first.nodes)
         u = xp.concatenate([each.mode + steps[:count, None] * each.direction, first.nodes])
         u = xp.pad(u, ((0, len(p) - count), (0, 0)))
         whole = xp.concatenate([each.p, xp.tile(first.p, (outer, 1)), p[count:]])
         wanted = xp.concatenate([wanted[:count], np.ones(outer, bool), wanted[count:]])
         points = Points(xp.concatenate([whole, u], axis=1), steps, wanted, count + outer)
-        found, rest = super().at(case, points, False)
-        joint, at_nodes = found[:count], found[count:]
+        values, rest = super().at(case, points, False)
+        joint, at_nodes = values[:count], values[count:]
         # The blocks' terms must add up to the joint density at the outermost nodes.
         ours = xp.where(xp.isfinite(first.joint_at_nodes), -first.joint_at_nodes, -np.inf)
         lost = xp.sum(xp.where(xp.isclose(at_nodes, ours), 0.0, abs(at_nodes - ours)))
@@ -123,12 +127,10 @@ class _LatentEvaluator(HostEvaluator):
 
     def objective(self, z: Coordinates) -> Array:
         p, guarded = self.layout.elements(z, self.case.fixed), self.for_staging.calculus.guarded
-        found = _LatentReference(self.problem).evidence(self.placed, p, guarded)
-        return (
-            found.value
-            if np.isfinite(found.value) and not found.loss
-            else self.derivatives(z).value
+        (value,), (loss,), *_ = _LatentReference(self.problem).evidence(
+            self.placed, p[None], guarded
         )
+        return value if np.isfinite(value) and not loss else self.derivatives(z).value
 
 
 class LatentProblem(Solvable):

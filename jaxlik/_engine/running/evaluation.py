@@ -6,7 +6,7 @@ A guarded kernel is compiled only once a derivative has come out not finite.
 """
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,6 @@ import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates, Tree
 from jaxlik._engine.compiler import pipeline
-from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.derivatives.calculus import Calculus
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.problem import Problem
@@ -100,7 +99,7 @@ def results(group: Group, evaluator: TracedEvaluator, where: Where) -> Results:
     return Results(**{name: found[name] for name in group})
 
 
-def _results(problem: Problem, group: Group, point: Array, case: Case) -> Results:
+def _results(problem: Problem, group: Group, case: Case, point: Array) -> Results:
     """`point` is the coordinates followed by the overrides, so that one array travels."""
     width = problem.layout.width
     return results(group, TracedEvaluator(problem, case), Where(point[:width], point[width:]))
@@ -115,11 +114,12 @@ class Evaluation:
         self._guarded = problem if problem.calculus.guarded else None
         self.light = problem.is_light and problem.calculus.mode == Mode.MIXED
         self._case = case._replace(start=None, held=None, pin=None, captured=captured)  # type: ignore[arg-type]
-        self._leaves = jax.tree.leaves(self._case)
-        self._code: dict[tuple[Group, Calculus], kernels.Executable] = {}
+        self._code: dict[tuple[Group, Calculus], Callable[[Array], Results]] = {}
         self._recent: dict[Hashable, Results] = {}
 
-    def _executable(self, problem: Problem, group: Group, point: np.ndarray) -> kernels.Executable:
+    def _executable(
+        self, problem: Problem, group: Group, point: np.ndarray
+    ) -> Callable[[Array], Results]:
         snapshot = problem.snapshot
         kinds = [
             (type(k).__name__, k.start.shape, name in problem.slices)
@@ -133,7 +133,7 @@ class Evaluation:
         name = ("evaluation", group, problem.calculus, kinds, functions, fixed)
         results = pipeline.tuned(functools.partial(_results, problem, group), snapshot.cost.rows)
         kernel = problem.kernel(name, results, "the derivatives", problem.effort())
-        return kernels.executable(kernel, (point, self._case))
+        return pipeline.bound(kernel, self._case, (point,), interpret=problem.is_interpreted)
 
     def _at(self, problem: Problem, group: Group, point: np.ndarray) -> Results:
         kind = (group, problem.calculus)
@@ -143,7 +143,7 @@ class Evaluation:
                 self._code[kind] = self._executable(problem, group, point)
             if len(self._recent) >= _REMEMBERED:
                 del self._recent[next(iter(self._recent))]
-            self._recent[key] = self._code[kind].flat([point, *self._leaves])
+            self._recent[key] = self._code[kind](point)
         return self._recent[key]
 
     def __call__(self, group: Group, z: Coordinates, overrides: Array) -> list[np.ndarray]:

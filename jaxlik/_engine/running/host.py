@@ -37,13 +37,13 @@ class HostEvaluator(CallingEvaluator):
 
     def __init__(self, problem: Problem, case: Case, place: Callable[[], Case]) -> None:
         super().__init__(problem, case)
-        self.place, self._code = place, dict[Task, kernels.Executable]()
+        self.place, self._code = place, dict[Task, Callable[..., Tree]]()
         self._constraints: tuple[bytes, Linear] | None = None
         fixed, params = case.fixed, problem.model._estimated
         self._overrides = flatten(fixed.get(n, np.nan * k.start) for n, k in params.items())
 
     def staged(self, task: Task, function: Callable[..., T], *args: Tree, repeats: int = 1) -> T:
-        problem, arguments = self.for_staging, (self.placed, *jax.tree.map(np.asarray, args))
+        problem, args = self.for_staging, jax.tree.map(np.asarray, args)
         if task not in self._code:
 
             def traced(case: Case, *args: Tree) -> T:
@@ -52,8 +52,10 @@ class HostEvaluator(CallingEvaluator):
             rows, name = problem.snapshot.cost.rows, ("staged", problem.name, task)
             tuned = pipeline.tuned(traced, rows) if rows >= _MANY_ROWS else traced
             kernel = problem.kernel(name, tuned, task, problem.effort(repeats))
-            self._code[task] = kernels.executable(kernel, arguments)
-        return jax.tree.map(np.asarray, self._code[task](*arguments))
+            self._code[task] = pipeline.bound(
+                kernel, self.placed, args, interpret=problem.is_interpreted and repeats == 1
+            )
+        return self._code[task](*args)
 
     @functools.cached_property
     def placed(self) -> Case:

@@ -6,15 +6,18 @@ small part of what one solver's kernel does, and every solver shares that.
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates, Tree
 from jaxlik._engine.compiler.derivatives.calculus import Derivatives
-from jaxlik._engine.compiler.evaluator import Evaluator
-from jaxlik._engine.compiler.problem import Task
+from jaxlik._engine.compiler.evaluator import Evaluator, TracedEvaluator
+from jaxlik._engine.compiler.interpreter import loading
+from jaxlik._engine.compiler.interpreter.loading import Bound, Interpreted
+from jaxlik._engine.compiler.interpreter.schedule import Level
+from jaxlik._engine.compiler.problem import Problem, Task
 from jaxlik._engine.compiler.program.capture import Function
 from jaxlik._engine.model.cases import Case, map_batched
 from jaxlik._engine.running import evaluation
@@ -22,12 +25,22 @@ from jaxlik._engine.running.batch import InBlocks
 from jaxlik._engine.running.calling import CallingEvaluator
 from jaxlik._engine.running.calls import Calls
 from jaxlik._engine.running.evaluation import DERIVATIVES, Group, Results, Where
-from jaxlik._engine.running.lockstep.array import Scope, by_lane, from_rows, of_batch, scope
+from jaxlik._engine.running.lockstep.array import (
+    Laned,
+    Scope,
+    by_lane,
+    from_rows,
+    of_batch,
+    scope,
+    wide,
+)
 from jaxlik._engine.running.lockstep.flow import LOCKSTEP
 from jaxlik._engine.running.runner import Runner
 
 T = TypeVar("T")
+Lanewise: TypeAlias = Callable[..., Tree]  # of arrays with lanes, which it gives too
 
+_EVALUATION = "the derivatives"
 _MOST_LANES, _MOST_NUMBERS = 1 << 13, 1 << 19  # at once; the latter of a solver's largest array
 
 
@@ -37,6 +50,7 @@ class _Evaluator(CallingEvaluator):
     def __init__(self, runner: "InLockstep", case: Case) -> None:
         super().__init__(runner.problem, case)
         self.runner, self._last = runner, dict[Hashable, tuple[Sequence[object], Tree]]()
+        self.scope, self._code = scope(), dict[Hashable, Lanewise]()
         self._origin = self._starts()
 
     def _starts(self) -> Coordinates:
@@ -46,18 +60,36 @@ class _Evaluator(CallingEvaluator):
             return LOCKSTEP.cond(np.isnan(given).any(), own, lambda: given)
         return super().origin()
 
-    def _called(self, calls: Calls, *args: Tree) -> Tree:
-        now, (before, found) = (scope(), *jax.tree.leaves(args)), self._last.get(calls, ((0,), 0))
+    def _bound(
+        self, task: Task, function: Callable[..., Tree], guarded: bool, args: Tree
+    ) -> Lanewise:
+        problem, runner = self.problem if guarded else self.problem.unguarded(), self.runner
+        if problem.is_interpreted and (code := runner.interpreted(problem, task, function, args)):
+            with self.scope.entered():
+                leaves = list(zip(jax.tree.leaves(runner.case), problem.batched, strict=True))
+                own = [wide(of_batch(x)) for x, batched in leaves if batched]
+            bound = Bound(code, [np.asarray(x) for x, batched in leaves if not batched], own)
+            return lambda *args: bound.tree.unflatten(
+                map(Laned, bound(scope().among(self.scope), list(map(wide, jax.tree.leaves(args)))))
+            )
+        calls = runner.calls(task, function, guarded)
+        return lambda *args: jax.tree.map(
+            from_rows, calls(scope().among(None), jax.tree.map(by_lane, args))
+        )
+
+    def _called(self, task: Task, function: Callable[..., T], guarded: bool, *args: Tree) -> T:
+        if (key := (task, guarded)) not in self._code:
+            self._code[key] = self._bound(task, function, guarded, args)
+        now, (before, found) = (scope(), *jax.tree.leaves(args)), self._last.get(key, ((0,), 0))
         if not all(a is b for a, b in zip(now, before, strict=False)):
-            found = jax.tree.map(from_rows, calls(scope().among(None), jax.tree.map(by_lane, args)))
-            self._last[calls] = now, found
+            self._last[key] = now, (found := self._code[key](*args))
         return found
 
     def origin(self) -> Coordinates:
         return self._origin
 
     def staged(self, task: Task, function: Callable[..., T], *args: Tree, repeats: int = 1) -> T:
-        return self._called(self.runner.calls(task, function, True, True), *args)
+        return self._called(task, function, True, *args)
 
     def apply(self, function: Function, task: str, values: Sequence[Array], *args: Tree) -> Any:
         raise NotImplementedError("only the solvers run in lockstep")
@@ -67,8 +99,7 @@ class _Evaluator(CallingEvaluator):
         function = functools.partial(evaluation.results, group)
 
         def results(guarded: bool) -> Results:
-            calls = self.runner.calls(("the derivatives", group), function, guarded, False)
-            return self._called(calls, where)
+            return self._called((_EVALUATION, group), function, guarded, where)
 
         plain = results(False)
         if not self.calculus.guarded or "hessian" not in group:
@@ -135,13 +166,24 @@ class InLockstep(Runner):
     def _unguarded(self) -> InBlocks:
         return self._blocks.like(self.problem.unguarded(), self.case)
 
-    def calls(
-        self, task: Task, function: Callable[..., Tree], guarded: bool, branches: bool
-    ) -> Calls:
+    def calls(self, task: Task, function: Callable[..., Tree], guarded: bool) -> Calls:
         if (task, guarded) not in self._calls:
             blocks = self._blocks if guarded else self._unguarded
-            self._calls[task, guarded] = blocks.calls(task, function, branches=branches)
+            self._calls[task, guarded] = blocks.calls(
+                task, function, branches=task[0] != _EVALUATION
+            )
         return self._calls[task, guarded]
+
+    def interpreted(
+        self, problem: Problem, task: Task, function: Callable[..., Tree], args: Tree
+    ) -> Interpreted | None:
+        def one(case: Case, *args: Tree) -> Tree:
+            return function(TracedEvaluator(problem, case), *args)
+
+        kernel = problem.kernel(("lanes", problem.name, task), one, task, problem.effort())
+        case = map_batched(lambda x: x[0], self.case, problem.batched)
+        levels = [*map(Level, problem.batched), *[Level.CALL] * len(jax.tree.leaves(args))]
+        return loading.interpreted(kernel, (case, *args), levels)
 
     def _portion(self, function: Callable[..., T], own: Tree, common: Tree, rows: np.ndarray) -> T:
         with Scope(None, rows).entered(), np.errstate(all="ignore"):

@@ -270,16 +270,17 @@ def _made(kernel: Kernel, args: Tree, device: Device, description: str) -> Execu
     return Executable(compiled, stage.tree)
 
 
-def _traits(kernel: Kernel, args: Tree) -> tuple[Hashable, ...]:
+def traits(kernel: Kernel, args: Tree) -> tuple[Hashable, ...]:
+    """All that its code depends on, besides its name."""
     leaves, tree = jax.tree.flatten(args)
     return tree, tuple([(x.shape, x.dtype) for x in leaves]), kernel.effort, settings()
 
 
 def executable(kernel: Kernel, args: Tree, device: Device | None = None) -> Executable:
     """The kernel's code for arguments shaped like `args`."""
-    device, traits = device or devices()[0], _traits(kernel, args)
-    key = (kernel.name, traits, device)
-    return recent.get(key, lambda: with_room(_made, kernel, args, device, repr(traits)))
+    device, own = device or devices()[0], traits(kernel, args)
+    key = (kernel.name, own, device)
+    return recent.get(key, lambda: with_room(_made, kernel, args, device, repr(own)))
 
 
 def _embeddable(kernel: Kernel, args: Tree) -> Callable[..., Tree]:
@@ -294,5 +295,5 @@ def call(kernel: Kernel, *args: Tree) -> Tree:
     leaves = jax.tree.leaves(args)
     if not transformed():
         return executable(kernel, args).flat(leaves)
-    key = (kernel.name, _traits(kernel, args))
+    key = (kernel.name, traits(kernel, args))
     return recent.get(key, lambda: _embeddable(kernel, args))(*leaves)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 _LITTLE_WORK = 300_000
 _MUCH_WORK = 30_000_000  # for one fit, which then takes longer than compiling does
 _MUCH_IN_A_BATCH = 1_000_000  # for each replicate, as in quadrature
+NUMPY = "numpy"  # the platform of a program that is interpreted
 
 
 class Effort(enum.Enum):

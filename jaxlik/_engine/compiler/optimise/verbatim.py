@@ -15,7 +15,10 @@ from jaxlik._engine.compiler.program.nesting import rebuildable, with_bodies, wi
 from jaxlik._engine.compiler.program.tracing import marked
 
 SUMS = frozenset({"reduce_sum", "reduce_prod", "cumsum", "dot_general"})
-_ELEMENTARY = frozenset({"pow", "log", "log1p", "lgamma", "digamma", "polygamma"})
+_ELEMENTARY = frozenset(
+    {"pow", "log", "log1p", "lgamma", "digamma", "polygamma", "exp", "expm1", "logistic", "rsqrt"}
+    | {"erf", "erfc", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "asinh", "atanh"}
+)
 _INEXACT = SUMS | _ELEMENTARY | {"div", "mul", "cholesky", "lu", "triangular_solve", "eigh"}
 _STEPS = frozenset(
     {"eq", "ne", "lt", "le", "gt", "ge", "lt_to", "le_to", "eq_to", "argmax", "argmin"}

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NoReturn, TypeAlias
 import numpy as np
 
 from jaxlik._engine.arrays import Array, InLanes
+from jaxlik._engine.compiler.interpreter.algebra import lanes_first, lanes_last
 
 Value: TypeAlias = Any  # a `Laned`, or a NumPy array or a number that all lanes share
 
@@ -22,6 +23,8 @@ class Scope:
 
     def among(self, outer: "Scope | None") -> np.ndarray:
         """Where its lanes are among those of an enclosing scope, or in the batch."""
+        if outer is self:
+            return np.arange(self.size)
         if outer not in self._among:
             assert self.parent is not None, "an array has escaped from a loop or a branch"
             self._among[outer] = self.parent.among(outer)[self._among[self.parent]]
@@ -61,13 +64,12 @@ def wide(value: Value) -> np.ndarray:
 
 def by_lane(value: Value) -> np.ndarray:
     """With the lanes first."""
-    data = wide(value)
-    return data.transpose(-1, *range(data.ndim - 1))
+    return lanes_first(wide(value))
 
 
 def from_rows(rows: np.ndarray) -> "Laned":
     """From an array with a row for each lane at work."""
-    return Laned(np.ascontiguousarray(rows.transpose(*range(1, rows.ndim), 0)))
+    return Laned(lanes_last(rows))
 
 
 def _binary(function: Callable[..., np.ndarray]) -> tuple[Any, Any]:

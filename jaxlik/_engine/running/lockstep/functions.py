@@ -8,12 +8,11 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from jaxlik._engine.arrays import HOST, Tree, stacked
-from jaxlik._engine.running.lockstep.array import Laned, Value, by_lane, from_rows, lanes, wide
+from jaxlik._engine.arrays import HOST, Tree
+from jaxlik._engine.compiler.interpreter import algebra
+from jaxlik._engine.running.lockstep.array import Laned, Value, lanes, wide
 
 Axes: TypeAlias = int | tuple[int, ...] | None
-
-_WRITTEN_OUT = 256  # multiplications, up to which a product is quicker than a call of BLAS
 
 
 def _axes(ndim: int, axis: Axes) -> tuple[int, ...]:
@@ -22,11 +21,9 @@ def _axes(ndim: int, axis: Axes) -> tuple[int, ...]:
     return tuple(a % ndim for a in axis) if isinstance(axis, tuple) else (axis % ndim,)
 
 
-def _total(data: np.ndarray, axis: Axes, keepdims: bool = False) -> np.ndarray:
-    """NumPy adds in the order of memory, and in pairs if the lanes are not its inner loop."""
-    if data.shape[-1] == 1:
-        return _total(data.repeat(2, -1), axis, keepdims)[..., :1]
-    return np.ascontiguousarray(data).sum(axis, keepdims=keepdims)
+def _total(data: np.ndarray, axes: tuple[int, ...], keepdims: bool = False) -> np.ndarray:
+    found = algebra.total(data, sorted(axes))
+    return np.expand_dims(found, axes) if keepdims else found
 
 
 def _reduction(reduce: Callable[..., np.ndarray]) -> Callable[..., Laned]:
@@ -54,15 +51,8 @@ def _elementwise(function: Callable[..., np.ndarray]) -> Callable[..., Laned]:
 
 def _matmul(left: Value, right: Value) -> Laned:
     a, b = left[None] if left.ndim == 1 else left, right[:, None] if right.ndim == 1 else right
-    if max(a.size * b.shape[-1], b.size * a.shape[-2]) <= _WRITTEN_OUT:
-        product = Laned(_total(lanes(a)[..., None, :] * lanes(b)[..., None, :, :, :], -3))
-    else:
-        ndim = max(a.ndim, b.ndim)
-        a, b = (
-            np.ascontiguousarray(by_lane(x[(None,) * (ndim - x.ndim)])) if type(x) is Laned else x
-            for x in (a, b)
-        )
-        product = from_rows(a @ b)
+    ndim = max(a.ndim, b.ndim)
+    product = Laned(algebra.product(*(lanes(x)[(None,) * (ndim - x.ndim)] for x in (a, b))))
     return product[..., 0 if left.ndim == 1 else slice(None), 0 if right.ndim == 1 else slice(None)]
 
 
@@ -106,24 +96,12 @@ def _norm(x: Laned, axis: Axes = None) -> Value:
     return np.sqrt((x * x).sum(axis))
 
 
-def _in_turn(routine: Callable[..., Tree], *operands: Value, **options: Any) -> Tree:
-    each = [routine(*own, **options) for own in zip(*map(by_lane, operands), strict=True)]
-    return jax.tree.map(from_rows, stacked(each))
+def _on_data(routine: Callable[..., Tree]) -> Callable[..., Tree]:
+    return lambda *args, **options: jax.tree.map(Laned, routine(*map(wide, args), **options))
 
 
 def _lapack(name: str) -> Callable[..., Tree]:
-    """As `HOST.linalg`: a lane whose matrix is not finite, or is singular, gets NaN."""
-
-    def rule(matrix: Value, *others: Value, **options: Any) -> Tree:
-        finite = np.isfinite(matrix).all()
-        regular = np.where(finite, matrix, np.eye(*matrix.shape[-2:]))
-        try:
-            found = getattr(np.linalg, name)(*map(by_lane, (regular, *others)), **options)
-        except np.linalg.LinAlgError:
-            return _in_turn(getattr(HOST.linalg, name), matrix, *others, **options)
-        return jax.tree.map(lambda x: np.where(finite, from_rows(x), np.nan), found)
-
-    return rule
+    return _on_data(functools.partial(algebra.lapack, name))
 
 
 def _solve(matrix: Value, rhs: Value) -> Value:
@@ -136,7 +114,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     **{f: _elementwise(f) for f in (np.where, np.clip, np.nan_to_num)},
     **{f: _along(f) for f in (np.cumsum, np.argmax)},
     **{getattr(np.linalg, x): _lapack(x) for x in ("cholesky", "eigh", "eigvalsh", "pinv", "svd")},
-    np.linalg.lstsq: functools.partial(_in_turn, HOST.linalg.lstsq),
+    np.linalg.lstsq: _on_data(functools.partial(algebra.in_turn, HOST.linalg.lstsq)),
     np.linalg.norm: _norm,
     np.linalg.solve: _solve,
     np.sum: _reduction(_total),
