@@ -57,7 +57,9 @@ def study_time():
     drawing, data = best_time(lambda: trial.draw(100_000, seed=1))
     # A study leaves out the derived quantities that it does not report.
     plan = Plan([cell := Cell(trial, models)], seed=1)
-    fitting, _ = best_time(lambda: [plan.fit(cell, name, Batch.of(data)) for name in models])
+    fitting, _ = best_time(
+        lambda: [plan.fit(cell, name, Batch.of(data), 100_000) for name in models]
+    )
     yield {
         "compiling s": first - whole,
         "fitting s": fitting,

@@ -99,7 +99,8 @@ class Unequal:
             refuted = False
             try:
                 if whole:
-                    fits = fitted(*whole[1:], few=False, clusters=self._codes(whole))
+                    problem = whole.problem.for_a_batch_of(len(whole.rows))
+                    fits = fitted(problem, whole.case, few=False, clusters=self._codes(whole))
                     parts.append((whole.rows, fits))
                     batches += [batch for batch in alike if not any(batch is x for x in rest)]
             except UnpaddedError:

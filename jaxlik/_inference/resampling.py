@@ -109,9 +109,13 @@ def _drawing(source: Fit, seed: int, fit: Fit) -> Samples:
     return samples
 
 
-def _refitted(samples: Samples, case: Case, indices: np.ndarray, advance: Advance) -> Fit:
+def _refitted(
+    samples: Samples, case: Case, indices: np.ndarray, total: int, advance: Advance
+) -> Fit:
+    """For some of the `total` replicates."""
     start, held = (np.broadcast_to(x, (len(indices), x.size)) for x in (case.start, case.held))
     problem, sample = samples(case._replace(start=start, held=held), indices)
+    problem = problem.for_a_batch_of(total)
     problem, sample, outcome = solved(problem, sample, few=False, advance=advance)
     nodes.warn_if_crude(problem, sample, outcome, few=False, what="bootstrap refits")
     return Fit(problem, outcome, sample)
@@ -126,7 +130,7 @@ def refits(source: Fit, fits: Sequence[Fit], replicates: int, seed: int) -> Iter
     draws = [(_drawing(source, seed, fit), fit._kept_case) for fit in fits]
     with bar("Refits", replicates * len(fits), None) as advance:
         for indices in portions(replicates, sum(leaf.nbytes for leaf in source._kept_case.data)):
-            yield [_refitted(*each, indices, advance) for each in draws]
+            yield [_refitted(*each, indices, replicates, advance) for each in draws]
 
 
 def bootstrap(
@@ -164,7 +168,7 @@ def bootstrap(
     parts = []
     with bar("Refits", replicates, progress) as advance:
         for indices in portions(replicates, size):
-            part = _refitted(samples, case, indices, advance)
+            part = _refitted(samples, case, indices, replicates, advance)
             parts.append(part._outcome)
     fits = Fit(part._problem, Outcome(*map(np.concatenate, zip(*parts, strict=True))), None)
     if not fits.usable.all():

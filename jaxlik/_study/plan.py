@@ -1,5 +1,6 @@
 """What a study computes, and the computing of one job of it, here or on a worker."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -37,6 +38,7 @@ _CHUNK_ROWS, _CHUNK_BYTES = 1 << 15, 1 << 25
 _KEPT_BYTES = 1 << 28  # of the first blocks of all cells, which then need not be drawn twice
 _ON_ACCELERATOR = 8  # times as many, for each one that makes its own data
 _OVERLAPPED = 2  # models fitted at once, so that one's slow replicates leave no core idle
+_MANY_IN_ALL = 1 << 16  # replicates of all the cells that share a model's code
 _MOST_COMPILING = 8  # each also holds a chunk's fits in memory
 
 
@@ -64,6 +66,7 @@ class Cell:
     labels: Labels = dataclasses.field(default_factory=dict)
     series: Series = dataclasses.field(default_factory=list)
     chunk_size: int = 0
+    sharing: dict[str, int] = dataclasses.field(default_factory=dict)  # by model, the cells like it
     head: Batch | None = None  # the first block, if it is kept
 
     def __getstate__(self) -> dict[str, Any]:
@@ -128,6 +131,7 @@ class Plan:
                 return cell.first_block(self.seed)
 
         room, step, large = _KEPT_BYTES, 4 * cores(), False
+        alike = collections.defaultdict[Any, list[Cell]](list)
         for some in (self.cells[i : i + step] for i in range(0, len(self.cells), step)):
             if self.brief and large and room < 0:  # `_draw` surveys these, to draw them only once
                 for cell in some:
@@ -139,6 +143,11 @@ class Plan:
                 size = sum(x.nbytes for x in head.arrays)
                 room, large = room - size, size > _CHUNK_BYTES / 8
                 cell.head = head if room > 0 and not self._stays_on_devices(cell) else None
+                for name in () if large else cell.models:
+                    alike[name, self._alike(cell, name, head)].append(cell)
+        for (name, _), cells in alike.items():
+            for cell in cells:
+                cell.sharing[name] = len(cells)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_snapshots": {}, "_prepared": {}, "_compiled": False}
@@ -186,11 +195,21 @@ class Plan:
             self._prepared[key] = problem, case._replace(data=())
         return self._prepared[key]
 
-    def fit(self, cell: Cell, name: str, batch: Batch) -> Fit:
+    def _extent(self, piece: Piece, name: str) -> int:
+        """The size of batch whose way a piece is fitted in.
+
+        It depends on the piece's end, not the study's, so that no digit changes when a study is
+        resumed or extended. Many small cells that share their code count together.
+        """
+        end, cell = piece.first + piece.size, self.cells[piece.cell]
+        together = end * cell.sharing.get(name, 1)
+        return together if together > _MANY_IN_ALL else end
+
+    def fit(self, cell: Cell, name: str, batch: Batch, extent: int) -> Fit:
         # Even a chunk of one runs in blocks, so that no digit depends on how a study is divided.
-        return fit_prepared(
-            *self._prepare(cell, name, batch), few=False, block_size=self.block_size
-        )
+        problem, case = self._prepare(cell, name, batch)
+        problem = problem.for_a_batch_of(extent)
+        return fit_prepared(problem, case, few=False, block_size=self.block_size)
 
     @contextlib.contextmanager
     def quietly(self) -> Iterator[None]:
@@ -232,15 +251,17 @@ class Plan:
                 return cell.head.first(piece.size)
             return Batch.of(cell.source._for_fitting(piece.size, seed=self.seed, first=piece.first))
 
-    def _groups(self, cells: list[Cell], batches: list[Batch]) -> list[tuple[str, list[int]]]:
+    def _groups(self, job: Sequence[Piece], batches: list[Batch]) -> list[tuple[str, list[int]]]:
         """For each model, the pieces that it can fit as one batch, which small cells need."""
         groups: dict[Any, list[list[int]]] = {}
-        for i, (cell, batch) in enumerate(zip(cells, batches, strict=True)):
-            for name in cell.models:
-                apart = len(cells) == 1 or self._stays_on_devices(cell)
-                known = groups.setdefault(
-                    (name, i if apart else self._alike(cell, name, batch)), []
-                )
+        for i, (piece, batch) in enumerate(zip(job, batches, strict=True)):
+            for name in (cell := self.cells[piece.cell]).models:
+                key: Any = i
+                if len(job) > 1 and not self._stays_on_devices(cell):
+                    problem = self.prepared(cell, name, batch)[0]
+                    way = problem.for_a_batch_of(self._extent(piece, name)).large
+                    key = self._alike(cell, name, batch), way
+                known = groups.setdefault((name, key), [])
                 if (same := next((x for x in known if batches[x[0]].joins(batch)), None)) is None:
                     known.append(same := [])
                 same.append(i)
@@ -257,7 +278,11 @@ class Plan:
         def fill(task: tuple[str, list[int]]) -> None:
             name, group = task
             with naming(cells[group[0]].labels):
-                fits = self.fit(cells[group[0]], name, joined([batches[i] for i in group]))
+                batch, extent = (
+                    joined([batches[i] for i in group]),
+                    self._extent(job[group[0]], name),
+                )
+                fits = self.fit(cells[group[0]], name, batch, extent)
             fits._warn_of_crude_nodes()
             columns = functools.cache(functools.partial(self._columns, fits))
             ends = itertools.pairwise(np.cumsum([0, *(job[i].size for i in group)]))
@@ -269,7 +294,7 @@ class Plan:
 
         # At first the models compile, and a spare thread keeps the cores busy while one traces.
         workers = _OVERLAPPED if self._compiled else min(cores() + 1, _MOST_COMPILING)
-        side_by_side(fill, self._groups(cells, batches), workers)
+        side_by_side(fill, self._groups(job, batches), workers)
         self._compiled = True
         return chunks
 

@@ -30,6 +30,7 @@ from jaxlik._engine.compiler.program.activity import Mode
 from jaxlik._engine.compiler.program.capture import Function
 from jaxlik._engine.compiler.program.fingerprint import fingerprint
 from jaxlik._engine.compiler.program.original import Original
+from jaxlik._engine.model.data import has_devices
 from jaxlik._engine.model.status import FitWarning
 from jaxlik._threads import with_room
 
@@ -231,6 +232,10 @@ def kernel(
     return Kernel(
         fingerprint(name, passes.value), traced, purpose, effort, last, Pass.XLA_OPTIONS in passes
     )
+
+
+def may_interpret(passes: Pass) -> bool:
+    return Pass.INTERPRETER in passes and not has_devices()
 
 
 def bound(kernel: Kernel, steady: Tree, like: Tree, *, interpret: bool) -> Callable[..., Tree]:

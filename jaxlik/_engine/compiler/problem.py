@@ -16,17 +16,19 @@ from jaxlik._engine.compiler.cache.target import Effort
 from jaxlik._engine.compiler.interpreter.plain import suits
 from jaxlik._engine.compiler.pipeline import Pass
 from jaxlik._engine.compiler.program.activity import Mode
+from jaxlik._engine.compiler.program.capture import Function
 from jaxlik._engine.compiler.program.fingerprint import Fingerprint, fingerprint
 from jaxlik._engine.compiler.snapshot import Expectation, Snapshot
 from jaxlik._engine.model.cases import Captured, Case, Varying, map_batched
-from jaxlik._engine.model.data import has_devices
 from jaxlik._engine.model.layout import Layout, consecutive, element_labels
 
 _HESSIAN_PASSES = 3  # steps for each coordinate, against one evaluation of the log-likelihood
 # In elementwise steps per Hessian. Above this, results that nobody asked for take more time over
 # a hard fit than kernels of their own take to compile.
 _LIGHT = 3_000_000
-_INTERPRETED = int(__import__("os").environ.get("IW", 300_000))
+# The same steps that NumPy takes for a usual batch in the time of compiling: for any model, and for
+# each operation of its own. The search for a mode has so many operations.
+_INTERPRETED, _FOR_EACH, _OF_A_SEARCH = 60_000, 2500, 200
 
 
 # Some work in words, such as "the covariance", and after them whatever else its code depends on.
@@ -151,7 +153,8 @@ class Problem:
     @property
     def solver_numbers(self) -> int:
         """The numbers in the largest array that a solver has for one replicate."""
-        return self.layout.width * (self.layout.width + len(self.labels) + self.variables)
+        own = self.layout.width * (self.layout.width + len(self.labels) + self.variables)
+        return max(own, self.snapshot.cost.rows // 2)
 
     @property
     def work(self) -> int:
@@ -164,17 +167,27 @@ class Problem:
         """Whether one kernel should give every result at once."""
         return self.work <= _LIGHT
 
-    @functools.cached_property
-    def _suits_interpreter(self) -> bool:
-        snapshot = self.snapshot
-        functions = (snapshot.joint, snapshot.derived, snapshot.constraints, snapshot.start)
-        return all(suits(f.program) for f in functions if f)
+    def may_interpret(self, *functions: Function | None) -> bool:
+        """Code made of these functions; by default, of any that the model has."""
+        own = self.snapshot
+        functions = functions or (own.joint, own.derived, own.constraints, own.start)
+        return pipeline.may_interpret(self.passes) and all(suits(f.program) for f in functions if f)
+
+    def interprets(self, repeats: int = 1) -> bool:
+        """For a kernel on the host, as in `effort`."""
+        return self.effort(repeats).is_quick and self.may_interpret()
 
     @property
-    def is_interpreted(self) -> bool:
-        """Whether NumPy would evaluate a usual batch in less time than compiling takes."""
-        allowed = Pass.INTERPRETER in self.passes and not has_devices()
-        return allowed and self.work <= _INTERPRETED and self._suits_interpreter
+    def interprets_a_batch(self) -> bool:
+        operations = len(list(self.snapshot.joint.program.walk()))
+        operations += _OF_A_SEARCH * bool(self.variables)
+        return self.work <= _INTERPRETED + _FOR_EACH * operations and self.may_interpret()
+
+    @property
+    def reports_cheaply(self) -> bool:
+        """Whether NumPy can give a batch's reported numbers, whatever its log-likelihood costs."""
+        steps = self.snapshot.side_steps * self.layout.width
+        return steps <= _INTERPRETED and self.may_interpret(self.snapshot.derived)
 
     def is_spoiled(self, results: Sequence[Array]) -> Mask:
         """Whether some values, which come first, are finite where their derivatives are not."""

@@ -85,7 +85,7 @@ class _LatentReference(Reference):
         rest = (*case.data, *case.captured.loglik)
         if namespace(p) is not HOST:
             return jax.lax.map(functools.partial(kernels.call, kernel, rest), p)
-        return pipeline.bound(kernel, rest, (p[0],), interpret=problem.is_interpreted)(p, rows=True)
+        return pipeline.bound(kernel, rest, (p[0],), interpret=problem.interprets())(p, rows=True)
 
     def at(self, case: Case, points: Points, frozen: bool = False) -> tuple[Array, Array]:
         xp, (p, steps, wanted, count) = namespace(points.p), points

@@ -25,7 +25,8 @@ from jaxlik._engine.solvers.newton import Progress, newton_fit
 from jaxlik._engine.solvers.outcome import Outcome
 
 _FEW = 128  # refits of one data set that take less time on the host than a kernel takes to compile
-USUAL = 1 << 13  # replicates, beyond which the first solver gets a kernel of its own
+# Beyond so many replicates, or numbers in their data, the first solver gets a kernel of its own.
+_USUAL, _USUAL_NUMBERS = 5000, 1 << 25
 
 
 class Solvable(Problem):
@@ -39,11 +40,11 @@ class Solvable(Problem):
     not_finite: ClassVar[str] = Status.NON_FINITE.message
     stops: ClassVar[dict[int, str]] = {}
 
-    large = False  # whether it is fitted to more than a `USUAL` batch
+    large = False  # whether it is fitted to more than a usual batch
 
     def for_a_batch_of(self, count: int) -> Self:
         other = copy.copy(self)
-        other.large = count > USUAL
+        other.large = count > _USUAL or count * self._own_size > _USUAL_NUMBERS
         return other
 
     def compiles(self, solver: Any, first: bool) -> bool:
@@ -92,7 +93,7 @@ class Solvable(Problem):
         return self._finished(later, self._first(first, budget), budget)
 
     def _first(self, runner: Runner, budget: int) -> Outcome:
-        progress = Progress.none(runner.size, 0 if isinstance(runner, OnHost) else self.variables)
+        progress = Progress.none(runner.size, self.variables)
         return stages.newton(runner, self.first_solver, progress, budget)
 
     def _finished(self, runner: Runner, outcome: Outcome, budget: int) -> Outcome:

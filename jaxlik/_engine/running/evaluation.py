@@ -1,7 +1,8 @@
 """The one kernel that a single fit compiles: the log-likelihood and its derivatives at a point.
 
 It covers every parameter and can override any, so `fixed=`, profiles and tests all share it. For
-a light model it returns everything at once. For a heavy one, each group of results has a kernel.
+a light model it returns everything at once. For a heavy one, each group of results has a kernel,
+and so have the cheap groups where nothing is compiled.
 A guarded kernel is compiled only once a derivative has come out not finite.
 """
 
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Coordinates, Tree
+from jaxlik._engine.arrays import Array, Coordinates
 from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.derivatives.calculus import Calculus
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
@@ -23,6 +24,7 @@ from jaxlik._engine.model.cases import Captured, Case
 from jaxlik._engine.model.layout import consecutive
 
 _REMEMBERED = 4  # points
+_SLOPES = ("gradient", "hessian", "scores", "jacobian", "mode_jacobian")
 
 
 class Results(NamedTuple):
@@ -35,16 +37,25 @@ class Results(NamedTuple):
     scores: Array | None = None
     reported: Array | None = None
     jacobian: Array | None = None
-    guide: Tree = None  # as `Evaluator.guided` gives it
+    mode: Array | None = None  # of the latent variables
+    mode_jacobian: Array | None = None
 
     def of(self, group: "Group") -> list[Array]:
         return [getattr(self, name) for name in group]
+
+    def along(self, coordinates: np.ndarray) -> "Results":
+        """With the derivatives in these alone."""
+        slopes = {x: getattr(self, x) for x in _SLOPES if getattr(self, x) is not None}
+        found = self._replace(**{name: x[..., coordinates] for name, x in slopes.items()})
+        return (
+            found if found.hessian is None else found._replace(hessian=found.hessian[coordinates])
+        )
 
 
 Group = tuple[str, ...]
 VALUE, DERIVATIVES = ("value",), ("value", "gradient", "hessian")
 TERMS, SCORES, REPORT = ("terms",), ("terms", "scores"), ("reported", "jacobian")
-GUIDED, _EVERYTHING = (*DERIVATIVES, "guide"), (*DERIVATIVES, *SCORES, *REPORT)
+GUIDED, _EVERYTHING = (*DERIVATIVES, "mode", "mode_jacobian"), (*DERIVATIVES, *SCORES, *REPORT)
 
 
 class _Overridden(TracedEvaluator):
@@ -81,8 +92,8 @@ def results(group: Group, evaluator: TracedEvaluator, where: Where) -> Results:
         return (gradient, terms), (value, gradient, terms)
 
     found: dict[str, Array] = {}
-    if "guide" in group:
-        derivatives, found["guide"] = evaluator.guided(z, guess)
+    if "mode" in group:
+        derivatives, (found["mode"], found["mode_jacobian"]) = evaluator.guided(z, guess)
         found |= derivatives._asdict()
     elif "hessian" in group and "scores" in group:
         (hessian, scores), known = jax.jacfwd(first_order, has_aux=True)(z)
@@ -100,9 +111,10 @@ def results(group: Group, evaluator: TracedEvaluator, where: Where) -> Results:
 
 
 def _results(problem: Problem, group: Group, case: Case, point: Array) -> Results:
-    """`point` is the coordinates followed by the overrides, so that one array travels."""
-    width = problem.layout.width
-    return results(group, TracedEvaluator(problem, case), Where(point[:width], point[width:]))
+    """`point` is all of a `Where` end to end, so that one array travels."""
+    width, end = problem.layout.width, len(point) - problem.variables
+    where = Where(point[:width], point[width:end], point[end:])
+    return results(group, TracedEvaluator(problem, case), where)
 
 
 class Evaluation:
@@ -112,7 +124,7 @@ class Evaluation:
         captured = Captured(case.captured.loglik, case.captured.derived)
         self.problem = problem.unguarded()
         self._guarded = problem if problem.calculus.guarded else None
-        self.light = problem.is_light and problem.calculus.mode == Mode.MIXED
+        self._interpreted, self._no_guess = problem.interprets(), np.full(problem.variables, np.nan)
         self._case = case._replace(start=None, held=None, pin=None, captured=captured)  # type: ignore[arg-type]
         self._code: dict[tuple[Group, Calculus], Callable[[Array], Results]] = {}
         self._recent: dict[Hashable, Results] = {}
@@ -133,7 +145,7 @@ class Evaluation:
         name = ("evaluation", group, problem.calculus, kinds, functions, fixed)
         results = pipeline.tuned(functools.partial(_results, problem, group), snapshot.cost.rows)
         kernel = problem.kernel(name, results, "the derivatives", problem.effort())
-        return pipeline.bound(kernel, self._case, (point,), interpret=problem.is_interpreted)
+        return pipeline.bound(kernel, self._case, (point,), interpret=self._interpreted)
 
     def _at(self, problem: Problem, group: Group, point: np.ndarray) -> Results:
         kind = (group, problem.calculus)
@@ -146,12 +158,21 @@ class Evaluation:
             self._recent[key] = self._code[kind](point)
         return self._recent[key]
 
-    def __call__(self, group: Group, z: Coordinates, overrides: Array) -> list[np.ndarray]:
-        """The results in `group`."""
-        point = np.concatenate([z, overrides])
-        results = self._at(self.problem, _EVERYTHING if self.light else group, point)
-        found = [np.asarray(getattr(results, name)) for name in group]
-        if self._guarded and group in (DERIVATIVES, SCORES) and self.problem.is_spoiled(found):
-            results = self._at(self._guarded, group, point)
-            return [np.asarray(getattr(results, name)) for name in group]
+    def _with(self, group: Group) -> Group:
+        """All that the kernel for `group` gives."""
+        problem = self.problem
+        if self._interpreted and (group == REPORT or (group == VALUE and not problem.variables)):
+            return group
+        if problem.variables and group in (VALUE, DERIVATIVES, GUIDED, REPORT):
+            return GUIDED if self._interpreted else (*GUIDED, *REPORT)
+        return _EVERYTHING if problem.is_light and problem.calculus.mode == Mode.MIXED else group
+
+    def __call__(self, group: Group, where: Where) -> Results:
+        """With at least those in `group`."""
+        guess = self._no_guess if where.guess is None else where.guess
+        point, whole = np.concatenate([*where[:2], guess]), self._with(group)
+        found = self._at(self.problem, whole, point)
+        differentiated = group in (DERIVATIVES, GUIDED, SCORES)
+        if self._guarded and differentiated and self.problem.is_spoiled(found.of(group[:3])):
+            return self._at(self._guarded, whole if "mode" in whole else group, point)
         return found

@@ -6,7 +6,7 @@ fit needs no more code than an easy one.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,14 +15,14 @@ from jaxlik._engine.arrays import HOST, Array, Coordinates, Tree, flatten, stack
 from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.analysis.cost import cost
 from jaxlik._engine.compiler.cache import kernels
-from jaxlik._engine.compiler.derivatives.calculus import Linear
+from jaxlik._engine.compiler.derivatives.calculus import Derivatives, Linear
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.problem import Problem, Task
 from jaxlik._engine.compiler.program.capture import Function
 from jaxlik._engine.model.cases import Case, Varying
 from jaxlik._engine.running import evaluation
 from jaxlik._engine.running.calling import CallingEvaluator
-from jaxlik._engine.running.evaluation import Evaluation, Group
+from jaxlik._engine.running.evaluation import Evaluation, Group, Where
 from jaxlik._engine.running.runner import Runner
 from jaxlik._threads import side_by_side, stop_if_interrupted
 
@@ -53,7 +53,7 @@ class HostEvaluator(CallingEvaluator):
             tuned = pipeline.tuned(traced, rows) if rows >= _MANY_ROWS else traced
             kernel = problem.kernel(name, tuned, task, problem.effort(repeats))
             self._code[task] = pipeline.bound(
-                kernel, self.placed, args, interpret=problem.is_interpreted and repeats == 1
+                kernel, self.placed, args, interpret=problem.interprets(repeats)
             )
         return self._code[task](*args)
 
@@ -83,40 +83,49 @@ class HostEvaluator(CallingEvaluator):
         ours = [np.arange(whole.layout.size)[whole.layout.slices[n]] for n in self.layout.kinds]
         return Evaluation(whole, case), np.concatenate(ours)
 
-    def _narrowed(self, group: Group, z: Coordinates, overrides: Array) -> list[np.ndarray] | None:
+    def _narrowed(self, group: Group, where: Where) -> list[Array] | None:
         """From the shared evaluation, unless a fixed parameter's derivative spoils it."""
         if self._shared is None:
             return None
         whole, ours = self._shared
         point = np.zeros(whole.problem.layout.width)
-        point[ours] = z
+        point[ours] = where.z
         try:
-            values, *slopes = whole(group, point, overrides)
+            found = whole(group, where._replace(z=point)).along(ours)
         except Exception:  # JAX cannot differentiate a fixed parameter; any other error recurs
             self._shared = None
             return None
-        slopes = [x[..., ours] for x in slopes]
-        if group == evaluation.DERIVATIVES:
-            slopes[1] = slopes[1][ours]
-        return None if self.problem.is_spoiled([values, *slopes]) else [values, *slopes]
+        return None if self.problem.is_spoiled(found.of(group[:3])) else found.of(group)
+
+    def _fetch(self, group: Group, *where: Any) -> Sequence[Array]:
+        return self._narrowed(group, Where(*where)) or self._own(group, Where(*where)).of(group)
 
     def fetch(
         self, group: Group, z: Coordinates, overrides: Array | None = None
     ) -> Sequence[Array]:
         fixed = self._overrides
-        overrides = fixed if overrides is None else np.where(np.isnan(overrides), fixed, overrides)
-        return self._narrowed(group, z, overrides) or self._own(group, z, overrides)
+        given = fixed if overrides is None else np.where(np.isnan(overrides), fixed, overrides)
+        return self._fetch(group, z, given)
 
     def apply(self, function: Function, task: str, values: Sequence[Array], *args: Tree) -> Tree:
         leaves, program = (*jax.tree.leaves(args), *values), function.program
         if program.operations:
             steps = cost(program, program.inputs)
             effort = kernels.Effort.for_one(steps.moving + steps.steady)
-            kernel = self.problem.kernel(function.fingerprint, program.__call__, task, effort)
-            results = kernels.call(kernel, *leaves)
+            kernel = self.problem.kernel(
+                (function.fingerprint,), lambda x: program(*x), task, effort
+            )
+            small = effort.is_quick and self.problem.may_interpret(function)
+            results = pipeline.bound(kernel, leaves, (), interpret=small)()
         else:
             results = program(*leaves)
         return function.tree.unflatten([np.array(x) for x in results])
+
+    def guided(self, z: Coordinates, guess: Array | None) -> tuple[Derivatives, Tree]:
+        if guess is None:
+            return super().guided(z, guess)
+        value, gradient, hessian, *guide = self._fetch(evaluation.GUIDED, z, self._overrides, guess)
+        return Derivatives(value, gradient, hessian), tuple(guide)
 
     def origin(self) -> Coordinates:
         return self._origin

@@ -44,6 +44,10 @@ _EVALUATION = "the derivatives"
 _MOST_LANES, _MOST_NUMBERS = 1 << 13, 1 << 19  # at once; the latter of a solver's largest array
 
 
+def _lanes_of(array: Array) -> np.ndarray:
+    return wide(of_batch(array))
+
+
 class _Evaluator(CallingEvaluator):
     """Its arrays have lanes. The last call of each kernel is remembered."""
 
@@ -64,11 +68,14 @@ class _Evaluator(CallingEvaluator):
         self, task: Task, function: Callable[..., Tree], guarded: bool, args: Tree
     ) -> Lanewise:
         problem, runner = self.problem if guarded else self.problem.unguarded(), self.runner
-        if problem.is_interpreted and (code := runner.interpreted(problem, task, function, args)):
+        small = problem.interprets_a_batch or (
+            task == (_EVALUATION, evaluation.REPORT) and problem.reports_cheaply
+        )
+        if small and (code := runner.interpreted(problem, task, function, args)):
             with self.scope.entered():
                 leaves = list(zip(jax.tree.leaves(runner.case), problem.batched, strict=True))
-                own = [wide(of_batch(x)) for x, batched in leaves if batched]
-            bound = Bound(code, [np.asarray(x) for x, batched in leaves if not batched], own)
+                own = [functools.partial(_lanes_of, x) for x, batched in leaves if batched]
+                bound = Bound(code, [np.asarray(x) for x, batched in leaves if not batched], own)
             return lambda *args: bound.tree.unflatten(
                 map(Laned, bound(scope().among(self.scope), list(map(wide, jax.tree.leaves(args)))))
             )
@@ -111,7 +118,7 @@ class _Evaluator(CallingEvaluator):
         if guess is None:
             return super().guided(z, guess)
         found = self._results(evaluation.GUIDED, Where(z, guess=guess))
-        return Derivatives(*found.of(DERIVATIVES)), found.guide
+        return Derivatives(*found.of(DERIVATIVES)), (found.mode, found.mode_jacobian)
 
     def fetch(
         self, group: Group, z: Coordinates, overrides: Array | None = None

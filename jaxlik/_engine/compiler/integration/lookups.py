@@ -16,6 +16,7 @@ from jaxlik._engine.arrays import UNROLLED, Array
 from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.integration.survey import Inputs
+from jaxlik._engine.compiler.interpreter.plain import suits
 from jaxlik._engine.compiler.optimise.batching import short_dot
 from jaxlik._engine.compiler.program import Operation, Program, Slot
 from jaxlik._engine.compiler.program.tracing import concretely
@@ -54,9 +55,15 @@ def repeats(program: Program, inputs: Inputs) -> dict[int, Repeat]:
     quiet = [op._replace(effectful=False) for op in program.operations]
     outputs = [quiet[i].inputs[1] for i in places]
     only = program._replace(operations=quiet, inputs=list(inputs.shared), outputs=outputs).pruned()
-    kernel = pipeline.kernel(("indices", only), only.__call__, "the indices", kernels.Effort.QUICK)
+    kernel = pipeline.kernel(
+        ("indices", only), lambda x: only(*x), "the indices", kernels.Effort.QUICK
+    )
     with concretely():
-        found = kernels.call(kernel, *inputs.shared.values()) if places else []
+        given, small = (
+            [*inputs.shared.values()],
+            pipeline.may_interpret(pipeline.current()) and suits(only),
+        )
+        found = pipeline.bound(kernel, given, (), interpret=small)() if places else []
     pairs = zip(places, map(np.asarray, found), strict=True)
     return {i: _repeat(x) for i, x in pairs if _in_range(program.operations[i], program, x)}
 

@@ -28,4 +28,4 @@ def whole(array: np.ndarray, shape: Shape, lanes: int | None = None) -> np.ndarr
 
 
 def lanes_of(*arrays: np.ndarray) -> int:
-    return max(x.shape[-1] for x in arrays)
+    return max([x.shape[-1] for x in arrays])

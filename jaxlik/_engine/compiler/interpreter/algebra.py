@@ -15,24 +15,30 @@ _WRITTEN_OUT = 512  # multiplications, up to which a product is quicker than a c
 _SUBSTITUTED = 12  # equations, up to which a triangular system is solved here
 
 
-def _down(terms: np.ndarray) -> np.ndarray:
-    """The sums of a matrix's columns. NumPy would add a single column in another order."""
-    count, columns = terms.shape
+def _middle(terms: np.ndarray) -> np.ndarray:
+    """The sums along the second of three axes. As its inner loop NumPy would add in pairs."""
+    outer, count, inner = terms.shape
     if count > 2 * _IN_A_RUN:
         even = count - count % _IN_A_RUN
-        runs = _down(terms[:even].reshape(_IN_A_RUN, -1)).reshape(-1, columns)
-        return _down(runs if even == count else np.concatenate([runs, terms[even:]]))
-    return np.add.reduce(terms) if columns > 1 or not count else np.add.accumulate(terms)[-1]
+        runs = np.add.reduce(terms[:, :even].reshape(outer, _IN_A_RUN, -1), 1)
+        runs = runs.reshape(outer, -1, inner)
+        return _middle(runs if even == count else np.concatenate([runs, terms[:, even:]], 1))
+    if count == 1:
+        return terms[:, 0]
+    return np.add.reduce(terms, 1) if inner > 1 else np.add.accumulate(terms, 1)[:, -1]
 
 
 def total(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-    if array.dtype.kind != "f" or not array.size:
+    """`axes` are in order."""
+    if array.dtype.kind != "f" or not array.size or not axes:
         return array.sum(tuple(axes))
-    count = len(axes)
-    if count and axes[-1] >= count:
-        array = array.transpose(*axes, *(a for a in range(array.ndim) if a not in axes))
-    kept = array.shape[count:]
-    return _down(np.ascontiguousarray(array).reshape(-1, math.prod(kept))).reshape(kept)
+    shape, first, last = array.shape, axes[0], axes[-1] + 1
+    if last - first > len(axes):
+        return total(total(array, axes[1:]), axes[:1])
+    terms = np.ascontiguousarray(array).reshape(
+        math.prod(shape[:first]), -1, math.prod(shape[last:])
+    )
+    return _middle(terms).reshape(shape[:first] + shape[last:])
 
 
 def lanes_first(array: np.ndarray) -> np.ndarray:

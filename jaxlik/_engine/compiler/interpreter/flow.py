@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
+import jax
 import numpy as np
 
 from jaxlik._engine.compiler.interpreter import Shape, lanes_of, whole
@@ -45,20 +46,29 @@ def _while(op: Operation, program: Program, bodies: Sequence[Body], operands: Ar
     return _joined([*ended, (left, operands[last:])], shapes) if ended else operands[last:]
 
 
+def row(index: int, rows: np.ndarray) -> np.ndarray:
+    return rows[index % len(rows)]
+
+
+def stack(kind: jax.ShapeDtypeStruct, *rows: np.ndarray) -> np.ndarray:
+    if len(rows) == 1:
+        return rows[0][None]
+    found = np.empty((*kind.shape, lanes_of(*rows) if rows else 1), kind.dtype)
+    for i, x in enumerate(rows):
+        found[i] = x
+    return found
+
+
 def _scan(op: Operation, program: Program, bodies: Sequence[Body], operands: Arrays) -> Arrays:
     first, count, length = (op.params[key] for key in ("num_consts", "num_carry", "length"))
     fixed, state, rows = operands[:first], operands[first:][:count], operands[first:][count:]
     order, found = slice(None, None, -1 if op.params["reverse"] else 1), []
     for i in range(length)[order]:
-        results = bodies[0](fixed + state + [x[i % len(x)] for x in rows])
+        results = bodies[0](fixed + state + [row(i, x) for x in rows])
         state = results[:count]
         found.append(results[count:])
-    for position, kind in enumerate(program.type_of(op.outputs[count:])):
-        column = [results[position] for results in found[order]]
-        state.append(np.empty((*kind.shape, lanes_of(*column or operands)), kind.dtype))
-        for i, x in enumerate(column):
-            state[-1][i] = x
-    return state
+    kinds = enumerate(program.type_of(op.outputs[count:]))
+    return state + [stack(kind, *(x[i] for x in found[order])) for i, kind in kinds]
 
 
 def _cond(op: Operation, program: Program, bodies: Sequence[Body], operands: Arrays) -> Arrays:

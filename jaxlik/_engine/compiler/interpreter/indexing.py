@@ -98,14 +98,17 @@ def _writing(table: Shape, shape: Shape, join: np.ufunc | None) -> Step:
 
     def step(places: np.ndarray, x: np.ndarray, updates: np.ndarray) -> np.ndarray:
         count = lanes_of(places, x, updates)
-        flat = np.zeros((size + 1) * count, x.dtype)
+        places = (places if count == 1 else places * count + np.arange(count)).ravel()
+        updates, length = whole(updates, shape, count).ravel(), (size + 1) * count
+        if join is np.add and x.dtype.kind == "f":
+            return x + np.bincount(places, updates, length)[:-count].reshape(*table, count)
+        flat = np.zeros(length, x.dtype)
         found = flat[:-count].reshape(*table, count)
         found[...] = x
-        places = (places if count == 1 else places * count + np.arange(count)).ravel()
         if join:
-            join.at(flat, places, whole(updates, shape, count).ravel())
+            join.at(flat, places, updates)
         else:
-            flat[places] = whole(updates, shape, count).ravel()
+            flat[places] = updates
         return found
 
     return step

@@ -2,7 +2,7 @@
 
 import contextlib
 import pickle
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -67,12 +67,16 @@ def interpreted(kernel: Kernel, args: Tree, levels: Sequence[Level]) -> Interpre
 
 
 class Bound:
-    """With the arrays that all replicates share, and those with a lane for each."""
+    """With the arrays that all replicates share, and a way to each of their own, with lanes."""
 
-    def __init__(self, code: Interpreted, shared: Arrays, own: Arrays) -> None:
+    def __init__(
+        self, code: Interpreted, shared: Arrays, own: Sequence[Callable[[], np.ndarray]]
+    ) -> None:
         self.schedule, self.shapes, self.tree = code
         steady = self.schedule.after(Level.NOTHING, None, [x[..., None] for x in shared])
-        slots = self.schedule.after(Level.REPLICATE, steady, own)
+        pairs = zip(own, self.schedule.given[Level.REPLICATE], strict=True)
+        given = [make() if slot in self.schedule.read else None for make, slot in pairs]
+        slots = self.schedule.after(Level.REPLICATE, steady, given)
         self.steady, self.own = steady, [slots[slot] for slot in self.schedule.kept]
 
     def _part(self, replicates: np.ndarray, arguments: Arrays) -> Arrays:

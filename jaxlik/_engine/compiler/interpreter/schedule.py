@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +13,10 @@ from jaxlik._engine.compiler.program import Operation, Program, Slot
 
 RULES = elementwise.RULES | shaping.RULES
 _UNCHANGED = frozenset({"copy", "copy_p", "name", "optimization_barrier", "real", "stop_gradient"})
+_RETYPING = ("broadcast_in_dim", "convert_element_type", "slice")
 _CALLS = frozenset({"checkpoint", "remat2", "custom_linear_solve"})
 KNOWN = frozenset({*RULES, *flow.FLOWS, *indexing.NAMES, *_UNCHANGED, *_CALLS, "platform_index"})
+_UNROLLED = 12  # turns of a scan, whose steady rows then give steady steps
 
 
 class Level(enum.IntEnum):
@@ -30,6 +32,12 @@ class _Line(NamedTuple):
     inputs: Sequence[Slot]
     outputs: Sequence[Slot]
     spent: Sequence[Slot] = ()  # they are let go, so that the next array takes their place in cache
+
+
+def _keeps_type(op: Operation, program: Program) -> bool:
+    before, after = (program.types[slot] for slot in (op.inputs[0], op.outputs[0]))
+    axes = list(op.params.get("broadcast_dimensions", ()))
+    return (before.shape, before.dtype) == (after.shape, after.dtype) and axes == sorted(axes)
 
 
 def _with_spent(lines: Sequence[_Line], kept: Sequence[Slot]) -> list[_Line]:
@@ -77,7 +85,6 @@ class Schedule:
         self.given = [[i for i, own in enumerate(levels) if own == level] for level in Level]
         self.steady: list[_Line] = []
         self.made: dict[Slot, tuple[str, Sequence[Slot]]] = {}
-        self.seen: dict[Hashable, Slot] = {}
         self.largest = 1  # of the arrays that change at each call
         lines: list[_Line] = []
         self.outputs = self._inlined(program, range(len(levels)), lines)
@@ -88,6 +95,7 @@ class Schedule:
             wanted = [*{*wanted, *(slot for line in self.lines[0] for slot in line.inputs)}]
             if level == Level.CALL:
                 self.kept = [slot for slot in wanted if self.levels[slot] == Level.REPLICATE]
+        self.read = set(wanted)
 
     def _slot(self, level: Level, value: np.ndarray | None = None) -> Slot:
         self.levels.append(level)
@@ -117,13 +125,12 @@ class Schedule:
         self, op: Operation, program: Program, own: dict[Slot, Slot], lines: list[_Line]
     ) -> Sequence[Slot]:
         operands, name = [own[slot] for slot in op.inputs], op.name
-        same_type = program.type_of(op.inputs) == program.type_of(op.outputs)
-        if name in _UNCHANGED or (
-            name in ("convert_element_type", "broadcast_in_dim") and same_type
-        ):
+        if name in _UNCHANGED or (name in _RETYPING and _keeps_type(op, program)):
             return operands
         if name in _CALLS:
             return self._inlined(op.bodies[0], operands, lines)
+        if name == "scan" and 0 < op.params["length"] <= _UNROLLED:
+            return self._unrolled(op, program, operands, lines)
         if name in flow.FLOWS:
             return self._flow(op, program, operands, lines)
         if name in indexing.NAMES:
@@ -135,6 +142,21 @@ class Schedule:
         results = self._line(lines, RULES[name](op, program), operands, len(op.outputs))
         self.made[results[0]] = name, operands
         return results
+
+    def _unrolled(
+        self, op: Operation, program: Program, operands: list[Slot], lines: list[_Line]
+    ) -> list[Slot]:
+        first, count = op.params["num_consts"], op.params["num_carry"]
+        state, turns, found = operands[first:][:count], range(op.params["length"]), {}
+        for i in turns[:: -1 if op.params["reverse"] else 1]:
+            take = functools.partial(flow.row, i)
+            row = [self._line(lines, take, [slot], 1)[0] for slot in operands[first + count :]]
+            results = self._inlined(op.bodies[0], [*operands[:first], *state, *row], lines)
+            state, found[i] = results[:count], results[count:]
+        for position, kind in enumerate(program.type_of(op.outputs[count:])):
+            column = [found[i][position] for i in turns]
+            state += self._line(lines, functools.partial(flow.stack, kind), column, 1)
+        return state
 
     def _body(self, program: Program, operands: Sequence[Slot | None]) -> _Body:
         """An operand is None if it changes from turn to turn."""
@@ -170,7 +192,7 @@ class Schedule:
         return self._line(lines, step, [*outer, *operands], len(op.outputs))
 
     @np.errstate(all="ignore")
-    def after(self, level: Level, slots: list[Any] | None, arguments: Arrays) -> list[Any]:
+    def after(self, level: Level, slots: list[Any] | None, arguments: Sequence[Any]) -> list[Any]:
         """The `slots` of the level before, with the values of this one, given its `arguments`."""
         slots = list(self.values if slots is None else slots)
         for slot, value in zip(self.given[level], arguments, strict=True):

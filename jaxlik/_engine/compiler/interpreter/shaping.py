@@ -16,7 +16,8 @@ def _of_whole(rule: Rule) -> Rule:
     def wrapped(op: Operation, program: Program) -> Step:
         step, shapes = rule(op, program), list(map(program.shape, op.inputs))
         if len(shapes) == 1:
-            return lambda x: step(whole(x, shapes[0]))
+            (shape,) = shapes
+            return lambda x: step(x if x.shape[:-1] == shape else whole(x, shape))
         return lambda *operands: step(*map(whole, operands, shapes))
 
     return wrapped
@@ -34,7 +35,7 @@ def _reshape(op: Operation, program: Program) -> Step:
     shape, order = program.shape(op.outputs[0]), op.params.get("dimensions")
     if order and op.name == "reshape":
         return lambda x: x.transpose(*order, -1).reshape(*shape, x.shape[-1])
-    return lambda x: x.reshape(*shape, x.shape[-1])
+    return lambda x: x.reshape(shape + x.shape[-1:])
 
 
 def _slice(op: Operation, _: Program) -> Step:
@@ -77,11 +78,12 @@ def _pad(op: Operation, program: Program) -> Step:
         room.append(size - min(low, 0) - min(high, 0))
         inner.append(slice(max(low, 0), room[-1] - max(high, 0), between + 1))
         kept.append(slice(max(-low, 0), max(-low, 0) + size))
+    within, cut = tuple(inner), tuple(kept)
 
     def step(x: np.ndarray, fill: np.ndarray) -> np.ndarray:
         padded = np.empty((*room, lanes_of(x, fill)), x.dtype)
-        padded[...], padded[*inner] = fill, x
-        return padded[*kept]
+        padded[...], padded[within] = fill, x
+        return padded[cut]
 
     return step
 
@@ -109,6 +111,9 @@ def _end(sign: int, dtype: np.dtype) -> object:
 
 def _sum(op: Operation, program: Program) -> Step:
     axes, dtype = sorted(op.params["axes"]), program.types[op.outputs[0]].dtype
+    shape = program.shape(op.inputs[0])
+    if all(shape[a] == 1 for a in axes):
+        return _reshape(op, program)
     return lambda x: algebra.total(x, axes).astype(dtype, copy=False)
 
 
