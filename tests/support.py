@@ -14,7 +14,9 @@ import pandas as pd
 import pytest
 
 import jaxlik as jl
+from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
+from jaxlik._engine.kinds import ordinary
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -79,3 +81,17 @@ def logistic(columns, labels=None):
 
 def with_intercept(*columns):
     return np.column_stack([np.ones(len(columns[0])), *columns])
+
+
+WAYS = ("interpreted", "derivatives", "solvers")
+
+
+@contextlib.contextmanager
+def way(name):
+    """Fit as if the work were little, or enough to compile its derivatives, or its solvers too."""
+    with pytest.MonkeyPatch.context() as patch:
+        if name != "interpreted":
+            patch.setattr(pipeline, "may_interpret", lambda passes: False)
+        if name == "solvers":
+            patch.setattr(ordinary, "has_devices", lambda: True)
+        yield

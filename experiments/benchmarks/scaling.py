@@ -58,7 +58,7 @@ def study_time():
     # A study leaves out the derived quantities that it does not report.
     plan = Plan([cell := Cell(trial, models)], seed=1)
     fitting, _ = best_time(
-        lambda: [plan.fit(cell, name, Batch.of(data), 100_000) for name in models]
+        lambda: [plan.fit(cell, name, Batch.of(data), large=True) for name in models]
     )
     yield {
         "compiling s": first - whole,

@@ -43,8 +43,11 @@ class Batch(NamedTuple):
     def row_bytes(self) -> int:
         return sum(x.nbytes // len(x) for x in self.leaves if not isinstance(x, Shared))
 
-    def first(self, count: int) -> "Batch":
-        return Batch([x if isinstance(x, Shared) else x[:count] for x in self.leaves], self.tree)
+    def part(self, rows: range) -> "Batch":
+        def own(x: Array | Shared) -> Array | Shared:
+            return x if isinstance(x, Shared) or len(x) == len(rows) else x[rows.start : rows.stop]
+
+        return Batch(list(map(own, self.leaves)), self.tree)
 
     def joins(self, other: "Batch") -> bool:
         return self.kind == other.kind and all(

@@ -38,7 +38,7 @@ _CHUNK_ROWS, _CHUNK_BYTES = 1 << 15, 1 << 25
 _KEPT_BYTES = 1 << 28  # of the first blocks of all cells, which then need not be drawn twice
 _ON_ACCELERATOR = 8  # times as many, for each one that makes its own data
 _OVERLAPPED = 2  # models fitted at once, so that one's slow replicates leave no core idle
-_MANY_IN_ALL = 1 << 16  # replicates of all the cells that share a model's code
+_USUAL_IN_ALL = 1 << 16  # replicates fitted as usual batches, in the cells that share their code
 _MOST_COMPILING = 8  # each also holds a chunk's fits in memory
 
 
@@ -55,6 +55,14 @@ class Piece(NamedTuple):
     cell: int
     first: int
     size: int
+
+
+class _Task(NamedTuple):
+    """One batch of fits: for some pieces of a job, by position, some of their replicates."""
+
+    model: str
+    large: bool
+    rows: dict[int, range]
 
 
 @dataclasses.dataclass(eq=False)
@@ -195,20 +203,10 @@ class Plan:
             self._prepared[key] = problem, case._replace(data=())
         return self._prepared[key]
 
-    def _extent(self, piece: Piece, name: str) -> int:
-        """The size of batch whose way a piece is fitted in.
-
-        It depends on the piece's end, not the study's, so that no digit changes when a study is
-        resumed or extended. Many small cells that share their code count together.
-        """
-        end, cell = piece.first + piece.size, self.cells[piece.cell]
-        together = end * cell.sharing.get(name, 1)
-        return together if together > _MANY_IN_ALL else end
-
-    def fit(self, cell: Cell, name: str, batch: Batch, extent: int) -> Fit:
-        # Even a chunk of one runs in blocks, so that no digit depends on how a study is divided.
+    def fit(self, cell: Cell, name: str, batch: Batch, *, large: bool) -> Fit:
+        # Even a chunk of one runs as a batch, so that no digit depends on how a study is divided.
         problem, case = self._prepare(cell, name, batch)
-        problem = problem.for_a_batch_of(extent)
+        problem = problem.in_a_batch(large=large)
         return fit_prepared(problem, case, few=False, block_size=self.block_size)
 
     @contextlib.contextmanager
@@ -246,26 +244,31 @@ class Plan:
         with naming(cell.labels):
             if not cell.series:
                 self._survey(cell, head := cell.first_block(self.seed))
-                return head.first(piece.size)
+                return head.part(range(piece.size))
             if cell.head and not piece.first and piece.size <= cell.scenario.block:
-                return cell.head.first(piece.size)
+                return cell.head.part(range(piece.size))
             return Batch.of(cell.source._for_fitting(piece.size, seed=self.seed, first=piece.first))
 
-    def _groups(self, job: Sequence[Piece], batches: list[Batch]) -> list[tuple[str, list[int]]]:
-        """For each model, the pieces that it can fit as one batch, which small cells need."""
-        groups: dict[Any, list[list[int]]] = {}
+    def _tasks(self, job: Sequence[Piece], batches: list[Batch]) -> list[_Task]:
+        """For each model, the replicates that it can fit as one batch, which small cells need.
+
+        The first of a cell are fitted as a usual batch and any others as a large one, however many
+        are asked for. So no digit changes when a study is resumed, extended or shortened.
+        """
+        tasks = collections.defaultdict[Any, list[_Task]](list)
         for i, (piece, batch) in enumerate(zip(job, batches, strict=True)):
             for name in (cell := self.cells[piece.cell]).models:
-                key: Any = i
-                if len(job) > 1 and not self._stays_on_devices(cell):
-                    problem = self.prepared(cell, name, batch)[0]
-                    way = problem.for_a_batch_of(self._extent(piece, name)).large
-                    key = self._alike(cell, name, batch), way
-                known = groups.setdefault((name, key), [])
-                if (same := next((x for x in known if batches[x[0]].joins(batch)), None)) is None:
-                    known.append(same := [])
-                same.append(i)
-        return [(name, group) for (name, _), known in groups.items() for group in known]
+                usual = self.prepared(cell, name, batch)[0].usual
+                usual = min(usual, _USUAL_IN_ALL // cell.sharing.get(name, 1))
+                cut = min(max(usual - piece.first, 0), piece.size)
+                key = i if self._stays_on_devices(cell) else self._alike(cell, name, batch)
+                for large, rows in ((False, range(cut)), (True, range(cut, piece.size))):
+                    known = tasks[name, key, large] if rows else []
+                    joining = (x for x in known if batches[next(iter(x.rows))].joins(batch))
+                    if (task := next(joining, None)) is None:
+                        known.append(task := _Task(name, large, {}))
+                    task.rows[i] = rows
+        return sorted(itertools.chain(*tasks.values()), key=lambda task: not task.large)
 
     def _run(self, job: Sequence[Piece]) -> list[Chunk]:
         cells, batches = [self.cells[piece.cell] for piece in job], side_by_side(self._draw, job)
@@ -275,26 +278,23 @@ class Plan:
             for cell, piece in zip(cells, job, strict=True)
         ]
 
-        def fill(task: tuple[str, list[int]]) -> None:
-            name, group = task
-            with naming(cells[group[0]].labels):
-                batch, extent = (
-                    joined([batches[i] for i in group]),
-                    self._extent(job[group[0]], name),
-                )
-                fits = self.fit(cells[group[0]], name, batch, extent)
+        def fill(task: _Task) -> None:
+            cell = cells[next(iter(task.rows))]
+            with naming(cell.labels):
+                batch = joined([batches[i].part(rows) for i, rows in task.rows.items()])
+                fits = self.fit(cell, task.model, batch, large=task.large)
             fits._warn_of_crude_nodes()
             columns = functools.cache(functools.partial(self._columns, fits))
-            ends = itertools.pairwise(np.cumsum([0, *(job[i].size for i in group)]))
-            for i, (start, end) in zip(group, ends, strict=True):
+            ends = itertools.pairwise(np.cumsum([0, *map(len, task.rows.values())]))
+            for (i, rows), (start, end) in zip(task.rows.items(), ends, strict=True):
                 for row, series in enumerate(cells[i].series):
-                    if series["model"] == name:
+                    if series["model"] == task.model:
                         for field, values in columns(series["parameter"]).items():
-                            chunks[i][field][row] = values[start:end]
+                            chunks[i][field][row, rows.start : rows.stop] = values[start:end]
 
         # At first the models compile, and a spare thread keeps the cores busy while one traces.
         workers = _OVERLAPPED if self._compiled else min(cores() + 1, _MOST_COMPILING)
-        side_by_side(fill, self._groups(job, batches), workers)
+        side_by_side(fill, self._tasks(job, batches), workers)
         self._compiled = True
         return chunks
 

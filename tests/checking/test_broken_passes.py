@@ -13,6 +13,7 @@ from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.derivatives import corrections, guards
 from jaxlik._engine.compiler.integration import lookups, nodes, row_densities
 from jaxlik._engine.compiler.integration.sparse import algebra
+from jaxlik._engine.compiler.interpreter import schedule
 from jaxlik._engine.compiler.optimise import elementary, factoring, fusion, lapack, verbatim
 from jaxlik._engine.compiler.optimise.rows import padding, streaming, sums
 from jaxlik._engine.compiler.pipeline import Pass
@@ -22,6 +23,7 @@ from jaxlik._engine.solvers.table import newton
 from jaxlik.models import marginal
 from tests.support import close
 
+pytestmark = pytest.mark.way("solvers")
 RNG = np.random.default_rng(1)
 X = RNG.normal(size=(90_001, 2))
 COUNTS = RNG.poisson(np.exp(1 + X[:, 0] / 3 + RNG.normal(0, 0.5, 90_001)))
@@ -180,6 +182,7 @@ MENDED = {
         one(counts, 90_001),
     ),
     "fences": (Pass.FUSION, fences_that_scale, one(counts)),
+    "NumPy": (Pass.INTERPRETER, item(schedule.RULES, "exp", lambda *_: np.exp2), one(with_gaps)),
     "XLA": (Pass.XLA_OPTIONS, after(kernels, "_made", miscompiled), one(counts)),
 }
 # No fit can do without these, so there is nothing to fall back on.
@@ -227,7 +230,8 @@ QUICK = (
 
 
 def cases(table):
-    return [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in table]
+    marks = {"NumPy": [pytest.mark.way("interpreted")], **dict.fromkeys(QUICK, ())}
+    return [pytest.param(name, marks=marks.get(name, pytest.mark.slow)) for name in table]
 
 
 @pytest.fixture

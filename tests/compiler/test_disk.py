@@ -10,8 +10,10 @@ from jax.scipy.stats import logistic, norm
 
 import jaxlik as jl
 from jaxlik._engine.compiler.cache import disk, kernels
+from jaxlik._engine.compiler.interpreter import loading
 from tests.support import close, compilations, python
 
+pytestmark = pytest.mark.way("derivatives")
 Y = np.random.default_rng(0).normal(size=16)
 posix = pytest.mark.skipif(os.name != "posix", reason="checks Unix permissions")
 
@@ -35,6 +37,13 @@ def test_code_serves_the_same_model_with_any_values_and_no_other_model(cache):
     assert [afresh(), afresh(), afresh(2.0)] == [(0.25, 2), (0.25, 0), (0.5, 0)]
     se, compiled = afresh(density=logistic)
     assert se > 0.3 and compiled == 2
+
+
+@pytest.mark.way("interpreted")
+def test_a_program_for_numpy_is_kept_too(cache, monkeypatch):
+    assert afresh() == (0.25, 1)
+    monkeypatch.delattr(loading, "plain")
+    assert afresh(2.0) == (0.5, 0)
 
 
 @pytest.mark.parametrize(
@@ -107,8 +116,8 @@ def test_processes_share_it_at_once_and_load_code_that_calls_lapack(cache):
 import jax, jax.numpy as jnp, numpy as np, jaxlik as jl
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-loglik = lambda p, y: jnp.linalg.slogdet(p["s"] * np.eye(5))[1] - p["s"] * y.sum()
-print(jl.fit(jl.Model(loglik, {"s": jl.Positive(1.0)}), np.ones(2)).estimate["s"])
+loglik = lambda p, y: jnp.linalg.slogdet(p["s"] * np.eye(5))[1] - (p["s"] * y).sum()
+print(jl.fit(jl.Model(loglik, {"s": jl.Positive(1.0)}), np.full(2**17, 2.0**-16)).estimate["s"])
 print(sum("backend_compile" in name for name in events))
 """
     with ThreadPoolExecutor(3) as pool:

@@ -47,6 +47,7 @@ def test_each_call_traces_once_and_later_inference_never():
     assert len(calls) == 2
 
 
+@pytest.mark.way("derivatives")
 def test_one_kernel_and_its_check_serve_a_fit_and_all_its_inference():
     with compilations() as compiled:
         fit = jl.fit(normal(), Y)
@@ -58,6 +59,7 @@ def test_one_kernel_and_its_check_serve_a_fit_and_all_its_inference():
     assert len(compiled) == 2
 
 
+@pytest.mark.way("derivatives")
 def test_a_diverging_fit_needs_no_more_code():
     x = np.c_[np.ones(8), np.arange(8.0)]
     with compilations() as compiled:
@@ -156,6 +158,7 @@ print(np.abs(fits.estimate["mu"] - y.mean(1)).max())
     assert float(result.stdout) < 1e-10, result.stderr
 
 
+@pytest.mark.way("derivatives")
 @pytest.mark.parametrize("terminal", [True, False])
 def test_a_long_wait_is_explained_on_a_terminal_only(terminal, monkeypatch):
     stream = io.StringIO()

@@ -93,6 +93,7 @@ np.testing.assert_allclose(found, np.log(means / (1 - means)), atol=1e-12)
     )
 
 
+@pytest.mark.way("solvers")
 def test_a_block_shrinks_until_its_device_has_room(monkeypatch):
     rng, widths, has_room = np.random.default_rng(1), [], kernels.has_room
     data = {"x": rng.normal(size=(70, 30, 2)), "y": rng.random((70, 30)) < 0.5}

@@ -110,7 +110,7 @@ def read(
             )
         try:
             program, values, mode = with_room(_rewritten, closed, moved, traits, copy)
-        except rules.ClosureError:
+        except rules.RuleError:
             raise
         except FAILURES as error:
             text = (

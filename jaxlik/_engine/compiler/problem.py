@@ -130,8 +130,9 @@ class Problem:
 
     @property
     def variables(self) -> int:
-        """How many are latent."""
-        return sum(kind.start.size for kind in self.model._latent.values())
+        """How many are integrated out."""
+        own = self.model._latent.values() if self.snapshot.marginal else ()
+        return sum(kind.start.size for kind in own)
 
     @property
     def description(self) -> str:

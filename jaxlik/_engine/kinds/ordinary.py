@@ -25,8 +25,7 @@ from jaxlik._engine.solvers.newton import Progress, newton_fit
 from jaxlik._engine.solvers.outcome import Outcome
 
 _FEW = 128  # refits of one data set that take less time on the host than a kernel takes to compile
-# Beyond so many replicates, or numbers in their data, the first solver gets a kernel of its own.
-_USUAL, _USUAL_NUMBERS = 5000, 1 << 25
+_USUAL, _USUAL_NUMBERS = 5000, 1 << 25  # replicates, and numbers in their data
 
 
 class Solvable(Problem):
@@ -40,12 +39,20 @@ class Solvable(Problem):
     not_finite: ClassVar[str] = Status.NON_FINITE.message
     stops: ClassVar[dict[int, str]] = {}
 
-    large = False  # whether it is fitted to more than a usual batch
+    large = False  # whether it is fitted to more than a `usual` batch
+
+    @property
+    def usual(self) -> int:
+        """The most replicates for which the first solver does not repay a kernel of its own."""
+        return 0 if has_devices() else min(_USUAL, _USUAL_NUMBERS // self._own_size)
+
+    def in_a_batch(self, *, large: bool) -> Self:
+        other = copy.copy(self)
+        other.large = large
+        return other
 
     def for_a_batch_of(self, count: int) -> Self:
-        other = copy.copy(self)
-        other.large = count > _USUAL or count * self._own_size > _USUAL_NUMBERS
-        return other
+        return self.in_a_batch(large=count > self.usual)
 
     def compiles(self, solver: Any, first: bool) -> bool:
         """Whether a batch's `first` solver, or its later ones, run in their own kernels."""

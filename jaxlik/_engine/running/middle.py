@@ -96,7 +96,7 @@ class _Evaluator(CallingEvaluator):
         return self._origin
 
     def staged(self, task: Task, function: Callable[..., T], *args: Tree, repeats: int = 1) -> T:
-        return self._called(task, function, True, *args)
+        return self._called(task, function, True, *jax.tree.map(LOCKSTEP.asarray, args))
 
     def apply(self, function: Function, task: str, values: Sequence[Array], *args: Tree) -> Any:
         raise NotImplementedError("only the solvers run in lockstep")

@@ -65,7 +65,7 @@ def _decompose(jacobian: Array, metric: Array) -> _Singular:
     scaled = xp.where(metric > 0, jacobian * metric, 0.0)
     norms = xp.linalg.norm(scaled, axis=1)
     rows = xp.where(norms > 0, 1 / norms, 0.0)
-    left, values, right = xp.linalg.svd(xp.nan_to_num(scaled * rows[:, None]), False)
+    left, values, right = xp.linalg.svd(xp.nan_to_num(scaled * rows[:, None]), full_matrices=False)
     keep = values > _REDUNDANT
     return _Singular(rows, left * keep, xp.where(keep, values, np.inf), right * keep[:, None])
 

@@ -1,16 +1,15 @@
 """Newton's step in every lane, and the safeguards around it. `newton` and `barrier` share them."""
 
-import contextlib
 import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxlik._engine.arrays import (
-    HOST,
     NEAR,
     ROUNDING,
     SUFFICIENT,
+    TRACED,
     Array,
     Coordinates,
     Count,
@@ -65,12 +64,20 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     """
     xp, size = namespace(matrix), matrix.shape[0]
     floor = _LEAST_PIVOT * xp.abs(diagonal(matrix)) + _TINY
-    if xp is HOST and size > _SWEPT:
-        with contextlib.suppress(np.linalg.LinAlgError):
-            roots = np.linalg.cholesky(matrix.T)
-            pivots, halves = diagonal(roots.T) ** 2, np.linalg.inv(roots)
-            if np.all(pivots > floor):
-                return (halves.mT @ halves).T, pivots
+    if xp is TRACED or size <= _SWEPT:
+        return _swept(matrix, floor)
+    roots = xp.linalg.cholesky(matrix.T)
+    pivots = diagonal(roots.T) ** 2
+
+    def by_roots() -> tuple[Array, Array]:
+        halves = xp.linalg.inv(roots)
+        return (halves.mT @ halves).T, pivots
+
+    return xp.cond(xp.all(pivots > floor), by_roots, lambda: _swept(matrix, floor))
+
+
+def _swept(matrix: Array, floor: Array) -> tuple[Array, Array]:
+    xp, size = namespace(matrix), len(matrix)
     index = np.arange(size)[:, None]
 
     def sweep(j: Count, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -81,7 +88,7 @@ def invert(matrix: Array) -> tuple[Array, Array]:
         rest = xp.where(here[:, None] | here[None], 0.0, swept)
         return rest - column[:, None] * (column * reciprocal)[None], xp.where(here, row, pivots)
 
-    if xp is not HOST and size <= _UNROLLED and not target.on_cpu():
+    if xp is TRACED and size <= _UNROLLED and not target.on_cpu():
         swept, pivots = functools.reduce(lambda x, j: sweep(j, x), range(size), (matrix, floor))
     else:
         swept, pivots = xp.fori_loop(0, size, sweep, (matrix, floor))

@@ -21,8 +21,12 @@ from jaxlik._engine.compiler.program.tracing import CUSTOM_CALLS, Reading, trace
 ORDERS = (2, 4)  # of an ordinary function, and of a joint density
 
 
-class ClosureError(TypeError):
-    """A function with its own derivative rule captures a parameter, where JAX would ignore it."""
+class RuleError(TypeError):
+    """A function has a derivative rule of its own that cannot serve this model."""
+
+
+def _has_open_loop(program: Program) -> bool:
+    return any(op.name == "while" for op in program.walk())
 
 
 def _with_rule(
@@ -34,9 +38,17 @@ def _with_rule(
     if not moved or not order:
         return rebuilt(op._replace(name="call", params={}), [function])
     if moved[0] < op.params["num_consts"]:
-        raise ClosureError(
+        raise RuleError(
             "a function with custom_jvp or custom_vjp captures a value that depends on the "
             "parameters, so its derivative would be lost: pass that value as an argument"
+        )
+    # Each order of an adjoint solver's rule holds several solvers of the order before.
+    if order > ORDERS[0] and op.name == "custom_vjp_call" and _has_open_loop(function):
+        raise RuleError(
+            f"In {callers.of_operation(op)}, a solver with adaptive steps and a reverse rule, as "
+            "`odeint` is, depends on the parameters. A model with Latent variables needs its "
+            "fourth derivatives, which take far too long to trace. Take fixed steps with "
+            "`jax.lax.scan` instead, as in the manual's page on latent variables."
         )
     operands = program.type_of(op.inputs)
 
@@ -110,7 +122,7 @@ def with_rules(
         if _is_unread(op):
             try:
                 op = _with_rule(op, program, moving, order, forwards)
-            except ClosureError:
+            except RuleError:
                 raise
             except Exception:
                 # The rule may refuse a derivative that will never be asked of it. Left unread, it

@@ -8,7 +8,6 @@ from jaxlik._engine.compiler.optimise import lapack
 from jaxlik._engine.compiler.program import Operation, Program, Slot
 from jaxlik._engine.compiler.program.tracing import CUSTOM_CALLS
 
-_EXACT = ("mul", "div")  # they round alike everywhere
 _RULED = (*CUSTOM_CALLS, "with_jvp", "with_vjp", "call", "jit")
 _SIMPLE = (int, float, str, np.generic, np.dtype, tuple, type(None), jax.lax.GatherScatterMode)
 
@@ -29,7 +28,8 @@ def suits(program: Program) -> bool:
         known = op.name in KNOWN or op.name in _RULED or op.name.startswith("better_")
         if not known or op.effectful or op.name in ("while", "scan"):
             return False
-        return (not op.verbatim or op.name in _EXACT) and all(map(suits, op.bodies))
+        # Only a product rounds alike everywhere: XLA may divide by way of a reciprocal.
+        return (not op.verbatim or op.name == "mul") and all(map(suits, op.bodies))
 
     return all(map(is_fit, program.operations))
 

@@ -113,7 +113,10 @@ def _solve(matrix: Value, rhs: Value) -> Value:
 RULES: dict[Any, Callable[..., Any]] = {
     **{f: _elementwise(f) for f in (np.where, np.clip, np.nan_to_num)},
     **{f: _along(f) for f in (np.cumsum, np.argmax)},
-    **{getattr(np.linalg, x): _lapack(x) for x in ("cholesky", "eigh", "eigvalsh", "pinv", "svd")},
+    **{
+        getattr(np.linalg, x): _lapack(x)
+        for x in ("cholesky", "eigh", "eigvalsh", "inv", "pinv", "svd")
+    },
     np.linalg.lstsq: _on_data(functools.partial(algebra.in_turn, HOST.linalg.lstsq)),
     np.linalg.norm: _norm,
     np.linalg.solve: _solve,

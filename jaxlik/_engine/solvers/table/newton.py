@@ -147,7 +147,7 @@ class TableNewton(Solver[Iterate, State]):
         counts, sums = xp.where(self.counts > 0, self.counts, pseudo), cells @ structure.margins.T
         system = self.system_at(point, state, state.exact)
         gradient = -counts / cells - (self.partial / sums) @ structure.margins
-        force = xp.einsum("gq,gqr->gr", point.multipliers, system.slopes) @ structure.margins
+        force = (point.multipliers[:, None] @ system.slopes)[:, 0] @ structure.margins
         residual = structure.residual(cells, point.beta)
         step = system.step(gradient + force, residual, point.multipliers)
         dual_step = counts / cells - state.dual - system.d * step.cells

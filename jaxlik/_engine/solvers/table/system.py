@@ -106,15 +106,18 @@ class System:
         """The information about β, with a unit diagonal where it is held."""
         return self.xp.sum(self.design.mT @ solved_design, axis=0) + self.xp.diag(~self.free * 1.0)
 
+    def _along_design(self, rows: Array) -> Array:
+        return rows.ravel() @ self.design.reshape(rows.size, len(self.free))
+
     def step(self, gradient: Array, residual: Array, multipliers: Array) -> Step:
         """Newton's step, given the Lagrangian's gradient in the cells."""
         responses, cells = self._responses(gradient)
-        pull = self.xp.einsum("gqp,gq->p", self.design, multipliers)
+        pull = self._along_design(multipliers)
         target = residual - responses[..., 0] - self.ridge * self.design @ pull
         solved = _solve(
             self._schur(responses), self.xp.concatenate([target[..., None], self.design], -1)
         )
-        rhs = self.xp.einsum("gqp,gq->p", self.design, solved[..., 0]) + pull
+        rhs = self._along_design(solved[..., 0]) + pull
         beta = _solve(self._joined(solved[..., 1:]), rhs[:, None])[:, 0] if rhs.size else rhs
         change = solved[..., 0] - solved[..., 1:] @ beta
         mix = self.xp.pad(change, ((0, 0), (1, 0)), constant_values=1.0)
