@@ -17,6 +17,7 @@ from scipy.special import expit
 from experiments.benchmarks.regressions import REGRESSIONS, logistic
 from experiments.benchmarks.timing import best_time, peak_megabytes
 from jaxlik._engine.compiler.cache import kernels
+from jaxlik._engine.kinds.ordinary import Way
 from jaxlik._study.batches import Batch
 from jaxlik._study.plan import Cell, Piece, Plan
 from jaxlik.designs import stepped_wedge
@@ -58,7 +59,7 @@ def study_time():
     # A study leaves out the derived quantities that it does not report.
     plan = Plan([cell := Cell(trial, models)], seed=1)
     fitting, _ = best_time(
-        lambda: [plan.fit(cell, name, Batch.of(data), large=True) for name in models]
+        lambda: [plan.fit(cell, name, Batch.of(data), Way.DERIVATIVES) for name in models]
     )
     yield {
         "compiling s": first - whole,

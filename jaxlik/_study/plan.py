@@ -17,7 +17,7 @@ from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.compiler.snapshot import Signature, Snapshot, snapshot_of
 from jaxlik._engine.fitting import fit_prepared
-from jaxlik._engine.kinds.ordinary import Solvable
+from jaxlik._engine.kinds.ordinary import Solvable, Way
 from jaxlik._engine.kinds.solving import prepare
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.model.data import has_devices
@@ -38,7 +38,10 @@ _CHUNK_ROWS, _CHUNK_BYTES = 1 << 15, 1 << 25
 _KEPT_BYTES = 1 << 28  # of the first blocks of all cells, which then need not be drawn twice
 _ON_ACCELERATOR = 8  # times as many, for each one that makes its own data
 _OVERLAPPED = 2  # models fitted at once, so that one's slow replicates leave no core idle
-_USUAL_IN_ALL = 1 << 16  # replicates fitted as usual batches, in the cells that share their code
+# A cell's replicates are interpreted up to the first, and have compiled derivatives up to the last
+# of these, each about where the next way would have repaid its compiling. The last two are for all
+# the cells that share their code. `fit_many` compiles sooner, since it is often called again.
+_INTERPRETED, _INTERPRETED_IN_ALL, _BEFORE_A_KERNEL = 10_000, 1 << 16, 1 << 18
 _MOST_COMPILING = 8  # each also holds a chunk's fits in memory
 
 
@@ -61,7 +64,7 @@ class _Task(NamedTuple):
     """One batch of fits: for some pieces of a job, by position, some of their replicates."""
 
     model: str
-    large: bool
+    way: Way
     rows: dict[int, range]
 
 
@@ -203,11 +206,10 @@ class Plan:
             self._prepared[key] = problem, case._replace(data=())
         return self._prepared[key]
 
-    def fit(self, cell: Cell, name: str, batch: Batch, *, large: bool) -> Fit:
+    def fit(self, cell: Cell, name: str, batch: Batch, way: Way) -> Fit:
         # Even a chunk of one runs as a batch, so that no digit depends on how a study is divided.
         problem, case = self._prepare(cell, name, batch)
-        problem = problem.in_a_batch(large=large)
-        return fit_prepared(problem, case, few=False, block_size=self.block_size)
+        return fit_prepared(problem.by(way), case, few=False, block_size=self.block_size)
 
     @contextlib.contextmanager
     def quietly(self) -> Iterator[None]:
@@ -249,26 +251,31 @@ class Plan:
                 return cell.head.part(range(piece.size))
             return Batch.of(cell.source._for_fitting(piece.size, seed=self.seed, first=piece.first))
 
-    def _tasks(self, job: Sequence[Piece], batches: list[Batch]) -> list[_Task]:
-        """For each model, the replicates that it can fit as one batch, which small cells need.
+    def _ways(self, piece: Piece, name: str, batch: Batch) -> dict[Way, range]:
+        """A replicate's way depends on its number, and not on how many are asked for.
 
-        The first of a cell are fitted as a usual batch and any others as a large one, however many
-        are asked for. So no digit changes when a study is resumed, extended or shortened.
+        So no digit changes when a study is resumed, extended or shortened.
         """
+        cell = self.cells[piece.cell]
+        problem, cells = self.prepared(cell, name, batch)[0], cell.sharing.get(name, 1)
+        last = problem.before_a_kernel(_BEFORE_A_KERNEL // cells)
+        ends = [0, min(_INTERPRETED, _INTERPRETED_IN_ALL // cells, last), last, math.inf]
+        own = itertools.pairwise(int(min(max(end - piece.first, 0), piece.size)) for end in ends)
+        return {way: range(*x) for way, x in zip(Way, own, strict=True) if x[0] < x[1]}
+
+    def _tasks(self, job: Sequence[Piece], batches: list[Batch]) -> list[_Task]:
+        """For each model, the replicates that it can fit as one batch, which small cells need."""
         tasks = collections.defaultdict[Any, list[_Task]](list)
         for i, (piece, batch) in enumerate(zip(job, batches, strict=True)):
             for name in (cell := self.cells[piece.cell]).models:
-                usual = self.prepared(cell, name, batch)[0].usual
-                usual = min(usual, _USUAL_IN_ALL // cell.sharing.get(name, 1))
-                cut = min(max(usual - piece.first, 0), piece.size)
                 key = i if self._stays_on_devices(cell) else self._alike(cell, name, batch)
-                for large, rows in ((False, range(cut)), (True, range(cut, piece.size))):
-                    known = tasks[name, key, large] if rows else []
+                for way, rows in self._ways(piece, name, batch).items():
+                    known = tasks[name, key, way]
                     joining = (x for x in known if batches[next(iter(x.rows))].joins(batch))
                     if (task := next(joining, None)) is None:
-                        known.append(task := _Task(name, large, {}))
+                        known.append(task := _Task(name, way, {}))
                     task.rows[i] = rows
-        return sorted(itertools.chain(*tasks.values()), key=lambda task: not task.large)
+        return list(itertools.chain(*tasks.values()))
 
     def _run(self, job: Sequence[Piece]) -> list[Chunk]:
         cells, batches = [self.cells[piece.cell] for piece in job], side_by_side(self._draw, job)
@@ -282,7 +289,7 @@ class Plan:
             cell = cells[next(iter(task.rows))]
             with naming(cell.labels):
                 batch = joined([batches[i].part(rows) for i, rows in task.rows.items()])
-                fits = self.fit(cell, task.model, batch, large=task.large)
+                fits = self.fit(cell, task.model, batch, task.way)
             fits._warn_of_crude_nodes()
             columns = functools.cache(functools.partial(self._columns, fits))
             ends = itertools.pairwise(np.cumsum([0, *map(len, task.rows.values())]))

@@ -6,7 +6,6 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxlik as jl
-from jaxlik._engine.kinds import ordinary
 from jaxlik.models import marginal
 from tests.support import WAYS, close, logistic, quiet, way
 
@@ -83,7 +82,8 @@ def test_each_way_agrees_with_single_fits_and_with_itself(name, how):
 
 
 def test_a_replicate_has_the_same_digits_in_a_study_of_any_size(tmp_path, monkeypatch):
-    monkeypatch.setattr(ordinary, "_USUAL", 1500)
+    monkeypatch.setattr("jaxlik._study.plan._INTERPRETED", 500)
+    monkeypatch.setattr("jaxlik._study.plan._BEFORE_A_KERNEL", 1500)
     monkeypatch.setattr("jaxlik._study.plan._CHUNK_ROWS", 1024)
     scenario = jl.Scenario(lambda rng, size: rng.gumbel(2, 1, (size, 9)), {"mode": 2.0})
     model = jl.Model(lambda p, y: p["mode"] - y - jnp.exp(p["mode"] - y), {"mode": jl.Real(0.0)})
@@ -92,5 +92,5 @@ def test_a_replicate_has_the_same_digits_in_a_study_of_any_size(tmp_path, monkey
         return jl.study(scenario, {"m": model}, replicates=replicates, seed=1, out=out).to_frame()
 
     whole = run(2500, None)
-    for replicates in (700, 1600, 2500):
+    for replicates in (300, 700, 1600, 2500):
         assert run(replicates, tmp_path).equals(whole[:replicates])

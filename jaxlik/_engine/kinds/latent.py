@@ -138,6 +138,7 @@ class LatentProblem(Solvable):
     first_solver = staticmethod(functools.partial(newton_fit, kind=WaryStepper))
     later_solvers = (stages.CAREFUL,)  # no edge can be read through an integral
     is_light: ClassVar[bool] = True  # type: ignore[misc]  # a second kernel could never pay
+    guards_on_demand = False  # a wild trial point would double the wait for a first fit
     not_finite = (
         "At the start, no mode of the latent variables was found, or a derivative is not finite."
     )

@@ -1,6 +1,7 @@
 """A problem with the means to solve and check it. The other kinds change what they must of this."""
 
 import copy
+import enum
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -28,6 +29,14 @@ _FEW = 128  # refits of one data set that take less time on the host than a kern
 _USUAL, _USUAL_NUMBERS = 5000, 1 << 25  # replicates, and numbers in their data
 
 
+class Way(enum.Enum):
+    """The least that is compiled for a batch. Much work in one replicate always compiles more."""
+
+    INTERPRETED = enum.auto()
+    DERIVATIVES = enum.auto()
+    SOLVER = enum.auto()
+
+
 class Solvable(Problem):
     evaluator_class: ClassVar[type[HostEvaluator]] = HostEvaluator
     comparison_class: ClassVar[type[Comparison]] = Comparison
@@ -39,24 +48,24 @@ class Solvable(Problem):
     not_finite: ClassVar[str] = Status.NON_FINITE.message
     stops: ClassVar[dict[int, str]] = {}
 
-    large = False  # whether it is fitted to more than a `usual` batch
+    way = Way.INTERPRETED
+    guards_on_demand: ClassVar[bool] = True  # on the host, at any point that may need them
 
-    @property
-    def usual(self) -> int:
-        """The most replicates for which the first solver does not repay a kernel of its own."""
-        return 0 if has_devices() else min(_USUAL, _USUAL_NUMBERS // self._own_size)
+    def before_a_kernel(self, replicates: int) -> int:
+        """At most so many, and fewer if their data are long or there are devices to use."""
+        return 0 if has_devices() else min(replicates, _USUAL_NUMBERS // self._own_size)
 
-    def in_a_batch(self, *, large: bool) -> Self:
+    def by(self, way: Way) -> Self:
         other = copy.copy(self)
-        other.large = large
+        other.way = way
         return other
 
     def for_a_batch_of(self, count: int) -> Self:
-        return self.in_a_batch(large=count > self.usual)
+        return self.by(Way.SOLVER if count > self.before_a_kernel(_USUAL) else Way.INTERPRETED)
 
     def compiles(self, solver: Any, first: bool) -> bool:
         """Whether a batch's `first` solver, or its later ones, run in their own kernels."""
-        return has_devices() or (first and self.large)
+        return has_devices() or (first and self.way == Way.SOLVER)
 
     def evaluator(self, case: Case) -> HostEvaluator:
         """For the first replicate."""
@@ -78,7 +87,8 @@ class Solvable(Problem):
         Blocks are first run without guards, which cost time. The replicates that a derivative may
         have stopped are then fitted again with them.
         """
-        if not (isinstance(runner, InBlocks) and self.calculus.guarded and solver == "newton"):
+        on_demand = isinstance(runner, OnHost) and self.guards_on_demand
+        if on_demand or not self.calculus.guarded or solver != "newton":
             return self._in_turn(runner, solver, budget)
         outcome = self._in_turn(runner.like(self.unguarded(), runner.case), solver, budget)
         stopped = (outcome.reason == Reason.WALL) | (outcome.status >= Status.NON_FINITE)
@@ -87,12 +97,15 @@ class Solvable(Problem):
             outcome.write(rows, self._in_turn(again, solver, budget))
         return outcome
 
-    def _way(self, runner: Runner, solver: Any, *, first: bool) -> Runner:
-        middle = isinstance(runner, InBlocks) and not self.compiles(solver, first)
-        return InLockstep(runner) if middle and isinstance(runner, InBlocks) else runner
+    def _runner_for(self, runner: Runner, solver: Any, *, first: bool) -> Runner:
+        if not isinstance(runner, InBlocks) or self.compiles(solver, first):
+            return runner
+        # What is left by a solver's own kernel is few, however large the batch.
+        few = self.way == Way.INTERPRETED or self.compiles(solver, True)
+        return InLockstep(runner, few=few)
 
     def _in_turn(self, runner: Runner, solver: Any, budget: int) -> Outcome:
-        first, later = (self._way(runner, solver, first=x) for x in (True, False))
+        first, later = (self._runner_for(runner, solver, first=x) for x in (True, False))
         if self.constraint_count:
             return stages.constrained(first, later, budget)
         if solver != "newton":

@@ -62,7 +62,7 @@ class TableProblem(Solvable):
         return case, self.batched
 
     def search(self, runner: Runner, solver: Any, budget: int) -> Outcome:
-        first, later = (self._way(runner, solver, first=x) for x in (True, False))
+        first, later = (self._runner_for(runner, solver, first=x) for x in (True, False))
         return self._finished(
             later, first.each("the table solver", table_fit, common=(budget,)), budget
         )

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -90,8 +90,8 @@ class InBlocks(Runner):
         self._shared: dict[Device, list[Array]] = {}
         self._lock = threading.Lock()
 
-    def like(self, problem: Problem, case: Case) -> "InBlocks":
-        other = InBlocks(problem, case, self.asked)
+    def like(self, problem: Problem, case: Case) -> Self:
+        other = type(self)(problem, case, self.asked)
         other.watch = self.watch
         return other
 

@@ -6,7 +6,7 @@ fit needs no more code than an easy one.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
@@ -24,7 +24,7 @@ from jaxlik._engine.running import evaluation
 from jaxlik._engine.running.calling import CallingEvaluator
 from jaxlik._engine.running.evaluation import Evaluation, Group, Where
 from jaxlik._engine.running.runner import Runner
-from jaxlik._threads import side_by_side, stop_if_interrupted
+from jaxlik._threads import stop_if_interrupted
 
 T = TypeVar("T")
 
@@ -164,12 +164,15 @@ class _Lanes:
 class OnHost(Runner):
     """For one fit, or the few refits of a profile or a test."""
 
-    def __init__(
-        self, problem: Problem, case: Case, kind: type[HostEvaluator], threads: int = 1
-    ) -> None:
+    def __init__(self, problem: Problem, case: Case, kind: type[HostEvaluator]) -> None:
         super().__init__(problem, jax.tree.map(np.asarray, case))
-        self.kind, self.threads = kind, threads
+        self.kind = kind
         self._evaluators: dict[int, HostEvaluator] = {}
+
+    def like(self, problem: Problem, case: Case) -> Self:
+        other = type(self)(problem, case, self.kind)
+        other.watch = self.watch
+        return other
 
     @functools.cached_property
     def _placed(self) -> Case:
@@ -204,7 +207,7 @@ class OnHost(Runner):
             with np.errstate(all="ignore"):
                 return function(self.evaluator(row), *jax.tree.map(lambda x: x[row], own), *common)
 
-        found = stacked(side_by_side(one, rows.tolist(), self.threads))
+        found = stacked(list(map(one, rows.tolist())))
         return self.store(self.blank(found) if into is None else into, rows, found)
 
     def in_lanes(

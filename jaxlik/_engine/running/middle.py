@@ -68,10 +68,7 @@ class _Evaluator(CallingEvaluator):
         self, task: Task, function: Callable[..., Tree], guarded: bool, args: Tree
     ) -> Lanewise:
         problem, runner = self.problem if guarded else self.problem.unguarded(), self.runner
-        small = problem.interprets_a_batch or (
-            task == (_EVALUATION, evaluation.REPORT) and problem.reports_cheaply
-        )
-        if small and (code := runner.interpreted(problem, task, function, args)):
+        if runner.interprets(task) and (code := runner.interpreted(problem, task, function, args)):
             with self.scope.entered():
                 leaves = list(zip(jax.tree.leaves(runner.case), problem.batched, strict=True))
                 own = [functools.partial(_lanes_of, x) for x, batched in leaves if batched]
@@ -161,11 +158,15 @@ def _without_lane(tree: T) -> T:
 
 
 class InLockstep(Runner):
-    """One replicate's result does not depend on the others, or on how many they are."""
+    """One replicate's result does not depend on the others, or on how many they are.
 
-    def __init__(self, blocks: InBlocks) -> None:
+    Unless they are `few`, the derivatives are compiled however little work they are.
+    """
+
+    def __init__(self, blocks: InBlocks, *, few: bool) -> None:
         super().__init__(blocks.problem, blocks.case)
         self.watch, self._blocks, self._calls = blocks.watch, blocks, dict[Hashable, Calls]()
+        self._few = few
         self.no_overrides = np.full(sum(x.size for x in self.problem.snapshot.p), np.nan)
         self.no_guess = np.full(self.problem.variables, np.nan)
 
@@ -180,6 +181,13 @@ class InLockstep(Runner):
                 task, function, branches=task[0] != _EVALUATION
             )
         return self._calls[task, guarded]
+
+    def interprets(self, task: Task) -> bool:
+        group = task[1] if task[0] == _EVALUATION else None
+        if group == evaluation.REPORT and self.problem.reports_cheaply:
+            return True
+        often = group in (DERIVATIVES, evaluation.GUIDED)
+        return (self._few or not often) and self.problem.interprets_a_batch
 
     def interpreted(
         self, problem: Problem, task: Task, function: Callable[..., Tree], args: Tree

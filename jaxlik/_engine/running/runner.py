@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from typing import Self, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -54,6 +54,10 @@ class Runner(abc.ABC):
         start: np.ndarray | None = None,
     ) -> T:
         """`function(lanes, *own, *common)` on arrays with the replicates last, from `start`."""
+
+    def like(self, problem: Problem, case: Case) -> Self:
+        """For another form of the problem, or other replicates."""
+        raise NotImplementedError
 
     def origins(self) -> np.ndarray:
         """Where each replicate's search begins."""

@@ -94,6 +94,11 @@ def _iota(op: Operation, program: Program) -> Step:
     return lambda: counts.reshape([n if a == axis else 1 for a, n in enumerate((*shape, 1))])
 
 
+def _empty(op: Operation, program: Program) -> Step:
+    (kind,) = program.type_of(op.outputs)
+    return lambda: np.zeros((1,) * (kind.ndim + 1), kind.dtype)
+
+
 def _reduction(join: np.ufunc, neutral: Callable[[np.dtype], object]) -> Rule:
     def rule(op: Operation, program: Program) -> Step:
         dtype = program.types[op.outputs[0]].dtype
@@ -196,4 +201,5 @@ RULES: dict[str, Rule] = {name: _of_whole(rule) for name, rule in _OF_WHOLE.item
     "rev": lambda op, _: lambda x: np.flip(x, op.params["dimensions"]),
     "pad": _pad,
     "iota": _iota,
+    **dict.fromkeys(("empty", "empty2"), _empty),
 }
