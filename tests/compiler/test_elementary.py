@@ -14,6 +14,7 @@ import jaxlik as jl
 from jaxlik._engine.compiler.optimise import elementary
 from tests.support import close
 
+pytestmark = pytest.mark.way("derivatives")
 RNG = np.random.default_rng(1)
 POSITIVE = np.r_[np.exp(RNG.uniform(-60, 60, 60)), RNG.uniform(0, 20, 120), 1 + 1e-9, 1 - 1e-9]
 REAL = np.r_[POSITIVE, -RNG.uniform(0, 30, 60), -1e-12]

@@ -52,6 +52,8 @@ def loglik(p, y):
 def draw(rng, size):
     return (np.linalg.cholesky(shape) @ rng.normal(size=(size, subjects, 12, 1)))[..., 0]
 
+from jaxlik._engine.compiler import pipeline
+
 def check(y, mu, s):
     weights = np.broadcast_to(np.linalg.inv(shape), (subjects, 12, 12))
     mean = np.einsum("nij,rnj->r", weights, y) / weights.sum()
@@ -59,6 +61,7 @@ def check(y, mu, s):
     np.testing.assert_allclose(mu, mean, atol=1e-7)
     np.testing.assert_allclose(s, np.einsum("rni,nij,rnj->r", r, weights, r) / r[0].size, 1e-7)
 
+pipeline.may_interpret = lambda passes: False  # only XLA can hang
 model = jl.Model(
     loglik,
     {"mu": jl.Real(0.0), "s": jl.Positive(1.5)},

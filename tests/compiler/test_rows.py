@@ -63,10 +63,16 @@ SUMS_OF_ROWS = [
     ),
     lambda z: jnp.sum(special.logsumexp(WIDE[:, :7] @ z[:14].reshape(7, 2) * z[14], 1)),
     lambda z: jnp.sum(jnp.stack([X @ z[:3], Y * z[4]])[::-1].T ** 2 * X[:, :2]),
+    lambda z: jnp.sum(Y * (X @ z[:3] - jnp.log(jnp.cumsum(jnp.exp(X @ z[:3]))))),
+    lambda z: jnp.sum(
+        jnp.sin(jax.lax.cumsum(jnp.exp(X @ z[:3] * z[3]) + z[4:8][GROUP], reverse=True) / N)
+        * (X @ z[1:4])
+    ),
+    lambda z: jnp.sum(jnp.cumsum(jnp.tanh(jnp.cumsum(X * z[:3] ** 2, 0)) * z[3], 0).sum(1) ** 2),
 ]
 # Most mix their rows. One is complex, and the last two have too many numbers entering each row.
 LEFT_TO_JAX = [
-    lambda z: jnp.sum(jnp.log(jnp.cumsum(jnp.exp(X @ z[:3])))),
+    lambda z: jnp.sum(jnp.log(jnp.cumprod(1 + jnp.exp(X @ z[:3]) / N))),
     lambda z: jnp.sum(jnp.diff(X @ z[:3]) ** 4),
     lambda z: jnp.sum(jnp.exp(X @ z[:3])[::-1] * (X @ z[3:6])),
     lambda z: jnp.sum(jnp.exp(X @ z[:3])[GROUP] * (X @ z[3:6])),
@@ -108,6 +114,7 @@ def test_the_form_for_an_accelerator_is_exact_too():
     assert_exact(found, mixture)
 
 
+@pytest.mark.way("solvers")
 @pytest.mark.parametrize(("rows", "columns"), [(61, 3), (20_011, 14)])
 def test_a_batch_of_regressions_agrees_with_statsmodels(rows, columns):
     rng = np.random.default_rng(2)

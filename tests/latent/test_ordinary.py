@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 from jax.scipy.stats import norm
 from scipy import stats
 
@@ -280,3 +281,14 @@ def test_a_node_outside_the_support_has_no_density(prior):
         np.log(np.trapezoid(joint, grid)).sum(),
         atol=1e-3,
     )
+
+
+def test_an_adaptive_solver_is_refused_at_once():
+    def loglik(p, y):
+        rate = jnp.exp(p["a"] + p["u"])
+        sizes = odeint(lambda x, t, rate: -rate * x, jnp.ones(3), jnp.arange(4.0), rate)
+        return norm.logpdf(y, sizes).sum() + norm.logpdf(p["u"]).sum()
+
+    model = jl.Model(loglik, {"a": jl.Real(0.0), "u": jl.Latent(np.zeros(3))})
+    with pytest.raises(TypeError, match=r"(?s)odeint.*lax\.scan"):
+        jl.fit(model, np.ones((4, 3)))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 # In elementwise steps. A hundred calls with fewer lose less time unoptimised than optimising takes.
 _LITTLE_WORK = 300_000
 _MUCH_WORK = 30_000_000  # for one fit, which then takes longer than compiling does
+_MUCH_SPARSE = 150_000_000  # the same with latent variables, which compile for much longer
 _MUCH_IN_A_BATCH = 1_000_000  # for each replicate, as in quadrature
 NUMPY = "numpy"  # the platform of a program that is interpreted
 
@@ -30,7 +31,7 @@ class Effort(enum.Enum):
     @classmethod
     def for_one(cls, work: int, *, sparse: bool = False) -> "Effort":
         if sparse:
-            return cls.QUICK_SPARSE if work <= _MUCH_WORK else cls.SPARSE
+            return cls.QUICK_SPARSE if work <= _MUCH_SPARSE else cls.SPARSE
         return cls.QUICK if work <= _LITTLE_WORK else cls.USUAL if work <= _MUCH_WORK else cls.ROWS
 
     @classmethod

@@ -51,13 +51,17 @@ class _Windows(NamedTuple):
         ends, beyond = [self.table[a] - self.sizes[a] for a in self.indexed], math.prod(self.table)
 
         def step(*components: np.ndarray) -> np.ndarray:
-            first, inside = np.zeros((1,) * (len(batch) + 1), np.intp), np.ones(1, bool)
+            found, outside = offsets, []
             for given, axis, end in zip(components, self.indexed, ends, strict=True):
-                clipped = np.minimum(np.maximum(given.astype(np.intp), 0), end)
-                first = first + clipped * strides[axis]
-                inside = inside & (clipped == given) if self.drops else inside
-            found = first[index] + offsets
-            return found if inside.all() else np.where(inside[index], found, beyond)
+                own = given[index].astype(np.intp, copy=False)
+                # Seen without its sign, a negative index is too large as well.
+                if own.view(np.uintp).max(initial=0) > end:
+                    outside.append((own < 0) | (own > end))
+                    own = own.clip(0, end)
+                found = found + (own if strides[axis] == 1 else own * strides[axis])
+            for where in outside if self.drops else ():
+                found = np.where(where, beyond, found)
+            return found
 
         return step
 
@@ -130,7 +134,7 @@ def steps(op: Operation, program: Program) -> tuple[Step, Sequence[Slot], Step, 
 
         def find(given: np.ndarray) -> np.ndarray:  # type: ignore[misc]
             full = whole(given, shape)
-            return places(*(full[..., i, :] for i in range(shape[-1])))
+            return places(*[full[..., i, :] for i in range(shape[-1])])
 
     if len(operands) > 1:
         return find, indices, _writing(windows.table, windows.shape, _JOINS.get(op.name)), operands

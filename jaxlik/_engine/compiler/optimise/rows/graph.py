@@ -31,6 +31,13 @@ class Source(NamedTuple):
     design: Array | None = None
 
 
+class Running(NamedTuple):
+    """The running sum of a node over the rows, from the last if `reverse`."""
+
+    of: "Node"
+    reverse: bool
+
+
 @dataclasses.dataclass(eq=False)
 class Node:
     """A value, with its partial derivatives in the nodes that it was made from."""
@@ -38,7 +45,7 @@ class Node:
     value: Array
     slopes: Sequence[tuple["Node", Factor]] = ()
     bends: Sequence[tuple[int, int, Factor]] = ()  # by position in `slopes`, each pair once
-    source: Source | None = None
+    source: Source | Running | None = None
     serial: int = dataclasses.field(default_factory=lambda: next(_SERIAL))
 
     @property

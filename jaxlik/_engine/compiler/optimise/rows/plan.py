@@ -23,6 +23,7 @@ class Part(enum.Enum):
     PRODUCT = enum.auto()  # a matrix product, short within each row or else over the rows
     PREDICTOR = enum.auto()  # linear in an array without rows, by way of the data
     TOTAL = enum.auto()  # a sum over the rows
+    RUNNING = enum.auto()  # a sum over the rows so far, as of a risk set
 
 
 def is_narrow(rows: Rows, *slots: Slot) -> bool:
@@ -51,6 +52,8 @@ def part_of(op: Operation, rows: Rows, moving: Collection[Slot] = ()) -> Part | 
         return None
     if op.name == "dot_general":
         return Part.PRODUCT
+    if op.name == "cumsum" and own and op.params["axis"] == rows.axis(op.inputs[0]):
+        return Part.RUNNING
     if not local:
         return Part.TOTAL if op.name == "reduce_sum" else None
     if is_pointwise(op, rows.program) or op.name == "copy":

@@ -128,6 +128,9 @@ class _Replay:
         moves = op.outputs[0] in self.moving
         if part == Part.POINTWISE:
             return [self._pointwise(op, grids, moves)]
+        if part == Part.RUNNING:
+            running = functools.partial(sums.running, self.rows.length, op.params["reverse"])
+            return [_grid(running, grids[0])]
         if part == Part.PRODUCT:
             return [self._product(op, grids[0], grids[1], moves)]
         return [self._folded(REDUCTIONS[op.name], grids[0], op.params["axes"], moves)]

@@ -1,9 +1,11 @@
 """A node's sum over the rows, as a function of its sources that knows two derivatives."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Mapping, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +14,17 @@ from jax import lax
 
 from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler.cache import target
-from jaxlik._engine.compiler.optimise.rows.graph import Factor, Node, swept
+from jaxlik._engine.compiler.optimise.rows.graph import (
+    Factor,
+    Node,
+    Running,
+    Source,
+    Weights,
+    swept,
+)
 from jaxlik._engine.compiler.program import Slot
+
+K = TypeVar("K")
 
 _WRITTEN_OUT = 13  # columns of all designs together, beyond which their sums are matrix products
 # XLA's loop for many sums at once is vectorised only if LLVM first unrolls it, as it does for so
@@ -128,26 +139,77 @@ def quadratic(point: Array, value: Array, gradient: Array, hessian: Array) -> Ar
     return height(point, value, gradient, hessian)
 
 
+def _so_far(terms: Factor, rows: int, reverse: bool) -> Array:
+    return lax.cumsum(jnp.broadcast_to(jnp.asarray(terms, float), rows), reverse=reverse)
+
+
+def running(rows: int, reverse: bool, node: Node) -> Node:
+    source = Running(node, reverse) if node.moves else None
+    return Node(_so_far(node.value, rows, reverse), source=source)
+
+
+class _Slopes:
+    """Each leaf's derivative in the arrays without rows, as some `Source`s that add up to it."""
+
+    def __init__(self, rows: int) -> None:
+        self.rows, self.known = rows, dict[Node, list[Source]]()
+
+    def __call__(self, leaf: Node) -> list[Source]:
+        if isinstance(leaf.source, Source):
+            return [leaf.source]
+        if leaf not in self.known:
+            assert leaf.source is not None
+            weights = swept(leaf.source.of).first.items()
+            each = ((x, weight) for inner, weight in weights for x in self(inner))
+            self.known[leaf] = [self._running(*x, leaf.source.reverse) for x in each]
+        return self.known[leaf]
+
+    def _running(self, source: Source, weight: Factor, reverse: bool) -> Source:
+        terms = jnp.broadcast_to(jnp.asarray(weight, float), self.rows)[:, None]
+        terms = terms if source.design is None else terms * source.design
+        return source._replace(design=lax.cumsum(terms, reverse=reverse))
+
+
+def _together(ours: dict[K, Factor], theirs: dict[K, Factor]) -> dict[K, Factor]:
+    return ours | {key: ours[key] + x if key in ours else x for key, x in theirs.items()}
+
+
+def _weights(node: Node, rows: int) -> Weights:
+    """A running sum passes its weight on: each row gets that of all the sums that it is in."""
+    found = swept(node)
+    first = {leaf: x for leaf, x in found.first.items() if isinstance(leaf.source, Source)}
+    second = found.second
+    for leaf, weight in found.first.items():
+        if isinstance(leaf.source, Running):
+            passed = _so_far(weight, rows, not leaf.source.reverse)
+            inner = _weights(Node(passed, [(leaf.source.of, passed)]), rows)
+            first, second = _together(first, inner.first), _together(second, inner.second)
+    return Weights(first, second)
+
+
 def summed(node: Node, rows: int, arrays: Mapping[Slot, Array]) -> Array:
     """`arrays` holds the sources, with the derivatives that they carry."""
     value = jnp.sum(jnp.broadcast_to(node.value, rows))
     if not node.moves:
         return value
-    weights = swept(node)
-    sources = {leaf: leaf.source for leaf in weights.first if leaf.source}
-    slots = sorted({source.slot for source in sources.values()})
+    weights, slopes = _weights(node, rows), _Slopes(rows)
+    sources = [x for leaf in weights.first for x in slopes(leaf)]
+    slots = sorted({source.slot for source in sources})
     ends = np.cumsum([0, *(arrays[slot].size for slot in slots)]).tolist()
-    sides = {
-        leaf: (source.design, ends[slots.index(source.slot)] + source.elements)
-        for leaf, source in sources.items()
-    }
+
+    @functools.cache
+    def sides(leaf: Node) -> list[tuple[Array | None, Tree]]:
+        return [(x.design, ends[slots.index(x.slot)] + x.elements) for x in slopes(leaf)]
+
     # The gradient is the last column of one table with the Hessian.
-    columns = sum(len(x.elements) for x in sources.values() if x.design is not None)
+    columns = sum(len(x.elements) for x in sources if x.design is not None)
     table, size = _Table(rows, wide=columns > _WRITTEN_OUT), ends[-1]
     for leaf, weight in weights.first.items():
-        table.add(weight, sides[leaf], (None, [size]))
+        table.add(weight, sides(leaf)[0], (None, [size]))
     for (a, b), weight in weights.second.items():
-        table.add(weight, sides[a], sides[b])
+        pairs = itertools.combinations_with_replacement(sides(a), 2)
+        for left, right in pairs if a is b else itertools.product(sides(a), sides(b)):
+            table.add(weight, left, right)
     matrix = table.matrix(size + 1)
     point = jnp.concatenate([jnp.ravel(arrays[slot]) for slot in slots])
     return quadratic(point, value, matrix[:size, size], matrix[:size, :size])
