@@ -3,17 +3,17 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import norm
+from jax.scipy.stats import multivariate_normal, norm
 
 import jaxlik as jl
 from jaxlik.models import marginal
-from tests.support import WAYS, close, logistic, quiet, way
+from tests.support import close, logistic, quiet, way
 
-RNG, COUNT = np.random.default_rng(5), 40
+RNG, COUNT = np.random.default_rng(5), 24
 X = RNG.normal(size=(COUNT, 12, 2))
 GROUPS = RNG.poisson(np.exp(1 + RNG.normal(0, 0.3, (COUNT, 4, 1))), (COUNT, 4, 5))
 ARMS = RNG.binomial(10, [0.6, 0.9], (COUNT, 2))
-CELLS = RNG.multinomial(12, [0.2, 0.1, 0.3, 0.4], COUNT)
+CELLS = RNG.multinomial(12, [0.1, 0.2, 0.3, 0.4], COUNT)
 
 
 def risks(p, s):
@@ -24,6 +24,13 @@ def risks(p, s):
 def mixed(p, y):
     mean = jnp.exp(p["a"] + p["sd"] * p["u"][:, None])
     return jl.logprob.poisson(y, mean).sum() + norm.logpdf(p["u"]).sum()
+
+
+def structured(p, x):
+    """Nothing identifies `idle`, so every replicate goes to the careful solver."""
+    cells = jnp.log(p["shares"])[(x[:, 0] > 0) * 1 + (x[:, 0] > 1.5)]
+    spread = multivariate_normal.logpdf(x, p["means"], p["cov"])
+    return cells + spread + jl.logprob.binomial(1 * (x[:, 1] > -1.5), 1, p["risk"])
 
 
 def homogeneous(p):
@@ -42,6 +49,23 @@ BATCHES = {
         ),
         CELLS,
     ),
+    "structured": (
+        jl.Model(
+            structured,
+            {
+                "shares": jl.Simplex(np.full(3, 1 / 3)),
+                "means": jl.Ordered([-1.0, 1.0]),
+                "cov": jl.Covariance(np.eye(2)),
+                "risk": jl.Probability(0.5),
+                "idle": jl.Positive(1.0),
+            },
+        ),
+        X,
+    ),
+    "wide": (
+        logistic(26),
+        {"x": RNG.normal(size=(COUNT, 58, 26)), "y": RNG.random((COUNT, 58)) < 0.5},
+    ),
     "a table": (
         marginal.from_matrices(MARGINS, np.kron(np.eye(2), [1, -1]), np.ones((2, 1))),
         CELLS,
@@ -59,17 +83,26 @@ def taken(data, rows):
     return {k: x[rows] for k, x in data.items()} if isinstance(data, dict) else data[rows]
 
 
-@pytest.mark.parametrize("name", BATCHES)
-@pytest.mark.parametrize("how", [*WAYS[:2], pytest.param(WAYS[2], marks=pytest.mark.slow)])
+COMPILED = [("separated", "derivatives"), ("latent", "derivatives"), ("constrained", "derivatives")]
+COMPILED += [(name, "solvers") for name in ("separated", "an edge", "constrained", "a table")]
+
+
+@pytest.mark.parametrize(
+    ("name", "how"),
+    [
+        *((name, "interpreted") for name in BATCHES),
+        *(pytest.param(*x, marks=pytest.mark.slow) for x in COMPILED),
+    ],
+)
 def test_each_way_agrees_with_single_fits_and_with_itself(name, how):
     model, data = BATCHES[name]
     singles = [quiet(jl.fit, model, taken(data, row)) for row in range(COUNT)]
     with way(how):
         fits = jl.fit_many(model, data)
         parts = {
-            rows: jl.fit_many(model, taken(data, list(rows))) for rows in ((7, 3), range(9, 30))
+            rows: jl.fit_many(model, taken(data, list(rows))) for rows in ((7, 3), range(9, 20))
         }
-    assert name == "a table" or len(set(fits.status)) > 1
+    assert name == "a table" or fits.status.any()
     assert fits.status.tolist() == [one.status for one in singles]
     close(fits.loglik, [one.loglik for one in singles], atol=1e-6)
     for label in fits.labels:

@@ -72,9 +72,9 @@ class Solvable(Problem):
         return OnHost(self, case, self.evaluator_class).evaluator()
 
     def runner(self, case: Case, *, few: bool, width: int | None = None) -> Runner:
-        """On the host if the work may be `few` replicates and is; else in compiled blocks.
+        """On the host if the work may be `few` replicates and is; else in blocks.
 
-        The two agree to rounding error. The choice depends on the call alone, never on what happens
+        All ways agree to rounding error. The choice depends on the call alone, never on what happens
         to be compiled already, so the same call gives the same digits.
         """
         if few and len(case.start) <= _FEW:
@@ -84,7 +84,7 @@ class Solvable(Problem):
     def search(self, runner: Runner, solver: Any, budget: int) -> Outcome:
         """Fit every replicate, unchecked.
 
-        Blocks are first run without guards, which cost time. The replicates that a derivative may
+        A batch is first run without guards, which cost time. The replicates that a derivative may
         have stopped are then fitted again with them.
         """
         on_demand = isinstance(runner, OnHost) and self.guards_on_demand
@@ -110,11 +110,10 @@ class Solvable(Problem):
             return stages.constrained(first, later, budget)
         if solver != "newton":
             return stages.other_solver(first, solver, budget)
-        return self._finished(later, self._first(first, budget), budget)
-
-    def _first(self, runner: Runner, budget: int) -> Outcome:
         progress = Progress.none(runner.size, self.variables)
-        return stages.newton(runner, self.first_solver, progress, budget)
+        return self._finished(
+            later, stages.newton(first, self.first_solver, progress, budget), budget
+        )
 
     def _finished(self, runner: Runner, outcome: Outcome, budget: int) -> Outcome:
         for stage in self.later_solvers:

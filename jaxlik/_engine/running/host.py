@@ -115,7 +115,8 @@ class HostEvaluator(CallingEvaluator):
             kernel = self.problem.kernel(
                 (function.fingerprint,), lambda x: program(*x), task, effort
             )
-            small = effort.is_quick and self.problem.may_interpret(function)
+            # The check never sees another function's result, so that stays XLA's own.
+            small = function is self.problem.snapshot.start and self.problem.interprets()
             results = pipeline.bound(kernel, leaves, (), interpret=small)()
         else:
             results = program(*leaves)

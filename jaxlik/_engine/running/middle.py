@@ -1,7 +1,7 @@
-"""Run the solvers in NumPy for many replicates at once, around a block's compiled derivatives.
+"""Run the solvers in NumPy for many replicates at once, around the model's derivatives.
 
-This is the way of a batch of usual size, and of the hard replicates of a large one. It compiles a
-small part of what one solver's kernel does, and every solver shares that.
+This is the way of a batch of usual size, and of the hard replicates of a large one. Only the
+derivatives are traced, and every solver shares them. They are interpreted or compiled.
 """
 
 import functools
@@ -15,7 +15,6 @@ from jaxlik._engine.arrays import Array, Coordinates, Tree
 from jaxlik._engine.compiler.derivatives.calculus import Derivatives
 from jaxlik._engine.compiler.evaluator import Evaluator, TracedEvaluator
 from jaxlik._engine.compiler.interpreter import loading
-from jaxlik._engine.compiler.interpreter.loading import Bound, Interpreted
 from jaxlik._engine.compiler.interpreter.schedule import Level
 from jaxlik._engine.compiler.problem import Problem, Task
 from jaxlik._engine.compiler.program.capture import Function
@@ -44,10 +43,6 @@ _EVALUATION = "the derivatives"
 _MOST_LANES, _MOST_NUMBERS = 1 << 13, 1 << 19  # at once; the latter of a solver's largest array
 
 
-def _lanes_of(array: Array) -> np.ndarray:
-    return wide(of_batch(array))
-
-
 class _Evaluator(CallingEvaluator):
     """Its arrays have lanes. The last call of each kernel is remembered."""
 
@@ -64,26 +59,10 @@ class _Evaluator(CallingEvaluator):
             return LOCKSTEP.cond(np.isnan(given).any(), own, lambda: given)
         return super().origin()
 
-    def _bound(
-        self, task: Task, function: Callable[..., Tree], guarded: bool, args: Tree
-    ) -> Lanewise:
-        problem, runner = self.problem if guarded else self.problem.unguarded(), self.runner
-        if runner.interprets(task) and (code := runner.interpreted(problem, task, function, args)):
-            with self.scope.entered():
-                leaves = list(zip(jax.tree.leaves(runner.case), problem.batched, strict=True))
-                own = [functools.partial(_lanes_of, x) for x, batched in leaves if batched]
-                bound = Bound(code, [np.asarray(x) for x, batched in leaves if not batched], own)
-            return lambda *args: bound.tree.unflatten(
-                map(Laned, bound(scope().among(self.scope), list(map(wide, jax.tree.leaves(args)))))
-            )
-        calls = runner.calls(task, function, guarded)
-        return lambda *args: jax.tree.map(
-            from_rows, calls(scope().among(None), jax.tree.map(by_lane, args))
-        )
-
     def _called(self, task: Task, function: Callable[..., T], guarded: bool, *args: Tree) -> T:
         if (key := (task, guarded)) not in self._code:
-            self._code[key] = self._bound(task, function, guarded, args)
+            with self.scope.entered():
+                self._code[key] = self.runner.lanewise(task, function, guarded, args)
         now, (before, found) = (scope(), *jax.tree.leaves(args)), self._last.get(key, ((0,), 0))
         if not all(a is b for a, b in zip(now, before, strict=False)):
             self._last[key] = now, (found := self._code[key](*args))
@@ -136,11 +115,8 @@ class _OneLane:
     xp = LOCKSTEP
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self.evaluator, self.layout, self.held = (
-            evaluator,
-            evaluator.layout,
-            evaluator.held[:, None],
-        )
+        self.evaluator, self.layout = evaluator, evaluator.layout
+        self.held = evaluator.held[:, None]
 
     def vectorise(self, function: Callable[..., T], *like: Array | None) -> Callable[..., T]:
         return lambda *args: _with_lane(function(self.evaluator, *_without_lane(args)))
@@ -174,31 +150,54 @@ class InLockstep(Runner):
     def _unguarded(self) -> InBlocks:
         return self._blocks.like(self.problem.unguarded(), self.case)
 
-    def calls(self, task: Task, function: Callable[..., Tree], guarded: bool) -> Calls:
-        if (task, guarded) not in self._calls:
-            blocks = self._blocks if guarded else self._unguarded
-            self._calls[task, guarded] = blocks.calls(
-                task, function, branches=task[0] != _EVALUATION
-            )
-        return self._calls[task, guarded]
-
-    def interprets(self, task: Task) -> bool:
+    def _interprets(self, task: Task) -> bool:
         group = task[1] if task[0] == _EVALUATION else None
         if group == evaluation.REPORT and self.problem.reports_cheaply:
             return True
         often = group in (DERIVATIVES, evaluation.GUIDED)
         return (self._few or not often) and self.problem.interprets_a_batch
 
-    def interpreted(
-        self, problem: Problem, task: Task, function: Callable[..., Tree], args: Tree
-    ) -> Interpreted | None:
+    def _interpreted(
+        self, problem: Problem, task: Task, function: Callable[..., Tree], like: Tree
+    ) -> Lanewise | None:
         def one(case: Case, *args: Tree) -> Tree:
             return function(TracedEvaluator(problem, case), *args)
 
         kernel = problem.kernel(("lanes", problem.name, task), one, task, problem.effort())
-        case = map_batched(lambda x: x[0], self.case, problem.batched)
-        levels = [*map(Level, problem.batched), *[Level.CALL] * len(jax.tree.leaves(args))]
-        return loading.interpreted(kernel, (case, *args), levels)
+        first = map_batched(lambda x: x[0], self.case, problem.batched)
+        levels = [*map(Level, problem.batched), *[Level.CALL] * len(jax.tree.leaves(like))]
+        if not (code := loading.interpreted(kernel, (first, *like), levels)):
+            return None
+        leaves, outer = list(zip(jax.tree.leaves(self.case), problem.batched, strict=True)), scope()
+        bound = loading.Bound(
+            code,
+            [np.asarray(x) for x, own in leaves if not own],
+            [functools.partial(lambda x: wide(of_batch(x)), x) for x, own in leaves if own],
+        )
+
+        def call(*args: Tree) -> Tree:
+            found = bound(scope().among(outer), list(map(wide, jax.tree.leaves(args))))
+            return bound.tree.unflatten(map(Laned, found))
+
+        return call
+
+    def lanewise(
+        self, task: Task, function: Callable[..., Tree], guarded: bool, like: Tree
+    ) -> Lanewise:
+        """`function(traced evaluator, *args)` for arguments `like` these, within this scope."""
+        blocks = self._blocks if guarded else self._unguarded
+        if self._interprets(task) and (
+            found := self._interpreted(blocks.problem, task, function, like)
+        ):
+            return found
+        if (key := (task, guarded)) not in self._calls:
+            self._calls[key] = blocks.calls(task, function, branches=task[0] != _EVALUATION)
+
+        def call(*args: Tree) -> Tree:
+            found = self._calls[key](scope().among(None), jax.tree.map(by_lane, args))
+            return jax.tree.map(from_rows, found)
+
+        return call
 
     def _portion(self, function: Callable[..., T], own: Tree, common: Tree, rows: np.ndarray) -> T:
         with Scope(None, rows).entered(), np.errstate(all="ignore"):

@@ -21,17 +21,19 @@ def _is_usual(program: Program, slot: Slot) -> bool:
     return isinstance(dtype, np.dtype) and (dtype.name == "float64" or dtype.kind in "biu")
 
 
+def _may_differ(op: Operation) -> bool:
+    """Of what must round as in XLA, only a product does: even a quotient may not."""
+    return op.effectful or (op.verbatim and op.name != "mul")
+
+
 def suits(program: Program) -> bool:
     """Whether a user's function looks fit for it. Loops would take their many steps in Python."""
 
     def is_fit(op: Operation) -> bool:
         known = op.name in KNOWN or op.name in _RULED or op.name.startswith("better_")
-        if not known or op.effectful or op.name in ("while", "scan"):
-            return False
-        # Only a product rounds alike everywhere: XLA may divide by way of a reciprocal.
-        return (not op.verbatim or op.name == "mul") and all(map(suits, op.bodies))
+        return known and op.name not in ("while", "scan") and not _may_differ(op)
 
-    return all(map(is_fit, program.operations))
+    return all(map(is_fit, program.walk()))
 
 
 def _is_sums(op: Operation, program: Program) -> bool:
@@ -53,6 +55,7 @@ def _forms(op: Operation, program: Program) -> list[Operation]:
 
 
 def plain(program: Program) -> Program:
+    """Of a trace that holds no calls or derivative rules. Raises `UnknownError`."""
     constants = {
         slot: np.asarray(x, program.types[slot].dtype) for slot, x in program.constants.items()
     }
@@ -61,7 +64,7 @@ def plain(program: Program) -> Program:
         bodies = () if op.name.startswith(("scatter", "sort")) else op.bodies
         usual = all(_is_usual(program, slot) for slot in (*op.inputs, *op.outputs))
         is_batched = op.name == "while" and bodies[0].shape(bodies[0].outputs[0])
-        if op.name not in KNOWN or op.effectful or is_batched or not usual:
+        if op.name not in KNOWN or _may_differ(op) or is_batched or not usual:
             raise UnknownError(op.name)
         if op.name == "platform_index":
             own = (not x or "cpu" in x for x in op.params["platforms"])
