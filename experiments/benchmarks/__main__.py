@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmarks import mixed, release
+from experiments.benchmarks import mixed, release, studies
 from experiments.benchmarks.timing import child, server
 from experiments.tables import show
 
@@ -35,18 +35,20 @@ PEERS = {
     "moments-3@40": (200_000, {"jaxopt BFGS": 4096, "optimistix BFGS": 4096, **LOOPS}),
     "logistic-200x5": (32768, {"C Newton": 32768, "glm.fit": 2000, "TMB": 500}),
     "logistic-1000x10": (4096, {"C Newton": 4096, "glm.fit": 300, "TMB": 50}),
+    "binomial-logit": (32768, {"C Newton": 32768}),
+    "cox": (8192, {"coxph.fit": 2000}),
     "logistic-20x3": (32768, {"glm.fit": 2000, "TMB": 2000}),
-    "negative-binomial": (4096, {"glm.nb": 200, "TMB": 200}),
-    "negative-binomial-by-hand": (4096, {}),
+    "negative-binomial": (8192, {"glm.nb": 200, "TMB": 200}),
+    "negative-binomial-by-hand": (8192, {}),
     "weibull": (8192, {"survreg": 500, "TMB": 500}),
     "mixture": (8192, {"TMB": 300}),
-    "beta": (4096, {"TMB": 200}),
+    "beta": (8192, {"TMB": 200}),
     "gamma": (8192, {"TMB": 500}),
     "shared-logistic": (
-        4096,
+        8192,
         {"jaxopt BFGS": 1024, "optimistix BFGS": 1024, "scipy": 200, "iminuit": 100, "TMB": 200},
     ),
-    "marginal": (4096, {"SLSQP": 50}),
+    "marginal": (8192, {"SLSQP": 50}),
     "random-intercept": (1024, {"glmer": 40}),
 }
 
@@ -132,7 +134,8 @@ def gpu(_):
 
 
 def main():
-    sections = {name: lambda folder, name=name: compare(name, folder) for name in PEERS}
+    sections = {"studies": studies.beside_r, "six-sizes": studies.six_sizes}
+    sections |= {name: lambda folder, name=name: compare(name, folder) for name in PEERS}
     sections |= {
         "batch-sizes": lambda _: scaling("Batch sizes, failure-ratio model", ["batch_sizes"]),
         "study": lambda _: scaling("Eight models, 100,000 replicates", ["study_time"]),

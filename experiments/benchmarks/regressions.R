@@ -3,7 +3,7 @@ source("common.R")
 kind <- commandArgs(TRUE)[1]
 p <- as.integer(commandArgs(TRUE)[2])
 rows <- input("rows")
-n <- ncol(rows) / (p + 1 + (kind == "survreg"))
+n <- ncol(rows) / (p + 1 + (kind %in% c("survreg", "coxph.fit")))
 
 fit_one <- function(i) {
   all <- matrix(rows[i, ], n)
@@ -18,6 +18,11 @@ fit_one <- function(i) {
       fit <- MASS::glm.nb(y ~ x - 1)
       c(coef(fit)[1], sqrt(chol2inv(fit$qr$qr[1:p, 1:p])[1, 1]))
     },
+    coxph.fit = {
+      outcome <- all[, p + 1:2]
+      fit <- survival::coxph.fit(x, outcome, NULL, NULL, NULL, control, NULL, "breslow", NULL, FALSE)
+      c(fit$coefficients[1], sqrt(fit$var[1, 1]))
+    },
     survreg = {
       fit <- survival::survreg(survival::Surv(y, all[, p + 2]) ~ x - 1)
       c(coef(fit)[1], sqrt(fit$var[1, 1]))
@@ -25,4 +30,5 @@ fit_one <- function(i) {
   )), error = function(e) c(NaN, NaN))
 }
 logit <- binomial()
+control <- if (kind == "coxph.fit") survival::coxph.control()
 run(fit_one, nrow(rows), 0)

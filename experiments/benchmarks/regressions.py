@@ -15,9 +15,11 @@ def covariates(rng, count, rows, columns):
     return x
 
 
-def logistic(rng, count, rows, columns, slope):
+def logistic(rng, count, rows, columns, slope, by_hand=True):
     def loglik(p, d):
         eta = d["x"] @ p["beta"]
+        if not by_hand:
+            return jl.logprob.binomial_logit(d["y"], 1, eta)
         return d["y"] * eta - jnp.logaddexp(0, eta)
 
     x = covariates(rng, count, rows, columns)
@@ -50,6 +52,20 @@ def weibull(rng, count):
     censoring = rng.exponential(4, (count, 200))
     data = {"x": x, "y": np.minimum(time, censoring), "z": (time < censoring) * 1.0}
     return jl.Model(loglik, {"beta": jl.Real(np.zeros(3)), "shape": jl.Positive(1.0)}), data
+
+
+def cox(rng, count):
+    """The rows go from the latest time to the earliest, so a risk set is a running sum."""
+
+    def loglik(p, d):
+        score = d["x"] @ p["beta"]
+        return d["z"] * (score - jnp.log(jnp.cumsum(jnp.exp(score))))
+
+    x = rng.normal(size=(count, 200, 5))
+    time, censoring = rng.exponential(np.exp(-0.2 * x.sum(-1))), rng.exponential(2, (count, 200))
+    data = {"x": x, "y": np.minimum(time, censoring), "z": (time < censoring) * 1.0}
+    order = np.arange(count)[:, None], np.argsort(-data["y"])
+    return jl.Model(loglik, {"beta": jl.Real(np.zeros(5))}), {k: v[order] for k, v in data.items()}
 
 
 def mixture(rng, count):
@@ -90,6 +106,8 @@ REGRESSIONS = {
     "logistic-200x5": functools.partial(logistic, rows=200, columns=5, slope=0.3),
     "logistic-1000x10": functools.partial(logistic, rows=1000, columns=10, slope=0.2),
     "logistic-20x3": functools.partial(logistic, rows=20, columns=3, slope=1.5),
+    "binomial-logit": functools.partial(logistic, rows=200, columns=5, slope=0.3, by_hand=False),
+    "cox": cox,
     "negative-binomial": negative_binomial,
     "negative-binomial-by-hand": functools.partial(negative_binomial, by_hand=True),
     "weibull": weibull,

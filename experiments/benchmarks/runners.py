@@ -246,7 +246,12 @@ RUNNERS = {
     "glmer": functools.partial(in_r, "lme4", "lme4.R", kind="glmer"),
     **{
         name: functools.partial(in_r, package, "regressions.R", kind=name)
-        for name, package in (("glm.fit", "stats"), ("glm.nb", "MASS"), ("survreg", "survival"))
+        for name, package in (
+            ("glm.fit", "stats"),
+            ("glm.nb", "MASS"),
+            ("survreg", "survival"),
+            ("coxph.fit", "survival"),
+        )
     },
 }
 

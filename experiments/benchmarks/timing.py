@@ -24,14 +24,18 @@ def peak_megabytes():
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
+def on_cores(cores):
+    """The start of a command that is to run on the first so many."""
+    return ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))]
+
+
 def _process(arguments, cores, folder, variables):
-    allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
     # These two can hold NumPy's BLAS, and with it the peers, below full speed.
     environment = {
         k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     }
     return {
-        "args": ["taskset", "-c", allowed, sys.executable, *map(str, arguments)],
+        "args": [*on_cores(cores), sys.executable, *map(str, arguments)],
         "cwd": folder,
         "env": environment | variables,
         "stdout": subprocess.PIPE,

@@ -74,8 +74,8 @@ class Solvable(Problem):
     def runner(self, case: Case, *, few: bool, width: int | None = None) -> Runner:
         """On the host if the work may be `few` replicates and is; else in blocks.
 
-        All ways agree to rounding error. The choice depends on the call alone, never on what happens
-        to be compiled already, so the same call gives the same digits.
+        All ways agree to rounding error. The choice depends on the call alone, never on what is
+        compiled already, so the same call gives the same digits.
         """
         if few and len(case.start) <= _FEW:
             return OnHost(self, case, self.evaluator_class)
