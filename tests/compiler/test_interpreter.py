@@ -8,6 +8,8 @@ from jax import lax
 from jax.scipy import linalg, special
 
 import jaxlik as jl
+from experiments.benchmarks.regressions import REGRESSIONS
+from jaxlik._engine.kinds.solving import prepare
 from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.interpreter import algebra, loading
 from jaxlik._engine.compiler.interpreter.schedule import Level
@@ -193,3 +195,9 @@ def test_a_limit_that_the_data_are_compared_with_is_left_to_xla(function):
         compiled = jl.fit(model, data).estimate["share"]
     assert compiled > 0.5
     close(jl.fit(model, data).estimate["share"], compiled, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", [x for x in REGRESSIONS if x != "logistic-1000x10"])
+def test_the_usual_regressions_need_no_compiling(name):
+    model, data = REGRESSIONS[name](RNG, 2)
+    assert prepare(model, data, many=True)[0].interprets_a_batch

@@ -27,8 +27,8 @@ _HESSIAN_PASSES = 3  # steps for each coordinate, against one evaluation of the 
 # a hard fit than kernels of their own take to compile.
 _LIGHT = 3_000_000
 # The same steps that NumPy takes for a usual batch in the time of compiling: for any model, and for
-# each operation of its own. The search for a mode has so many operations.
-_INTERPRETED, _FOR_EACH, _OF_A_SEARCH = 60_000, 2500, 200
+# each operation of its own. The search for a mode counts as so many operations.
+_INTERPRETED, _FOR_EACH, _OF_A_SEARCH = 60_000, 5000, 400
 
 
 # Some work in words, such as "the covariance", and after them whatever else its code depends on.

@@ -21,9 +21,13 @@ def _is_usual(program: Program, slot: Slot) -> bool:
     return isinstance(dtype, np.dtype) and (dtype.name == "float64" or dtype.kind in "biu")
 
 
-def _may_differ(op: Operation) -> bool:
-    """Of what must round as in XLA, only a product does: even a quotient may not."""
-    return op.effectful or (op.verbatim and op.name != "mul")
+def _may_differ(op: Operation, program: Program) -> bool:
+    """Of what must round as in XLA, only a product and one quotient do.
+
+    XLA may divide an array by way of a reciprocal.
+    """
+    exact = op.name == "mul" or (op.name == "div" and not program.shape(op.outputs[0]))
+    return op.effectful or (op.verbatim and not exact)
 
 
 def suits(program: Program) -> bool:
@@ -31,9 +35,10 @@ def suits(program: Program) -> bool:
 
     def is_fit(op: Operation) -> bool:
         known = op.name in KNOWN or op.name in _RULED or op.name.startswith("better_")
-        return known and op.name not in ("while", "scan") and not _may_differ(op)
+        straight = op.name not in ("while", "scan")
+        return known and straight and not _may_differ(op, program) and all(map(suits, op.bodies))
 
-    return all(map(is_fit, program.walk()))
+    return all(map(is_fit, program.operations))
 
 
 def _is_sums(op: Operation, program: Program) -> bool:
@@ -64,7 +69,7 @@ def plain(program: Program) -> Program:
         bodies = () if op.name.startswith(("scatter", "sort")) else op.bodies
         usual = all(_is_usual(program, slot) for slot in (*op.inputs, *op.outputs))
         is_batched = op.name == "while" and bodies[0].shape(bodies[0].outputs[0])
-        if op.name not in KNOWN or _may_differ(op) or is_batched or not usual:
+        if op.name not in KNOWN or _may_differ(op, program) or is_batched or not usual:
             raise UnknownError(op.name)
         if op.name == "platform_index":
             own = (not x or "cpu" in x for x in op.params["platforms"])
