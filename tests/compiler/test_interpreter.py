@@ -9,10 +9,10 @@ from jax.scipy import linalg, special
 
 import jaxlik as jl
 from experiments.benchmarks.regressions import REGRESSIONS
-from jaxlik._engine.kinds.solving import prepare
 from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.interpreter import algebra, loading
 from jaxlik._engine.compiler.interpreter.schedule import Level
+from jaxlik._engine.kinds.solving import prepare
 from tests.support import close, compilations, logistic, way
 
 RNG = np.random.default_rng(1)
