@@ -1,6 +1,7 @@
 """Users' data as trees of float64 and integer arrays, with or without a replicate axis."""
 
 import dataclasses
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -41,11 +42,15 @@ def has_devices() -> bool:
     return jax.default_backend() != "cpu" or jax.local_device_count() > 1
 
 
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that begins at a multiple of 64 bytes, where XLA uses it without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
 def private_copy(array: np.ndarray) -> np.ndarray:
-    """It begins at a multiple of 64 bytes, where XLA uses it without making another."""
-    room = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
-    first = -room.ctypes.data % _ALIGNMENT
-    copy = room[first : first + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy = aligned(array.shape, array.dtype)
     copy[...] = array
     return copy
 

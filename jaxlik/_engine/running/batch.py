@@ -145,7 +145,8 @@ class InBlocks(Runner):
             block, width = blocks.one_by_one(function, self.problem), self.narrow
         else:
             block, width = blocks.straight(function, self.problem), self.width
-        data = list(map(np.asarray, self._split(self.case, True)))
+        # `take` would copy the whole of any other array at every call.
+        data = list(map(np.ascontiguousarray, self._split(self.case, True)))
         return Calls(
             self._kernel(task, block, width), width, data, self._constants(self.devices[0])
         )

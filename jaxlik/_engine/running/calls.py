@@ -10,18 +10,12 @@ import numpy as np
 
 from jaxlik._engine.arrays import Array, Tree
 from jaxlik._engine.compiler.cache import kernels
+from jaxlik._engine.model.data import aligned
 from jaxlik._engine.running.passes import power_of_two
 from jaxlik._threads import cores, side_by_side, stop_if_interrupted
 
 _MOST_BLOCKS, _MOST_BYTES = 16, 1 << 20  # in a call
-_ALIGNMENT = 64  # in bytes, with which XLA reads an array where it is
 _SHARED, _LONGEST = 1e-3, 0.25  # seconds: of work that repays a thread, and of any one call
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = math.prod(shape) * dtype.itemsize
-    room = np.empty(size + _ALIGNMENT, np.uint8)
-    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 class Calls:
@@ -51,7 +45,7 @@ class Calls:
         try:
             buffers = self.spare.pop()
         except IndexError:
-            buffers = [_aligned(kind.shape, kind.dtype) for kind in self.types]
+            buffers = [aligned(kind.shape, kind.dtype) for kind in self.types]
         lanes = np.minimum(at.start + np.arange(used * self.width), at.stop - 1)
         lanes = lanes.reshape(used, self.width)
         for x, buffer in zip(self.data, buffers, strict=False):

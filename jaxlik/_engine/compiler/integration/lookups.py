@@ -58,11 +58,9 @@ def repeats(program: Program, inputs: Inputs) -> dict[int, Repeat]:
     kernel = pipeline.kernel(
         ("indices", only), lambda x: only(*x), "the indices", kernels.Effort.QUICK
     )
+    given = list(inputs.shared.values())
+    small = pipeline.may_interpret(pipeline.current()) and suits(only)
     with concretely():
-        given, small = (
-            [*inputs.shared.values()],
-            pipeline.may_interpret(pipeline.current()) and suits(only),
-        )
         found = pipeline.bound(kernel, given, (), interpret=small)() if places else []
     pairs = zip(places, map(np.asarray, found), strict=True)
     return {i: _repeat(x) for i, x in pairs if _in_range(program.operations[i], program, x)}
