@@ -66,6 +66,12 @@ class Traced:
         return lax.squeeze(functools.reduce(join, parts), tuple(axes))
 
     @staticmethod
+    def crossed_out(matrix: jax.Array, index: Count) -> jax.Array:
+        """With 0 in one row and the same column, which are its first two axes."""
+        here = np.arange(len(matrix))[:, None] == index
+        return jnp.where(here[:, None] | here[None], 0.0, matrix)
+
+    @staticmethod
     def pick(values: jax.Array, index: Count, axis: int) -> jax.Array:
         """One position along an axis, which is kept."""
         axis %= values.ndim
@@ -137,6 +143,12 @@ class Host:
     @staticmethod
     def total(values: np.ndarray) -> np.ndarray:
         return values.sum(axis=0)
+
+    @staticmethod
+    def crossed_out(matrix: np.ndarray, index: int) -> np.ndarray:
+        rest = matrix.copy()
+        rest[index] = rest[:, index] = 0.0
+        return rest
 
     @staticmethod
     def pick(values: np.ndarray, index: int, axis: int) -> np.ndarray:

@@ -42,6 +42,7 @@ _OVERLAPPED = 2  # models fitted at once, so that one's slow replicates leave no
 # of these, each about where the next way would have repaid its compiling. The last two are for all
 # the cells that share their code. `fit_many` compiles sooner, since it is often called again.
 _INTERPRETED, _INTERPRETED_IN_ALL, _BEFORE_A_KERNEL = 10_000, 1 << 16, 1 << 18
+_SLIGHT = 10_000  # steps in a Hessian, which NumPy takes as fast as a call of compiled code
 _MOST_COMPILING = 8  # each also holds a chunk's fits in memory
 
 
@@ -259,7 +260,8 @@ class Plan:
         cell = self.cells[piece.cell]
         problem, cells = self.prepared(cell, name, batch)[0], cell.sharing.get(name, 1)
         last = problem.before_a_kernel(_BEFORE_A_KERNEL // cells)
-        ends = [0, min(_INTERPRETED, _INTERPRETED_IN_ALL // cells, last), last, math.inf]
+        first = last if problem.work <= _SLIGHT else min(_INTERPRETED, _INTERPRETED_IN_ALL // cells)
+        ends = [0, min(first, last), last, math.inf]
         own = itertools.pairwise(int(min(max(end - piece.first, 0), piece.size)) for end in ends)
         return {way: range(*x) for way, x in zip(Way, own, strict=True) if x[0] < x[1]}
 

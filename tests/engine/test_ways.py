@@ -116,6 +116,7 @@ def test_each_way_agrees_with_single_fits_and_with_itself(name, how):
 
 def test_a_replicate_has_the_same_digits_in_a_study_of_any_size(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxlik._study.plan._INTERPRETED", 500)
+    monkeypatch.setattr("jaxlik._study.plan._SLIGHT", 0)
     monkeypatch.setattr("jaxlik._study.plan._BEFORE_A_KERNEL", 1500)
     monkeypatch.setattr("jaxlik._study.plan._CHUNK_ROWS", 1024)
     scenario = jl.Scenario(lambda rng, size: rng.gumbel(2, 1, (size, 9)), {"mode": 2.0})

@@ -85,7 +85,7 @@ def _swept(matrix: Array, floor: Array) -> tuple[Array, Array]:
         here, row = index == j, swept[j]
         reciprocal = 1 / xp.maximum(xp.abs(row[j]), floor[j])
         column = xp.where(here, -1.0, row)
-        rest = xp.where(here[:, None] | here[None], 0.0, swept)
+        rest = xp.crossed_out(swept, j)
         return rest - column[:, None] * (column * reciprocal)[None], xp.where(here, row, pivots)
 
     if xp is TRACED and size <= _UNROLLED and not target.on_cpu():

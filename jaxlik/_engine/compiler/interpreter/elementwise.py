@@ -70,9 +70,15 @@ def _convert(op: Operation, program: Program) -> Step:
     return lambda x: np.where(x >= most, most, np.fmax(np.nan_to_num(x), least).astype(after))
 
 
+def _either(test: np.ndarray, otherwise: np.ndarray, then: np.ndarray) -> np.ndarray:
+    """Most tests guard against a case that is rare."""
+    count = np.count_nonzero(test)
+    return then if count == test.size else np.where(test, then, otherwise) if count else otherwise
+
+
 def _select(op: Operation, program: Program) -> Step:
     if program.types[op.inputs[0]].dtype == bool and len(op.inputs) == 3:
-        return lambda test, otherwise, then: np.where(test, then, otherwise)
+        return _either
     return lambda which, *cases: np.choose(which, cases, mode="clip")
 
 

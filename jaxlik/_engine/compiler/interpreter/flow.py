@@ -16,7 +16,8 @@ Body: TypeAlias = Callable[[Arrays], Arrays]
 
 def narrowed(arrays: Sequence[np.ndarray], lanes: np.ndarray) -> Arrays:
     if arrays and (np.diff(lanes) == 1).all():
-        return [x if x.shape[-1] == 1 else x[..., lanes[0] : lanes[-1] + 1] for x in arrays]
+        run = slice(lanes[0], lanes[-1] + 1)
+        return [x if x.shape[-1] == 1 else np.ascontiguousarray(x[..., run]) for x in arrays]
     return [x if x.shape[-1] == 1 else x.take(lanes, -1, mode="clip") for x in arrays]
 
 

@@ -20,7 +20,9 @@ from jaxlik._engine.compiler.interpreter.schedule import Level, Schedule
 from jaxlik._engine.compiler.program import Program, tracing
 from jaxlik._threads import stop_if_interrupted, with_room
 
-_IN_CACHE, _LEAST_LANES = 1 << 15, 16  # numbers in the largest array, for the lanes taken at once
+# Once glibc has seen so large a block freed, it keeps that much memory at hand. Until then it gives
+# our arrays back to the system after every call, and faults them in again.
+np.empty(30 << 20, np.uint8)
 
 
 class Interpreted(NamedTuple):
@@ -90,7 +92,7 @@ class Bound:
 
     def __call__(self, replicates: np.ndarray, arguments: Arrays) -> Arrays:
         """The results, for a lane of each argument and the replicate that goes with it."""
-        most = max(_IN_CACHE // self.schedule.largest, _LEAST_LANES)
+        most = self.schedule.most_lanes
         if len(replicates) <= most:
             return self._part(replicates, arguments)
         each = np.array_split(np.arange(len(replicates)), -(-len(replicates) // most))

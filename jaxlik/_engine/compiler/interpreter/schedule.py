@@ -15,7 +15,11 @@ RULES = elementwise.RULES | shaping.RULES
 _UNCHANGED = frozenset({"copy", "copy_p", "name", "optimization_barrier", "real", "stop_gradient"})
 _RETYPING = ("broadcast_in_dim", "convert_element_type", "slice")
 _CALLS = frozenset({"checkpoint", "remat2", "custom_linear_solve"})
-KNOWN = frozenset({*RULES, *flow.FLOWS, *indexing.NAMES, *_UNCHANGED, *_CALLS, "platform_index"})
+_OTHERS = ("dot_general", "platform_index")
+KNOWN = frozenset({*RULES, *flow.FLOWS, *indexing.NAMES, *_UNCHANGED, *_CALLS, *_OTHERS})
+# Numbers in an average array and in the largest, for the lanes taken at once. More would leave the
+# cache. With fewer, threads spend their time in handing Python's lock to each other.
+_USUAL, _LARGEST, _LEAST_LANES = 1 << 17, 1 << 20, 16
 _UNROLLED = 12  # turns of a scan, whose steady rows then give steady steps
 
 
@@ -85,7 +89,7 @@ class Schedule:
         self.given = [[i for i, own in enumerate(levels) if own == level] for level in Level]
         self.steady: list[_Line] = []
         self.made: dict[Slot, tuple[str, Sequence[Slot]]] = {}
-        self.largest = 1  # of the arrays that change at each call
+        self.sizes = [1]  # of the arrays that change at each call
         lines: list[_Line] = []
         self.outputs = self._inlined(program, range(len(levels)), lines)
         self.lines, wanted = list[list[_Line]](), self.outputs
@@ -96,6 +100,8 @@ class Schedule:
             if level == Level.CALL:
                 self.kept = [slot for slot in wanted if self.levels[slot] == Level.REPLICATE]
         self.read = set(wanted)
+        usual = _USUAL * len(self.sizes) // sum(self.sizes)
+        self.most_lanes = max(min(usual, _LARGEST // max(self.sizes)), _LEAST_LANES)
 
     def _slot(self, level: Level, value: np.ndarray | None = None) -> Slot:
         self.levels.append(level)
@@ -118,7 +124,7 @@ class Schedule:
             results = self._results(op, program, own, lines)
             own.update(zip(op.outputs, results, strict=True))
             if self.levels[results[0]] == Level.CALL and op.name != "broadcast_in_dim":
-                self.largest = max(self.largest, program.types[op.outputs[0]].size)
+                self.sizes.append(program.types[op.outputs[0]].size)
         return [own[slot] for slot in program.outputs]
 
     def _results(
@@ -137,6 +143,9 @@ class Schedule:
             find, indices, use, others = indexing.steps(op, program)
             places = self._line(lines, find, [own[slot] for slot in indices], 1)
             return self._line(lines, use, [*places, *(own[slot] for slot in others)], 1)
+        if name == "dot_general":
+            shared = [self.levels[slot] == Level.NOTHING for slot in operands]
+            return self._line(lines, shaping.dot(op, program, shared), operands, 1)
         if name == "log" and (source := self.made.get(operands[0])) and source[0] == "exp":
             return source[1]  # as XLA has it, so that it cannot overflow
         results = self._line(lines, RULES[name](op, program), operands, len(op.outputs))

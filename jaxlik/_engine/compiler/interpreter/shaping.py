@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -148,7 +148,16 @@ def _sort(op: Operation, _: Program) -> Step:
     return step
 
 
-def _dot(op: Operation, program: Program) -> Step:
+def _turned(left: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return algebra.shared_product(matrix.swapaxes(-2, -3), left.swapaxes(-2, -3)).swapaxes(-2, -3)
+
+
+def dot(op: Operation, program: Program, shared: Sequence[bool]) -> Step:
+    """For operands of which some may be `shared` by all replicates."""
+    return _of_whole(functools.partial(_dot, shared=shared))(op, program)
+
+
+def _dot(op: Operation, program: Program, shared: Sequence[bool]) -> Step:
     summed, batch = op.params["dimension_numbers"]
     shape, dtype = program.shape(op.outputs[0]), program.types[op.outputs[0]].dtype
     forms = []
@@ -158,12 +167,16 @@ def _dot(op: Operation, program: Program) -> Step:
         order = [a for group in groups for a in group]
         forms.append((order, [math.prod(own[a] for a in group) for group in groups]))
 
+    multiply: Step = algebra.product
+    if dtype.kind == "f" and forms[0][1][-1] > 1 and all(map(math.prod, (x[1] for x in forms))):
+        multiply = algebra.shared_product if shared[0] else _turned if shared[1] else multiply
+
     def step(*operands: np.ndarray) -> np.ndarray:
         left, right = (
             x.astype(dtype, copy=False).transpose(*order, -1).reshape(*sizes, x.shape[-1])
             for x, (order, sizes) in zip(operands, forms, strict=True)
         )
-        found = algebra.product(left, right).astype(dtype, copy=False)
+        found = multiply(left, right).astype(dtype, copy=False)
         return found.reshape(*shape, found.shape[-1])
 
     return step
@@ -181,7 +194,6 @@ _OF_WHOLE: dict[str, Rule] = {
     "slice": _slice,
     "sort": _sort,
     "tile": lambda op, _: lambda x: np.tile(x, (*op.params["reps"], 1)),
-    "dot_general": _dot,
     "reduce_sum": _sum,
     "reduce_max": _reduction(np.maximum, functools.partial(_end, -1)),
     "reduce_min": _reduction(np.minimum, functools.partial(_end, 1)),

@@ -84,6 +84,10 @@ class Lockstep(Host):
         return jax.tree.unflatten(tree, [Laned(np.moveaxis(x, -2, 0)) for x in columns])
 
     @staticmethod
+    def crossed_out(matrix: Value, index: int) -> Value:
+        return Laned(Host.crossed_out(wide(matrix), index))
+
+    @staticmethod
     def pick(values: Value, index: int, axis: int) -> Value:
         return Laned(wide(values).take([index], axis % values.ndim))
 

@@ -49,6 +49,15 @@ def _elementwise(function: Callable[..., np.ndarray]) -> Callable[..., Laned]:
     return lambda *operands, **options: Laned(function(*map(lanes, operands), **options))
 
 
+def _where(test: Value, then: Value, otherwise: Value) -> Laned:
+    """Mostly all lanes choose alike."""
+    mask, *cases = map(lanes, (test, then, otherwise))
+    count, shape = np.count_nonzero(mask), np.broadcast(mask, *cases).shape
+    if count in (0, np.size(mask)) and np.shape(taken := cases[not count]) == shape:
+        return Laned(taken.astype(np.result_type(*cases), copy=False))
+    return Laned(np.where(mask, *cases))
+
+
 def _matmul(left: Value, right: Value) -> Laned:
     a, b = left[None] if left.ndim == 1 else left, right[:, None] if right.ndim == 1 else right
     ndim = max(a.ndim, b.ndim)
@@ -111,7 +120,8 @@ def _solve(matrix: Value, rhs: Value) -> Value:
 
 
 RULES: dict[Any, Callable[..., Any]] = {
-    **{f: _elementwise(f) for f in (np.where, np.clip, np.nan_to_num)},
+    **{f: _elementwise(f) for f in (np.clip, np.nan_to_num)},
+    np.where: _where,
     **{f: _along(f) for f in (np.cumsum, np.argmax)},
     **{
         getattr(np.linalg, x): _lapack(x)
