@@ -5,11 +5,13 @@ Each returns one term per observation, with all constants. A parameter outside i
 An impossible outcome gives -inf too, so that it can be summed out. Counts may be fractional.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
@@ -44,14 +46,29 @@ def _outcome(count: jax.Array, impossible: jax.Array) -> tuple[jax.Array, jax.Ar
     return jnp.where(impossible, 0.0, count), jnp.where(impossible, -jnp.inf, 0.0)
 
 
-def _choose(successes: jax.Array, trials: jax.Array, constant: bool) -> tuple[jax.Array, jax.Array]:
+def _one_trial_series(terms: int = 16) -> list[float]:
+    """In powers of u = s(1 − s), for log C(1, s) = Σₖ log(1 + u/(k² + k)). The highest is first."""
+    k = np.arange(1.0, 2000)
+    sums = [1.0, np.pi**2 / 3 - 3, *(np.sum((k * k + k) ** -j) for j in range(3, terms + 1))]
+    return [float((-1) ** j * total / (j + 1)) for j, total in enumerate(sums)][::-1]
+
+
+_ONE_TRIAL = _one_trial_series()
+
+
+def _choose(successes: jax.Array, trials: ArrayLike, constant: bool) -> tuple[jax.Array, jax.Array]:
     """As `_outcome`, with the log binomial coefficient added if `constant`."""
-    s, ways = _outcome(successes, (successes < 0) | (successes > trials))
+    n = jnp.asarray(trials, float)
+    s, ways = _outcome(successes, (successes < 0) | (successes > n))
     if not constant:
         return s, ways
-    value = gammaln(trials + 1) - gammaln(s + 1) - gammaln(trials - s + 1)
-    value = jnp.where((s == 0) | (s == trials), 0.0, value)
-    return s, value + ways
+    if isinstance(trials, int | float) and trials == 1:  # the usual case, in a tenth of the time
+        u = s * (1 - s)
+        return s, functools.reduce(
+            lambda x, c: (x + c) * u, _ONE_TRIAL[1:], _ONE_TRIAL[0] * u
+        ) + ways
+    value = gammaln(n + 1) - gammaln(s + 1) - gammaln(n - s + 1)
+    return s, jnp.where((s == 0) | (s == n), 0.0, value) + ways
 
 
 @with_earlier_traces()
@@ -60,7 +77,7 @@ def binomial(
 ) -> jax.Array:
     """Binomial, for p in [0, 1]. `constant=False` leaves out the binomial coefficient."""
     s, n, p = _floats(successes, trials, p)
-    s, ways = _choose(s, n, constant)
+    s, ways = _choose(s, trials, constant)
     kernel = _xlog(s, p) + _xlog(n - s, 1 - p)
     inside = (p >= 0) & (p <= 1)
     return jnp.where(inside, kernel, -jnp.inf) + ways
@@ -107,7 +124,7 @@ def binomial_logit(
 ) -> jax.Array:
     """Binomial from the log odds, without overflow however large they are."""
     s, n, logit = _floats(successes, trials, logit)
-    s, ways = _choose(s, n, constant)
+    s, ways = _choose(s, trials, constant)
     return _logistic(s, n, logit) + ways
 
 
@@ -159,7 +176,7 @@ def beta_binomial(
     At rho = 0 it is the binomial, with the right one-sided derivatives.
     """
     s, n, p, rho = jnp.broadcast_arrays(*_floats(successes, trials, p, rho))
-    s, ways = _choose(s, n, constant)
+    s, ways = _choose(s, trials, constant)
     bases, counts = jnp.stack([p, 1 - p, jnp.ones_like(p)]), jnp.stack([s, n - s, n])
     rising = _log_rising(jnp.where(counts == 0, 1.0, bases), rho / (1 - rho), counts)
     kernel = rising[0] + rising[1] - rising[2]
