@@ -125,6 +125,12 @@ OF_MATRICES = {
         jnp.resize(a, (30, 40)) @ jnp.resize(a, (40, 3)),
         i @ i,
     ),
+    "products with the second": lambda a, i: (
+        a.T @ (i * 1.0),
+        jnp.resize(i * 1.0, (7, 4)) @ a,
+        jnp.einsum("bij,bjk->bik", jnp.resize(i * 1.0, (2, 3, 4)), jnp.resize(a, (2, 4, 5))),
+        jnp.einsum("bij,bjk->bik", jnp.resize(a, (2, 3, 4)), jnp.resize(i * 1.0, (2, 4, 1))),
+    ),
     "cholesky": lambda a, _: [
         jnp.linalg.cholesky(x)
         for x in (

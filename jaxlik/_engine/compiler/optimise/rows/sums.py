@@ -30,6 +30,7 @@ _WRITTEN_OUT = 13  # columns of all designs together, beyond which their sums ar
 # XLA's loop for many sums at once is vectorised only if LLVM first unrolls it, as it does for so
 # many sums of so many terms.
 _TOGETHER, _FOLD = 8, 8
+_ONE_TRIANGLE = 32  # terms, up to which running sums are a single product
 _LEAST_FOLDED = 48  # terms, below which one more loop costs more than it saves
 
 
@@ -60,6 +61,10 @@ def folded(terms: Sequence[Array], axis: int) -> list[Array]:
     return list(map(operator.add, totals, _totals(rest, axis)))
 
 
+def _each_row(terms: Factor, rows: int) -> jax.Array:
+    return jnp.broadcast_to(jnp.asarray(terms, float), rows)
+
+
 def _columns(design: Array) -> list[Array]:
     columns = [design[:, j] for j in range(design.shape[1])]
     return list(map(lax.optimization_barrier, columns)) if target.on_cpu() else columns
@@ -87,7 +92,7 @@ class _Table:
     ) -> None:
         """A'WB, for two designs and the positions of their columns. The same twice is symmetric."""
         (a, down), (b, across), same = left, right, left is right
-        weight = jnp.broadcast_to(jnp.asarray(weight, float), self.rows)
+        weight = _each_row(weight, self.rows)
 
         def cells(i: int, j: int) -> list[tuple[int, int]]:
             both = [(down[i], across[j]), (across[j], down[i])]
@@ -139,13 +144,29 @@ def quadratic(point: Array, value: Array, gradient: Array, hessian: Array) -> Ar
     return height(point, value, gradient, hessian)
 
 
-def _so_far(terms: Factor, rows: int, reverse: bool) -> Array:
-    return lax.cumsum(jnp.broadcast_to(jnp.asarray(terms, float), rows), reverse=reverse)
+def _so_far(terms: jax.Array, reverse: bool) -> jax.Array:
+    """Running sums along the last axis, for derivatives: one term that is not finite spoils all.
+
+    On a CPU, products with a triangle of ones take a quarter of the time of XLA's own.
+    """
+    *outer, length = terms.shape
+    if not target.on_cpu():
+        return lax.cumsum(terms, len(outer), reverse=reverse)
+    if length <= _ONE_TRIANGLE:
+        return terms @ (np.tri(length) if reverse else np.tri(length).T)
+
+    def padded(x: jax.Array, before: int, after: int) -> jax.Array:
+        return lax.pad(x, 0.0, [(0, 0, 0)] * len(outer) + [(before, after, 0)])
+
+    runs = _so_far(padded(terms, 0, -length % _FOLD).reshape(*outer, -1, _FOLD), reverse)
+    totals = _so_far(runs[..., 0 if reverse else -1], reverse)
+    others = padded(totals[..., 1:], 0, 1) if reverse else padded(totals[..., :-1], 1, 0)
+    return (runs + others[..., None]).reshape(*outer, -1)[..., :length]
 
 
 def running(rows: int, reverse: bool, node: Node) -> Node:
     source = Running(node, reverse) if node.moves else None
-    return Node(_so_far(node.value, rows, reverse), source=source)
+    return Node(lax.cumsum(_each_row(node.value, rows), reverse=reverse), source=source)
 
 
 class _Slopes:
@@ -165,9 +186,9 @@ class _Slopes:
         return self.known[leaf]
 
     def _running(self, source: Source, weight: Factor, reverse: bool) -> Source:
-        terms = jnp.broadcast_to(jnp.asarray(weight, float), self.rows)[:, None]
-        terms = terms if source.design is None else terms * source.design
-        return source._replace(design=lax.cumsum(terms, reverse=reverse))
+        weight, design = _each_row(weight, self.rows), source.design
+        terms = weight[None] if design is None else weight * design.T
+        return source._replace(design=_so_far(terms, reverse).T)
 
 
 def _together(ours: dict[K, Factor], theirs: dict[K, Factor]) -> dict[K, Factor]:
@@ -181,7 +202,7 @@ def _weights(node: Node, rows: int) -> Weights:
     second = found.second
     for leaf, weight in found.first.items():
         if isinstance(leaf.source, Running):
-            passed = _so_far(weight, rows, not leaf.source.reverse)
+            passed = _so_far(_each_row(weight, rows), not leaf.source.reverse)
             inner = _weights(Node(passed, [(leaf.source.of, passed)]), rows)
             first, second = _together(first, inner.first), _together(second, inner.second)
     return Weights(first, second)
