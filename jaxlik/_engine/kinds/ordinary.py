@@ -19,7 +19,7 @@ from jaxlik._engine.model.status import Reason, Status
 from jaxlik._engine.running import stages
 from jaxlik._engine.running.batch import InBlocks
 from jaxlik._engine.running.host import HostEvaluator, OnHost
-from jaxlik._engine.running.middle import InLockstep
+from jaxlik._engine.running.middle import InLockstep, Interpreting
 from jaxlik._engine.running.runner import Runner
 from jaxlik._engine.solvers import covariances
 from jaxlik._engine.solvers.newton import Progress, newton_fit
@@ -79,7 +79,8 @@ class Solvable(Problem):
         """
         if few and len(case.start) <= _FEW:
             return OnHost(self, case, self.evaluator_class)
-        return InBlocks(self, case, width)
+        interprets = self.way == Way.INTERPRETED and self.interprets_a_batch
+        return (Interpreting if interprets else InBlocks)(self, case, width)
 
     def search(self, runner: Runner, solver: Any, budget: int) -> Outcome:
         """Fit every replicate, unchecked.

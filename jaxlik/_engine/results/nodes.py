@@ -27,7 +27,7 @@ def _loglik(evaluator: Evaluator, z: Coordinates) -> Array:
 def error(problem: Solvable, case: Case, z: Array, loglik: Array, *, few: bool) -> np.ndarray:
     """What twice the nodes add to `loglik`, the value at `z`, in each replicate."""
     finer, case = problem.rebound(problem.snapshot.finer(), case)
-    found = finer.runner(case, few=few).each("the check of the nodes", _loglik, z)
+    found = finer.by(problem.way).runner(case, few=few).each("the check of the nodes", _loglik, z)
     return np.where(np.isfinite(loglik), np.nan_to_num(found - loglik, nan=np.inf), 0.0)
 
 

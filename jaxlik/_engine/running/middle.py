@@ -50,14 +50,14 @@ class _Evaluator(CallingEvaluator):
         super().__init__(runner.problem, case)
         self.runner, self._last = runner, dict[Hashable, tuple[Sequence[object], Tree]]()
         self.scope, self._code = scope(), dict[Hashable, Lanewise]()
-        self._origin = self._starts()
 
-    def _starts(self) -> Coordinates:
-        given = self.case.start
-        if self.problem.snapshot.start:
-            own = functools.partial(self.staged, "the start", lambda one: one.origin())
-            return LOCKSTEP.cond(np.isnan(given).any(), own, lambda: given)
-        return super().origin()
+    @functools.cached_property
+    def _origin(self) -> Coordinates:
+        given, own = self.case.start, functools.partial(self.staged, "the start", Evaluator.origin)
+        with self.scope.entered():
+            if self.problem.snapshot.start:
+                return LOCKSTEP.cond(np.isnan(given).any(), own, lambda: given)
+            return super().origin()
 
     def _called(self, task: Task, function: Callable[..., T], guarded: bool, *args: Tree) -> T:
         if (key := (task, guarded)) not in self._code:
@@ -238,3 +238,27 @@ class InLockstep(Runner):
             return _without_lane(function(_OneLane(evaluator), *_with_lane(own), *common))
 
         return self.each(task, one, *own, rows=rows, into=into)
+
+
+class Interpreting(InBlocks):
+    """For a usual batch, whose covariances, tests and checks then compile no more than its fits.
+
+    What takes `common` arguments is compiled: that is a user's own function, which no check sees.
+    """
+
+    def each(
+        self,
+        task: Task,
+        function: Callable[..., T],
+        *own: Tree,
+        common: tuple[Tree, ...] = (),
+        rows: np.ndarray | None = None,
+        into: T | None = None,
+    ) -> T:
+        if common:
+            return super().each(task, function, *own, common=common, rows=rows, into=into)
+
+        def staged(evaluator: Evaluator, *own: Tree) -> T:
+            return evaluator.staged(task, function, *own)
+
+        return InLockstep(self, few=True).each(task, staged, *own, rows=rows, into=into)
