@@ -91,7 +91,7 @@ def way(name):
     """Fit as if the work were little, or enough to compile its derivatives, or its solvers too."""
     with pytest.MonkeyPatch.context() as patch:
         if name != "interpreted":
-            patch.setattr(pipeline, "may_interpret", lambda passes: False)
+            patch.setattr(pipeline, "may_interpret", lambda *_: False)
         if name == "solvers":
             patch.setattr(ordinary, "has_devices", lambda: True)
         yield

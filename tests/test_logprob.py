@@ -43,7 +43,8 @@ def test_one_trial_has_the_right_constant_for_any_share_of_a_success():
     found = logprob.binomial_logit(shares, 1, 0.0) + np.log(2)
     close(found, exact, rtol=0, atol=1e-15)
     assert found[0] == found[-1] == 0
-    close(logprob.binomial_logit(np.array([-0.5, 2, np.nan]), 1, 0.0), [-np.inf, -np.inf, np.nan])
+    impossible = logprob.binomial_logit(np.array([-0.5, 2, np.nan]), 1, 0.0)
+    np.testing.assert_array_equal(impossible, [-np.inf, -np.inf, np.nan])
 
 
 def test_beta_binomial_derivatives_at_ties_zero_dispersion_and_the_series_switch():

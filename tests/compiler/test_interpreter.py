@@ -47,6 +47,7 @@ OF_NUMBERS = {
     "powers": lambda x, _: (x**0, x**3, x**-2, x**6),
     "the log of an underflow": lambda x, _: jnp.log(2 * jnp.exp(x)),
     "gamma": lambda x, _: [f(jnp.abs(x) + 0.1) for f in (special.gammaln, special.digamma)],
+    "trigamma": lambda x, _: special.polygamma(1, jnp.clip(x, -2.9, 1e9) * 0.3 + 1e-3),
     "polygamma": lambda x, _: [special.polygamma(n, jnp.minimum(x * x, 50) + 1) for n in range(4)],
     "clamp": lambda x, y: lax.clamp(-1.0, x, 2.0) + jnp.clip(y, 0, 1),
     "extremes": lambda x, _: (x.max(), jnp.nanmin(x), x.argmax(), jnp.nanargmin(x)),
@@ -126,7 +127,7 @@ OF_MATRICES = {
         i @ i,
     ),
     "products with the second": lambda a, i: (
-        a.T @ (i * 1.0),
+        a.T @ jnp.resize(i * 1.0, 4),
         jnp.resize(i * 1.0, (7, 4)) @ a,
         jnp.einsum("bij,bjk->bik", jnp.resize(i * 1.0, (2, 3, 4)), jnp.resize(a, (2, 4, 5))),
         jnp.einsum("bij,bjk->bik", jnp.resize(a, (2, 3, 4)), jnp.resize(i * 1.0, (2, 4, 1))),
@@ -176,6 +177,16 @@ def test_it_agrees_with_xla_and_with_itself(name):
                 np.testing.assert_allclose(one[0] * 1.0, expected * 1.0, rtol=1e-11, atol=1e-13)
 
 
+@pytest.mark.parametrize("shape", [(1, 3, 1), (5, 14, 6), (37, 500, 1), (200, 9, 3)])
+def test_a_shared_matrix_gives_a_lane_the_same_digits_wherever_it_is(shape):
+    matrix, right = RNG.normal(size=(*shape[:2], 1)), RNG.normal(size=(*shape[1:], 53))
+    many = algebra.shared_product(matrix, right)
+    close(many, np.einsum("ij,jkl->ikl", matrix[..., 0], right), atol=1e-12)
+    for lanes in [[lane] for lane in range(53)] + [list(range(5, 37))]:
+        found = algebra.shared_product(matrix, right[..., lanes])
+        np.testing.assert_array_equal(found, many[..., lanes])
+
+
 def test_a_long_sum_keeps_its_digits():
     close(algebra.total(np.full((10**6, 1), 0.1), [0]), 10**5, rtol=2e-15)
 
@@ -186,6 +197,23 @@ def test_a_small_batch_compiles_nothing_but_its_check():
         fits = jl.fit_many(logistic(2), {"x": x, "y": 3 * x[..., 0] > RNG.logistic(size=(300, 23))})
     assert {jl.Status.CONVERGED, jl.Status.DIVERGED} <= set(fits.status)
     assert len(compiled) <= 1
+
+
+def test_what_follows_a_small_batch_is_interpreted_too():
+    x = RNG.normal(size=(200, 61, 2))
+    data = {"x": x, "y": x[..., 0] > RNG.logistic(size=(200, 61))}
+
+    def inference():
+        fits = jl.fit_many(logistic(2), data, covariance="sandwich")
+        return fits.covariance, fits.bic, jl.score_test(fits, {"beta[1]": 0}).statistic
+
+    with compilations() as compiled:
+        ours = inference()
+    assert len(compiled) <= 2  # the checks, of the fits and of the restricted ones
+    with way("solvers"):
+        theirs = inference()
+    for found, expected in zip(ours, theirs, strict=True):
+        close(found, expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("function", [jnp.exp, jnp.tanh, special.expit, special.erf])

@@ -61,7 +61,7 @@ def check(y, mu, s):
     np.testing.assert_allclose(mu, mean, atol=1e-7)
     np.testing.assert_allclose(s, np.einsum("rni,nij,rnj->r", r, weights, r) / r[0].size, 1e-7)
 
-pipeline.may_interpret = lambda passes: False  # only XLA can hang
+pipeline.may_interpret = lambda *_: False  # only XLA can hang
 model = jl.Model(
     loglik,
     {"mu": jl.Real(0.0), "s": jl.Positive(1.5)},
@@ -90,6 +90,7 @@ QUICK = [("cholesky", "one"), ("solve", "stack")]
         for case in ((routine, "one"), (routine, "stack"))
     ],
 )
+@pytest.mark.thorough
 def test_no_way_of_fitting_hangs(routine, matrices):
     result = python(CHILD, routine, matrices)
     assert result.stdout.strip() == "finished", result.stderr

@@ -22,6 +22,7 @@ from jaxlik._engine.compiler.cache.kernels import Effort, Kernel
 from jaxlik._engine.compiler.derivatives import calculus, corrections, rules
 from jaxlik._engine.compiler.derivatives.calculus import Calculus, OfCoordinates
 from jaxlik._engine.compiler.interpreter import loading
+from jaxlik._engine.compiler.interpreter.plain import suits
 from jaxlik._engine.compiler.interpreter.schedule import Level
 from jaxlik._engine.compiler.optimise import elementary, fusion, lanes, lapack, verbatim
 from jaxlik._engine.compiler.optimise.rows import separating, streaming
@@ -234,8 +235,9 @@ def kernel(
     )
 
 
-def may_interpret(passes: Pass) -> bool:
-    return Pass.INTERPRETER in passes and not has_devices()
+def may_interpret(passes: Pass, *programs: Program) -> bool:
+    """Code that is made of these programs."""
+    return Pass.INTERPRETER in passes and not has_devices() and all(map(suits, programs))
 
 
 def bound(kernel: Kernel, steady: Tree, like: Tree, *, interpret: bool) -> Callable[..., Tree]:

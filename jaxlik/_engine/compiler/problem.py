@@ -13,7 +13,6 @@ from jaxlik._engine.arrays import Array, Mask, Tree
 from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache.kernels import Kernel
 from jaxlik._engine.compiler.cache.target import Effort
-from jaxlik._engine.compiler.interpreter.plain import suits
 from jaxlik._engine.compiler.pipeline import Pass
 from jaxlik._engine.compiler.program.activity import Mode
 from jaxlik._engine.compiler.program.capture import Function
@@ -172,7 +171,7 @@ class Problem:
         """Code made of these functions; by default, of any that the model has."""
         own = self.snapshot
         functions = functions or (own.joint, own.derived, own.constraints, own.start)
-        return pipeline.may_interpret(self.passes) and all(suits(f.program) for f in functions if f)
+        return pipeline.may_interpret(self.passes, *(f.program for f in functions if f))
 
     def interprets(self, repeats: int = 1) -> bool:
         """For a kernel on the host, as in `effort`."""

@@ -16,7 +16,6 @@ from jaxlik._engine.arrays import UNROLLED, Array
 from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.integration.survey import Inputs
-from jaxlik._engine.compiler.interpreter.plain import suits
 from jaxlik._engine.compiler.optimise.batching import short_dot
 from jaxlik._engine.compiler.program import Operation, Program, Slot
 from jaxlik._engine.compiler.program.tracing import concretely
@@ -59,7 +58,7 @@ def repeats(program: Program, inputs: Inputs) -> dict[int, Repeat]:
         ("indices", only), lambda x: only(*x), "the indices", kernels.Effort.QUICK
     )
     given = list(inputs.shared.values())
-    small = pipeline.may_interpret(pipeline.current()) and suits(only)
+    small = pipeline.may_interpret(pipeline.current(), only)
     with concretely():
         found = pipeline.bound(kernel, given, (), interpret=small)() if places else []
     pairs = zip(places, map(np.asarray, found), strict=True)

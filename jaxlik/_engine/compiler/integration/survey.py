@@ -17,7 +17,6 @@ from jaxlik._engine.compiler.integration.elements import Found, Known, Pairs, Re
 from jaxlik._engine.compiler.integration.pattern import pattern
 from jaxlik._engine.compiler.integration.sparse import TooDenseError
 from jaxlik._engine.compiler.integration.sparse.structure import Structure, of_pattern
-from jaxlik._engine.compiler.interpreter.plain import suits
 from jaxlik._engine.compiler.program import Operation, Program, Slot
 from jaxlik._engine.compiler.program.tracing import concretely
 from jaxlik._engine.model.model import Model
@@ -109,7 +108,7 @@ class _Survey:
         count, each = min(map(len, self.own), default=1), sum(x[0].size for x in self.own)
         step = min(_NUMBERS_AT_ONCE // (each + self.size) + 1, _REPLICATES_AT_ONCE)
         found = sparse.csr_array((self.size, self.size), dtype=bool)
-        small = pipeline.may_interpret(pipeline.current()) and suits(self.program)
+        small = pipeline.may_interpret(pipeline.current(), self.program)
         for first in range(0, count, step):
             rows = np.minimum(np.arange(first, first + step), count - 1)
             own = ([x[rows] for x in self.own],)

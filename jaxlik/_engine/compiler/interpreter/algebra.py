@@ -12,7 +12,7 @@ from jaxlik._engine.compiler.interpreter import lanes_of, whole
 
 _IN_A_RUN = 16  # terms that are added in turn: rounding error grows with their number
 _WRITTEN_OUT = 512  # multiplications, up to which a product is quicker than a call of BLAS
-_TILE = 16  # lanes in each call of BLAS, whose rounding depends on the shapes that it is given
+TILE = 16  # columns in each call of BLAS, whose rounding depends on the shapes that it is given
 _SUBSTITUTED = 12  # equations, up to which a triangular system is solved here
 
 
@@ -66,13 +66,13 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def shared_product(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     """As `product`, where all lanes have the same `matrix`."""
     (*stack, inner, columns, count), rows = right.shape, matrix.shape[-3]
-    if count % _TILE or not right.flags.c_contiguous:
-        given, right = right, np.zeros((*stack, inner, columns, count + -count % _TILE))
-        right[..., :count] = given
-    found = np.empty((*stack, rows, columns, right.shape[-1]))
-    tiles, into = (x.reshape(*x.shape[:-2], -1, _TILE).swapaxes(-2, -3) for x in (right, found))
+    flat, width = np.ascontiguousarray(right).reshape(*stack, inner, -1), columns * count
+    if width % TILE:
+        flat = np.concatenate([flat, np.zeros((*stack, inner, -width % TILE))], -1)
+    found = np.empty((*stack, rows, flat.shape[-1]))
+    tiles, into = (x.reshape(*x.shape[:-1], -1, TILE).swapaxes(-2, -3) for x in (flat, found))
     np.matmul(np.ascontiguousarray(matrix[..., None, :, :, 0]), tiles, out=into)
-    return found[..., :count]
+    return found[..., :width].reshape(*stack, rows, columns, count)
 
 
 def in_turn(routine: Callable[..., Tree], *operands: np.ndarray, **options: Any) -> Tree:

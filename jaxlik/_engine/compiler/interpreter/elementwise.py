@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxlik._engine.compiler.interpreter import Rule, Step, whole
+from jaxlik._engine.compiler.optimise.elementary import BERNOULLI, SHIFT
 from jaxlik._engine.compiler.program import Operation, Program
 
 _LEAST = np.finfo(float).smallest_normal
@@ -25,13 +26,27 @@ def _special(name: str) -> Rule:
     return rule
 
 
+def _trigamma(x: np.ndarray, zeta: np.ufunc) -> np.ndarray:
+    """In a tenth of SciPy's time, by the recurrence and the series (DLMF 5.15.5 and 5.15.8)."""
+    u = 1 / (x + SHIFT)
+    square = u * u
+    series = functools.reduce(lambda total, b: total * square + b, BERNOULLI[::-1])
+    value = sum((1 / (x + j) ** 2 for j in range(SHIFT)), u + square * (0.5 + u * series))
+    return value if (positive := x > 0).all() else np.where(positive, value, zeta(2, x))
+
+
 def _polygamma(*_: object) -> Step:
     from scipy import special
 
     def step(order: np.ndarray, x: np.ndarray) -> np.ndarray:
-        if order.all():
-            return (-1) ** (order + 1) * special.gamma(order + 1) * special.zeta(order + 1, x)
-        return np.where(order == 0, special.digamma(x), step(np.maximum(order, 1), x))
+        found = np.array(np.nan)
+        for n in np.unique(order):
+            if n in (0, 1):
+                own = _trigamma(x, special.zeta) if n else special.digamma(x)
+            else:
+                own = (-1) ** (n + 1) * special.gamma(n + 1) * special.zeta(n + 1, x)
+            found = np.where(order == n, own, found)
+        return found
 
     return step
 

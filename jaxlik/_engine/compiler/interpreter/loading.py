@@ -18,7 +18,7 @@ from jaxlik._engine.compiler.interpreter.flow import Arrays, narrowed
 from jaxlik._engine.compiler.interpreter.plain import UnknownError, plain
 from jaxlik._engine.compiler.interpreter.schedule import Level, Schedule
 from jaxlik._engine.compiler.program import Program, tracing
-from jaxlik._threads import stop_if_interrupted, with_room
+from jaxlik._threads import side_by_side, stop_if_interrupted, with_room
 
 # Once glibc has seen so large a block freed, it keeps that much memory at hand. Until then it gives
 # our arrays back to the system after every call, and faults them in again.
@@ -95,8 +95,8 @@ class Bound:
         most = self.schedule.most_lanes
         if len(replicates) <= most:
             return self._part(replicates, arguments)
-        each = np.array_split(np.arange(len(replicates)), -(-len(replicates) // most))
-        parts = [self._part(replicates[some], narrowed(arguments, some)) for some in each]
+        each = np.split(np.arange(len(replicates)), range(most, len(replicates), most))
+        parts = side_by_side(lambda x: self._part(replicates[x], narrowed(arguments, x)), each)
         return [np.concatenate(x, -1) for x in zip(*parts, strict=True)]
 
     def on_host(self, *args: Tree, rows: bool = False) -> Tree:

@@ -18,7 +18,7 @@ class UnknownError(Exception):
 
 def _is_usual(program: Program, slot: Slot) -> bool:
     dtype = getattr(program.types[slot], "dtype", None)
-    return isinstance(dtype, np.dtype) and (dtype.name == "float64" or dtype.kind in "biu")
+    return isinstance(dtype, np.dtype) and (dtype == np.float64 or dtype.kind in "biu")
 
 
 def _may_differ(op: Operation, program: Program) -> bool:

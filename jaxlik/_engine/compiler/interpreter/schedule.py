@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlik._engine.compiler.interpreter import Step, elementwise, flow, indexing, shaping
+from jaxlik._engine.compiler.interpreter.algebra import TILE
 from jaxlik._engine.compiler.interpreter.flow import Arrays
 from jaxlik._engine.compiler.program import Operation, Program, Slot
 
@@ -19,7 +20,7 @@ _OTHERS = ("dot_general", "platform_index")
 KNOWN = frozenset({*RULES, *flow.FLOWS, *indexing.NAMES, *_UNCHANGED, *_CALLS, *_OTHERS})
 # Numbers in an average array and in the largest, for the lanes taken at once. More would leave the
 # cache. With fewer, threads spend their time in handing Python's lock to each other.
-_USUAL, _LARGEST, _LEAST_LANES = 1 << 17, 1 << 20, 16
+_USUAL, _LARGEST = 1 << 17, 1 << 20
 _UNROLLED = 12  # turns of a scan, whose steady rows then give steady steps
 
 
@@ -101,7 +102,7 @@ class Schedule:
                 self.kept = [slot for slot in wanted if self.levels[slot] == Level.REPLICATE]
         self.read = set(wanted)
         usual = _USUAL * len(self.sizes) // sum(self.sizes)
-        self.most_lanes = max(min(usual, _LARGEST // max(self.sizes)), _LEAST_LANES)
+        self.most_lanes = max(min(usual, _LARGEST // max(self.sizes)) // TILE, 1) * TILE
 
     def _slot(self, level: Level, value: np.ndarray | None = None) -> Slot:
         self.levels.append(level)

@@ -26,8 +26,8 @@ _TINY, _BIAS, _MANTISSA = np.finfo(float).tiny, 1023, 52
 _ROOT_HALF = np.array(math.sqrt(0.5)).view(np.int64).item()
 # log 2 in two parts, of which the first times any exponent is exact.
 _LOG_2 = float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33")
-_BERNOULLI = [1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798]
-_SHIFT = 8  # steps of the recurrence, after which the series in those numbers is exact to rounding
+BERNOULLI = [1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798]
+SHIFT = 8  # steps of the recurrence, after which the series in those numbers is exact to rounding
 
 
 def _polynomial(coefficients: list[float], x: jax.Array) -> jax.Array:
@@ -124,20 +124,20 @@ def _sine(turn: jax.Array) -> jax.Array:
 
 def _pairs(x: jax.Array) -> list[jax.Array]:
     """x(x + 7), (x + 1)(x + 6) and so on: the factors of the recurrence, two at a time."""
-    outer = x * (x + (_SHIFT - 1))
-    return [outer, *(outer + j * (_SHIFT - 1 - j) for j in range(1, _SHIFT // 2))]
+    outer = x * (x + (SHIFT - 1))
+    return [outer, *(outer + j * (SHIFT - 1 - j) for j in range(1, SHIFT // 2))]
 
 
 def log_gamma(x: jax.Array) -> jax.Array:
     """By Stirling's series, the recurrence, and reflection (DLMF 5.11.1, 5.5.1 and 5.5.3)."""
     size = jnp.abs(x)
-    small = size < _SHIFT
-    y = jnp.where(small, size + _SHIFT, size)
-    series = [b / ((2 * j + 2) * (2 * j + 1)) for j, b in enumerate(_BERNOULLI)]
+    small = size < SHIFT
+    y = jnp.where(small, size + SHIFT, size)
+    series = [b / ((2 * j + 2) * (2 * j + 1)) for j, b in enumerate(BERNOULLI)]
     inverse = 1 / y
     stirling = (y - 0.5) * (_log(y) - 1) + (0.5 * math.log(2 * np.pi) - 0.5)
     stirling = stirling + inverse * _polynomial(series, inverse * inverse)
-    rising = functools.reduce(jnp.multiply, _pairs(size)[1:], size + (_SHIFT - 1))
+    rising = functools.reduce(jnp.multiply, _pairs(size)[1:], size + (SHIFT - 1))
     reflected = jnp.where(small, rising, inverse) / jnp.abs(_sine(size - jnp.round(size)))
     value = stirling - _log(jnp.where(x > 0, jnp.where(small, size * rising, 1.0), reflected))
     value = jnp.where((x == 1) | (x == 2), 0.0, jnp.where(x > 0, value, -value))
@@ -148,17 +148,17 @@ def _recurrence(order: int, x: jax.Array, steps: int) -> jax.Array:
     """Σ 1/(x + j)^(order + 1) over j < steps."""
     if order > 1:
         return functools.reduce(jnp.add, [(1 / (x + j)) ** (order + 1) for j in range(steps)])
-    middle, inverses = 2 * x + (_SHIFT - 1), [1 / pair for pair in _pairs(x)]
+    middle, inverses = 2 * x + (SHIFT - 1), [1 / pair for pair in _pairs(x)]
     terms = [(middle * r) ** 2 - 2 * r if order else middle * r for r in inverses]
     return functools.reduce(jnp.add, terms)
 
 
 def polygamma(order: int, x: jax.Array) -> jax.Array:
     """The digamma function for order 0 (DLMF 5.15.5, 5.15.6 and 5.15.9)."""
-    size, steps, factorial = jnp.abs(x), _SHIFT * (1 + (order > 1)), math.factorial
+    size, steps, factorial = jnp.abs(x), SHIFT * (1 + (order > 1)), math.factorial
     small = size < steps
     y = jnp.where(small, size + steps, size)
-    u, terms = 1 / y, enumerate(_BERNOULLI, 1)
+    u, terms = 1 / y, enumerate(BERNOULLI, 1)
     series = [b * factorial(2 * j + order - 1) / factorial(2 * j) for j, b in terms]
     rest = u * (factorial(order) / 2 + u * _polynomial(series, u * u))
     value = u**order * (factorial(order - 1) + rest) if order else rest - _log(y)
