@@ -11,30 +11,24 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmarks import mixed, release, studies
+from experiments.benchmarks import mixed, release, studies, waiting
 from experiments.benchmarks.timing import child, server
 from experiments.tables import show
 
 CORES = len(os.sched_getaffinity(0))
-BATCHED = {
-    "jaxopt BFGS": 16384,
-    "jaxopt BFGS, threaded": 16384,
-    "jaxopt L-BFGS": 2048,
-    "optimistix BFGS": 16384,
-}
+VMAPPED = {"jaxopt BFGS": 4096, "optimistix BFGS": 4096}
 LOOPS = {"scipy": 200, "iminuit": 200, "TMB": 3000}
 RUNNERS = "experiments.benchmarks.runners"
-IN_TURNS, TURNS = ("jaxlik", release.RELEASE, "C Newton", "SLSQP"), 5
+IN_TURNS, TURNS = ("jaxlik", "C Newton", "SLSQP"), 5
 OTHER_SE = ("SLSQP", "glm.nb")  # none at all, and one that takes the dispersion as known
 # For each workload: how many replicates jaxlik fits, and how many each peer does.
 PEERS = {
-    "failure-ratio@1000": (400_000, {**BATCHED, **LOOPS, "C Newton": 400_000}),
-    "user-written@1000": (400_000, {"jaxopt BFGS": 16384}),
-    "failure-ratio@40": (400_000, {"jaxopt BFGS": 4096, "optimistix BFGS": 4096, **LOOPS}),
-    "moments-3@1000": (400_000, {"jaxopt BFGS": 4096, "optimistix BFGS": 4096, **LOOPS}),
-    "moments-3@40": (200_000, {"jaxopt BFGS": 4096, "optimistix BFGS": 4096, **LOOPS}),
+    "failure-ratio@1000": (200_000, {**VMAPPED, **LOOPS, "C Newton": 200_000}),
+    "user-written@1000": (200_000, {"jaxopt BFGS": 4096}),
+    "failure-ratio@40": (200_000, {**VMAPPED, **LOOPS}),
+    "moments-3@40": (100_000, {**VMAPPED, **LOOPS}),
     "logistic-200x5": (32768, {"C Newton": 32768, "glm.fit": 2000, "TMB": 500}),
-    "logistic-1000x10": (4096, {"C Newton": 4096, "glm.fit": 300, "TMB": 50}),
+    "logistic-1000x10": (5120, {"C Newton": 5120, "glm.fit": 300, "TMB": 50}),
     "binomial-logit": (32768, {"C Newton": 32768}),
     "cox": (8192, {"coxph.fit": 2000}),
     "logistic-20x3": (32768, {"glm.fit": 2000, "TMB": 2000}),
@@ -51,6 +45,8 @@ PEERS = {
     "marginal": (8192, {"SLSQP": 50}),
     "random-intercept": (1024, {"glmer": 40}),
 }
+SCALED = {"failure-ratio@1000": 400_000, "logistic-200x5": 32768, "weibull": 16384}
+SCALED |= {"random-intercept": 1024, "beta": 2000}
 
 
 def compare(workload, folder):
@@ -59,49 +55,60 @@ def compare(workload, folder):
     The machine's speed drifts, so the closest rivals stay loaded and take turns with us.
     """
     count, peers = PEERS[workload]
-    runs = [("jaxlik", count, CORES), ("jaxlik", count, 1), (release.RELEASE, count, 1)]
-    runs += [(peer, size, CORES if peer in BATCHED else 1) for peer, size in peers.items()]
     results, turns = {}, {}
     with contextlib.ExitStack() as staying:
-        for name, size, cores in runs:
-            released = name == release.RELEASE
-            where = release.within(release.trees(folder)[0]) if released else {}
-            arguments = (workload, "jaxlik" if released else name, size, folder)
+        for name, size in {"jaxlik": count, **peers}.items():
             with contextlib.ExitStack() as own:
-                ask = own.enter_context(server("-m", RUNNERS, *arguments, cores=cores, **where))
+                ask = own.enter_context(
+                    server("-m", RUNNERS, workload, name, size, folder, cores=1)
+                )
                 result = dict(np.load(folder / "result.npz"))
                 if "absent" in result:
                     print(f"Skipped {name}: {result['absent']}")
                     continue
-                results[name, cores] = result
+                results[name] = result
                 if name in IN_TURNS:
-                    turns[name, cores] = ask
+                    turns[name] = ask
                     staying.push(own.pop_all())
-        rates = np.median([[ask() for ask in turns.values()] for _ in range(TURNS)], axis=0)
-    for key, rate in zip(turns, rates, strict=True):
-        results[key]["rate"] = rate
+        for name, rate in zip(turns, in_turns(turns.values()), strict=True):
+            results[name]["rate"] = rate
     rows = []
-    for (name, cores), result in results.items():
+    for name, result in results.items():
         size = len(result["se"])
-        estimate, se = (results["jaxlik", CORES][key][:size] for key in ("estimate", "se"))
+        estimate, se = (results["jaxlik"][key][:size] for key in ("estimate", "se"))
         agrees = np.abs(result["estimate"] - np.where(se > 0, estimate, np.nan)) < 0.01 * se
         agrees &= (np.abs(result["se"] / se - 1) < 0.01) | (name in OTHER_SE)
-        ratio = results["jaxlik", cores]["rate"] / result["rate"]
+        ratio = results["jaxlik"]["rate"] / result["rate"]
         numbers = (result["rate"], ratio, result["compiling"], result["memory"])
-        rows.append((name, cores, *map(float, numbers), agrees[se > 0].mean()))
-    columns = ["method", "cores", "fits/s", "jaxlik is", "compile s", "peak MB", "agreeing"]
-    show(
-        f"{workload}: 'jaxlik is' compares on equal cores; 'agreeing' is among interior maxima",
-        rows,
-        columns,
-    )
+        rows.append((name, *map(float, numbers), agrees[se > 0].mean()))
+    columns = ["method", "fits/s", "jaxlik is", "compile s", "peak MB", "agreeing"]
+    show(f"{workload}, on one core; 'agreeing' is among interior maxima", rows, columns)
+
+
+def in_turns(servers):
+    return np.median([[ask() for ask in servers] for _ in range(TURNS)], axis=0)
+
+
+def cores(folder):
+    """Python runs one thread at a time, so the time outside compiled code is largely serial."""
+    rows = []
+    for workload, count in SCALED.items():
+        with contextlib.ExitStack() as stack:
+            command = ("-m", RUNNERS, workload, "jaxlik", count, folder)
+            every, one = in_turns(
+                [stack.enter_context(server(*command, cores=n)) for n in (CORES, 1)]
+            )
+            outside = float(np.load(folder / "result.npz")["outside"])
+        rows.append((workload, count, one, every / one, 100 * outside))
+    columns = ["workload", "replicates", "fits/s on one", f"{CORES} cores are", "in Python %"]
+    show("Warm batches on one core and on all", rows, columns)
 
 
 def scaling(title, *runs):
     rows = [
         row
         for run in runs
-        for row in json.loads(child("-m", "experiments.benchmarks.scaling", *run))
+        for row in json.loads(child("-m", "experiments.benchmarks.scaling", *run, cores=1))
     ]
     show(title, rows)
 
@@ -111,7 +118,10 @@ def check(_):
     jobs += [("warm", x) for x in ("failure-ratio@1000", "user-written@1000", "logistic-200x5")]
     rows = []
     for job in jobs:
-        runs = [json.loads(child("-m", "experiments.benchmarks.checking", *job)) for _ in range(3)]
+        runs = [
+            json.loads(child("-m", "experiments.benchmarks.checking", *job, cores=1))
+            for _ in range(3)
+        ]
         rows.append((*job, *np.median(runs, axis=0)))
     title = "The check, in a first fit and in a warm batch of 10,000"
     show(title, rows, ["job", "model", "seconds", "the check adds %"])
@@ -134,11 +144,11 @@ def gpu(_):
 
 
 def main():
-    sections = {"studies": studies.beside_r, "six-sizes": studies.six_sizes}
+    sections = {"cores": cores, "main-job": waiting.main_job, "release": release.compare}
+    sections |= {"studies": studies.beside_r, "six-sizes": studies.six_sizes}
     sections |= {name: lambda folder, name=name: compare(name, folder) for name in PEERS}
     sections |= {
         "batch-sizes": lambda _: scaling("Batch sizes, failure-ratio model", ["batch_sizes"]),
-        "study": lambda _: scaling("Eight models, 100,000 replicates", ["study_time"]),
         "grid": lambda _: scaling("100 cells of 1,000 replicates, and one of 100,000", ["grid"]),
         "storing": lambda _: scaling("A study with out=, and without", ["storing"]),
         "memory": lambda folder: scaling(
@@ -161,14 +171,17 @@ def main():
         "latent-growth": mixed.growth,
         "check": check,
         "gpu": gpu,
-        "first-fit": release.first_fit,
-        "commands": release.commands,
+        "first-fit": waiting.first_fit,
+        "commands": waiting.commands,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; default all"
+        "sections",
+        nargs="*",
+        metavar="SECTION",
+        help=f"any of {', '.join(sections)}; by default all but release",
     )
-    chosen = parser.parse_args().sections or list(sections)
+    chosen = parser.parse_args().sections or [name for name in sections if name != "release"]
     if unknown := set(chosen) - set(sections):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     os.environ["JAXLIK_CACHE_DIR"] = ""  # or no time for compiling would be true

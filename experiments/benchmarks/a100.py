@@ -56,7 +56,7 @@ def aimed_at_the_card():
         raise Compiled(traced.lower(lowering_platforms=("cuda",)).compile())
 
     patches = {"devices": lambda: [card], "executable": executable, "placed": lambda x, _=None: x}
-    with mock.patch.multiple(kernels, **patches):
+    with mock.patch.multiple(kernels, **patches), mock.patch("jax.default_backend", lambda: "gpu"):
         yield
 
 

@@ -15,20 +15,16 @@ last <- length(beta)
 
 with_tmb <- function() {
   library(TMB)
-  # TMB's default framework, or the newer one with its internal Laplace approximation.
-  intern <- method == "TMB, intern"
-  framework <- if (intern) "TMBad" else "CppAD"
-  timing <- paste0(framework, ".txt")
+  # The newer framework with its internal Laplace approximation, which beats the defaults here.
+  timing <- "compiling.txt"
   if (!file.exists(timing)) {
-    source <- paste0(framework, ".cpp")
-    file.copy("mixed.cpp", source)
-    cat(system.time(compile(source, "-O2", framework = framework))[["elapsed"]], "\n", file = timing)
+    cat(system.time(compile("mixed.cpp", "-O2", framework = "TMBad"))[["elapsed"]], "\n", file = timing)
   }
-  dyn.load(dynlib(framework))
+  dyn.load(dynlib("mixed"))
   second <- other + max(group) + 1
   data <- list(kind = kind, y = rows[1, ], x = x, z = z, group = group, other = second)
   start <- list(beta = beta, theta = theta, u = numeric(if (kind == 3) ncol(rows) else max(second) + 1))
-  model <- MakeADFun(data, start, random = "u", DLL = framework, silent = TRUE, intern = intern)
+  model <- MakeADFun(data, start, random = "u", DLL = "mixed", silent = TRUE, intern = TRUE)
   first <- model$par
   fit_one <- function(i) {
     model$env$data$y <- rows[i, ]

@@ -12,6 +12,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from jax.scipy.stats import norm
 
 import jaxlik as jl
 from experiments.benchmarks.timing import best_time, child, peak_megabytes
@@ -19,15 +20,16 @@ from experiments.gallery.designs import DESIGNS
 from experiments.tables import show
 
 HERE, MODULE = Path(__file__).parent, "experiments.benchmarks.mixed"
-TMB, INTERN, PLAIN = "TMB", "TMB, intern", "jaxlik, plain starts"
+WARM = "jaxlik, from the truth"
 # The `kind` in mixed.cpp, and the replicates for jaxlik, glmm and the peers in R.
 WORKLOADS = {
-    "sleep_study": (0, 1024, 1024, 100),
+    "sleep_study": (0, 1000, 1000, 100),
     "binary_slope": (1, 512, 128, 20),
     "uneven_slope": (1, 512, 128, 20),
-    "nested_wedge": (2, 1024, 256, 40),
+    "free_slope": (1, 512, 128, 20),
+    "nested_wedge": (2, 1000, 256, 40),
     "verbal_aggression": (2, 16, 16, 4),
-    "discoveries": (3, 2048, 0, 200),
+    "discoveries": (3, 1000, 0, 200),
 }
 # For each pattern: a design, and its argument for a number of latent variables.
 GROWTH = {
@@ -37,19 +39,39 @@ GROWTH = {
 }
 
 
+def free_slope(rng, count):
+    """Binary slopes, with the Cholesky factor declared as three numbers without bounds."""
+
+    def loglik(p, d):
+        (a, b, c), (u, v) = p["root"], p["u"].T
+        random = (a * u)[d["group"]] + (b * u + c * v)[d["group"]] * d["z"]
+        rows = jl.logprob.binomial_logit(d["y"], 1, d["x"] @ p["beta"] + random)
+        return rows.sum() + norm.logpdf(p["u"]).sum()
+
+    params = {"beta": jl.Real(np.zeros(3)), "root": jl.Real([1.0, 0.0, 1.0])}
+    model = jl.Model(loglik, params | {"u": jl.Latent(np.zeros((60, 2)))})
+    return DESIGNS["binary_slope"](rng, count)._replace(build=lambda _: model)
+
+
 def drawn(name, count):
     """The first `count` of the same replicates, whoever asks."""
-    design = DESIGNS[name](np.random.default_rng(1), WORKLOADS[name][1])
+    design = (DESIGNS | {"free_slope": free_slope})[name](
+        np.random.default_rng(1), WORKLOADS[name][1]
+    )
     return design._replace(responses=design.responses[:count])
 
 
-def with_jaxlik(design, start):
+def with_jaxlik(design, *starts):
+    """For each start. A first call, from the last of them, does the compiling."""
     model = design.model()
     target = f"beta[{design.shared['x'].shape[1] - 1}]" if design.shared else "intercept"
-    seconds = best_time(lambda: jl.fit_many(model, design.batch, start=start), 1)[0]
-    warm, fits = best_time(lambda: jl.fit_many(model, design.batch, start=start), 3)
-    se = np.where(fits.status == jl.Status.CONVERGED, fits.se[target], np.nan)
-    return warm, max(seconds - warm, 0), fits.estimate[target], se
+    (first, _), *runs = (
+        best_time(lambda start=start: jl.fit_many(model, design.batch, start=start), 1)
+        for start in (starts[-1], *starts)
+    )
+    for seconds, fits in runs:
+        se = np.where(fits.status == jl.Status.CONVERGED, fits.se[target], np.nan)
+        yield seconds, max(first - runs[-1][0], 0), fits.estimate[target], se
 
 
 def _theta(design):
@@ -118,8 +140,10 @@ def refits(name, method, folder):
     kind, ours, rust, in_r = WORKLOADS[name]
     if method == "jaxlik":
         design = drawn(name, ours)
-        found = {method: with_jaxlik(design, design.truth)}
-        found[PLAIN] = with_jaxlik(drawn(name, max(ours // 4, 16)), None)
+        truth = design.truth
+        if name == "free_slope":
+            truth = {"beta": truth["beta"], "root": _theta(design)}
+        found = dict(zip((method, WARM), with_jaxlik(design, None, truth), strict=True))
     elif method == "glmm":
         found = {method: with_glmm(drawn(name, rust), kind)}
     else:
@@ -151,8 +175,7 @@ def _measured(*arguments):
 def _installed(method):
     if method == "jaxlik":
         return True
-    package = method.partition(",")[0]
-    command = ["Rscript", "-e", f"library({package})"]
+    command = ["Rscript", "-e", f"library({method})"]
     command = [sys.executable, "-c", "import glmm"] if method == "glmm" else command
     found = shutil.which(command[0]) and not subprocess.run(command, capture_output=True).returncode
     if not found:
@@ -162,7 +185,7 @@ def _installed(method):
 
 def compare(folder):
     """A peer agrees on a fit if its estimate is within 0.01 SE and its SE within 1% of ours."""
-    methods, rows = list(filter(_installed, ["jaxlik", "glmm", TMB, INTERN, "lme4"])), []
+    methods, rows = list(filter(_installed, ["jaxlik", "glmm", "TMB", "lme4"])), []
     for name in WORKLOADS:
         able = [m for m in methods if WORKLOADS[name][0] != 3 or m not in ("glmm", "lme4")]
         found = {k: x for m in able for k, x in _measured("refits", name, m, folder).items()}
@@ -176,7 +199,7 @@ def compare(folder):
     columns = ["model", "method", "ms a fit", "jaxlik is", "compile s", "agreeing"]
     show("Refits with SEs on one core; 'agreeing' is among interior maxima", rows, columns)
     seconds = [(f"a first jl.fit of {next(iter(WORKLOADS))}", _measured("first_fit"))]
-    seconds += [("TMB's compiling", row[4]) for row in rows if row[1] == TMB][:1]
+    seconds += [("TMB's compiling", row[4]) for row in rows if row[1] == "TMB"][:1]
     show("From a new process", seconds, ["what", "seconds"])
 
 

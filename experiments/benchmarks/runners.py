@@ -11,8 +11,8 @@ import subprocess
 import sys
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 from experiments.benchmarks import workloads  # isort: skip (first, so that JAX starts in float64)
 import jax
@@ -22,6 +22,7 @@ from scipy import optimize, special
 
 import jaxlik as jl
 from experiments.benchmarks.timing import best_time, peak_megabytes
+from jaxlik._engine.compiler.cache import kernels
 
 HERE = Path(__file__).parent
 _LONGEST_IN_R = 180  # seconds, several times what any run needs
@@ -47,6 +48,20 @@ def measured(fit_all, count, warm_up=None):
     return count / seconds, max(first - (0 if warm_up else seconds), 0), *result
 
 
+def outside_compiled_code(function):
+    """Its seconds there, and in all. They mean that only on one core."""
+    inside, flat = [], kernels.Executable.flat
+
+    def waited_for(code, leaves):
+        seconds, found = best_time(lambda: jax.block_until_ready(flat(code, leaves)), 1)
+        inside.append(seconds)
+        return found
+
+    with mock.patch.object(kernels.Executable, "flat", waited_for):
+        seconds = best_time(function, 1)[0]
+    return seconds - sum(inside), seconds
+
+
 def jaxlik(load, folder):
     count, start = len(load.rows), None
     data = load.data(count)
@@ -61,7 +76,7 @@ def jaxlik(load, folder):
     return measured(fit_all, count)
 
 
-def vmapped(minimise, load, folder, threads=1):
+def vmapped(minimise, load, folder):
     """In whichever size of chunk is fastest."""
 
     @jax.jit
@@ -74,8 +89,7 @@ def vmapped(minimise, load, folder, threads=1):
         def chunk(i):
             return np.array(fit(load.starts[i : i + size], load.rows[i : i + size]))
 
-        with ThreadPoolExecutor(threads) as pool:
-            return np.hstack(list(pool.map(chunk, range(0, len(load.rows), size))))
+        return np.hstack(list(map(chunk, range(0, len(load.rows), size))))
 
     count = len(load.rows)
     sizes = [count // 128, count // 16] if jax.default_backend() == "cpu" else [count]
@@ -84,18 +98,13 @@ def vmapped(minimise, load, folder, threads=1):
     )
 
 
-def with_jaxopt(name):
-    def minimise(objective, start, row):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)
-            import jaxopt
-        # The loosest tolerance at which the estimates still agree.
-        solver = getattr(jaxopt, name)(
-            objective, tol=1e-3, maxiter=100, implicit_diff=False, unroll=False
-        )
-        return solver.run(start, row).params
-
-    return minimise
+def with_jaxopt(objective, start, row):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        import jaxopt
+    # The loosest tolerance at which the estimates still agree.
+    solver = jaxopt.BFGS(objective, tol=1e-3, maxiter=100, implicit_diff=False, unroll=False)
+    return solver.run(start, row).params
 
 
 def with_optimistix(objective, start, row):
@@ -234,9 +243,7 @@ def in_r(package, script, load, folder, kind=None):
 
 RUNNERS = {
     "jaxlik": jaxlik,
-    "jaxopt BFGS": functools.partial(vmapped, with_jaxopt("BFGS")),
-    "jaxopt BFGS, threaded": functools.partial(vmapped, with_jaxopt("BFGS"), threads=2),
-    "jaxopt L-BFGS": functools.partial(vmapped, with_jaxopt("LBFGS")),
+    "jaxopt BFGS": functools.partial(vmapped, with_jaxopt),
     "optimistix BFGS": functools.partial(vmapped, with_optimistix),
     "scipy": scipy_loop,
     "iminuit": iminuit_loop,
@@ -264,8 +271,8 @@ def main(workload, runner, count, folder):
     except Absent as reason:
         np.savez(Path(folder) / "result.npz", absent=str(reason))
         return
-    outside = getattr(RUNNERS[runner], "func", None) is in_r
-    memory = np.loadtxt(Path(folder) / "memory.txt") if outside else peak_megabytes()
+    is_r = getattr(RUNNERS[runner], "func", None) is in_r
+    memory = np.loadtxt(Path(folder) / "memory.txt") if is_r else peak_megabytes()
     np.savez(
         Path(folder) / "result.npz",
         rate=rate,
@@ -273,6 +280,7 @@ def main(workload, runner, count, folder):
         estimate=estimate,
         se=se,
         memory=memory,
+        outside=np.divide(*outside_compiled_code(*LATEST)) if runner == "jaxlik" else np.nan,
     )
 
 

@@ -15,10 +15,8 @@ import pandas as pd
 from scipy.special import expit
 
 from experiments.benchmarks.regressions import REGRESSIONS, logistic
+from experiments.benchmarks.runners import outside_compiled_code
 from experiments.benchmarks.timing import best_time, peak_megabytes
-from jaxlik._engine.compiler.cache import kernels
-from jaxlik._engine.kinds.ordinary import Way
-from jaxlik._study.batches import Batch
 from jaxlik._study.plan import Cell, Piece, Plan
 from jaxlik.designs import stepped_wedge
 from jaxlik.models import causal, fecundability, marginal
@@ -44,41 +42,14 @@ def batch_sizes():
         }
 
 
-def study_time():
-    models = {f"moments-{k}": fecundability.moments(k) for k in range(1, 6)}
-    models |= {
-        rule: fecundability.beta_geometric(rule) for rule in ("cohlen", "failure-ratio", "free")
-    }
-    trial = fecundability.Trial()
-
-    def run():
-        return jl.study(trial, models, replicates=100_000, seed=1).summary()
-
-    first, (whole, _) = timed(run)[0], best_time(run)
-    drawing, data = best_time(lambda: trial.draw(100_000, seed=1))
-    # A study leaves out the derived quantities that it does not report.
-    plan = Plan([cell := Cell(trial, models)], seed=1)
-    fitting, _ = best_time(
-        lambda: [plan.fit(cell, name, Batch.of(data), Way.DERIVATIVES) for name in models]
-    )
-    yield {
-        "compiling s": first - whole,
-        "fitting s": fitting,
-        "simulating s": drawing,
-        "whole, warm s": whole,
-    }
-
-
-def _in_turns(*runs, turns=5):
+def _in_turns(*runs):
     """The median seconds of each, once all are warm."""
-    times = [[timed(run)[0] for run in runs] for _ in range(turns + 1)]
+    times = [[timed(run)[0] for run in runs] for _ in range(4)]
     return np.median(times[1:], axis=0).tolist()
 
 
 def _studied():
     """By name: a scenario for each dropout or mean, and models."""
-    eight = {f"moments-{k}": fecundability.moments(k) for k in range(1, 6)}
-    eight |= {x: fecundability.beta_geometric(x) for x in ("cohlen", "failure-ratio", "free")}
     logit, _ = logistic(np.random.default_rng(1), 1, rows=200, columns=5, slope=0.3)
 
     def trial(x):
@@ -89,8 +60,7 @@ def _studied():
             lambda rng, size: logistic(rng, size, 200, 5, 0.3 + x)[1], {"beta[0]": 0.3 + x}
         )
 
-    yield "failure ratio", trial, {"failure-ratio": eight["failure-ratio"]}
-    yield "eight models", trial, eight
+    yield "failure ratio", trial, {"failure-ratio": fecundability.beta_geometric()}
     yield "logistic, 200 rows", regression, {"logistic": logit}
 
 
@@ -120,7 +90,7 @@ def storing():
             with mock.patch.dict(sys.modules, {"pyarrow.csv": None}):
                 return stored()
 
-        plain, *kept = _in_turns(lambda run=run: run().summary(), stored, by_hand, turns=3)
+        plain, *kept = _in_turns(lambda run=run: run().summary(), stored, by_hand)
         ratios = {"stored over that": kept[0] / plain, "without pyarrow": kept[1] / plain}
         yield {"study": name, "replicates": count, "unstored s": plain, **ratios}
 
@@ -220,23 +190,13 @@ def unequal():
 def host_share():
     """What the host spends on a replicate outside compiled code, with a GPU's size of block."""
     jax.config.update("jax_num_cpu_devices", 2)
-    inside, flat, count = [], kernels.Executable.flat, 1 << 18
-
-    def waited_for(code, leaves):
-        seconds, found = timed(lambda: jax.block_until_ready(flat(code, leaves)))
-        inside.append(seconds)
-        return found
-
-    kernels.Executable.flat, trial = waited_for, fecundability.Trial()
+    trial, count = fecundability.Trial(), 1 << 18
     for name, scenario in (("NumPy", trial), ("on_device()", trial.on_device())):
         plan = Plan([Cell(scenario, {"m": fecundability.beta_geometric()})], 1, block_size=1 << 16)
-        rates = []
-        for _ in range(3):
-            inside.clear()
-            with jax.default_device(jax.devices()[1]):
-                seconds, _ = timed(lambda plan=plan: plan.run([Piece(0, 0, count)]))
-            rates.append(count / (seconds - sum(inside)))
-        yield {"scenario": name, "replicates/s that one host core serves": max(rates)}
+        run = functools.partial(plan.run, [Piece(0, 0, count)])
+        with jax.default_device(jax.devices()[1]):
+            rate = count / min(outside_compiled_code(run)[0] for _ in range(3))
+        yield {"scenario": name, "replicates/s that one host core serves": rate}
 
 
 def large_wedge():

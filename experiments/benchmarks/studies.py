@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmarks import release
 from experiments.benchmarks.timing import child, on_cores
 from experiments.tables import show
 
@@ -34,27 +33,18 @@ def _in_r(name):
     return _timed(lambda: subprocess.check_output(command, text=True))
 
 
-def beside_r(folder):
-    """R draws its own data, so the results differ by their Monte Carlo errors."""
-    (then, now), rows = release.trees(folder), []
+def _ours(name):
+    return _timed(lambda: child(SCRIPTS / f"{name}.py", cores=1))
+
+
+def beside_r(_):
+    """R runs once, among our three runs. It draws its own data, so the results differ by chance."""
+    rows = []
     for name in PACKAGES:
-
-        def ours(tree, name=name):
-            options = release.within(tree)
-            return _timed(lambda: child(SCRIPTS / f"{name}.py", cores=1, **options))
-
-        # The slower ones run once, between our three runs.
-        first, (in_r, theirs), second, released, third = (
-            ours(now),
-            _in_r(name),
-            ours(now),
-            ours(then)[0],
-            ours(now),
-        )
-        seconds, gap = np.median([first[0], second[0], third[0]]), np.abs(first[1] - theirs).max()
-        rows.append((name, seconds, in_r, in_r / seconds, gap, released, released / seconds))
-    columns = ["study", "s", "R s", "as fast", "largest gap", "release s", "as fast as that"]
-    show("Whole studies from a new process", rows, columns)
+        first, (in_r, theirs), *later = _ours(name), _in_r(name), _ours(name), _ours(name)
+        seconds, gap = np.median([x[0] for x in (first, *later)]), np.abs(first[1] - theirs).max()
+        rows.append((name, seconds, in_r, in_r / seconds, gap))
+    show("Whole studies from a new process", rows, ["study", "s", "R s", "as fast", "largest gap"])
 
 
 def preparing(name, count):
