@@ -259,6 +259,7 @@ def test_every_pass_is_broken_here():
 
 
 @pytest.mark.parametrize("name", cases(MENDED))
+@pytest.mark.thorough
 def test_a_broken_pass_is_noticed_and_left_out(name, broken):
     which, how, fit = MENDED[name]
     right = fit()

@@ -109,6 +109,7 @@ def test_a_bound_that_only_a_wrong_slope_presses_against():
     assert_refuted(quiet(jl.fit, model, Y[0]), "shows in b")
 
 
+@pytest.mark.thorough
 def test_solve_is_checked_too():
     model = poisson(WRONG["curvature alone"])
     for fit in (jl.solve(model, Y[0]), jax.jit(lambda y: jl.solve(model, y))(Y[0])):

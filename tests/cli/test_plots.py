@@ -46,6 +46,7 @@ def plotted(monkeypatch):
     ],
     ids=["causal", "meta", "marginal", "williams", "stepped-wedge"],
 )
+@pytest.mark.thorough
 def test_each_interval_is_a_row_of_the_report(plotted, line, text, method, count):
     report, figure, texts = plotted(line, text)
     intervals = re.findall(r"^(\S+) \((\S+), (\S+)\)$", "\n".join(texts), re.MULTILINE)

@@ -99,6 +99,7 @@ def test_an_event_odds_ratios_and_p_values():
     assert 0 < row["p"] < 1e-8 and found["Intercept"]["odds_ratio"] is None
 
 
+@pytest.mark.thorough
 def test_no_default_interval_leaves_its_range():
     rows = "".join(f"{a},400,{b},400\n" for a, b in [(4, 19), (12, 13), (6, 9), (7, 23)])
     found = result("meta -", "x1i,t1i,x2i,t2i\n" + rows)["estimates"]

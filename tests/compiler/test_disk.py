@@ -111,6 +111,7 @@ def test_it_stays_within_its_size_and_removes_only_its_own_oldest_files(cache, m
     assert (place / "notes.txt").exists()
 
 
+@pytest.mark.thorough
 def test_processes_share_it_at_once_and_load_code_that_calls_lapack(cache):
     code = """
 import jax, jax.numpy as jnp, numpy as np, jaxlik as jl

@@ -78,6 +78,7 @@ def test_a_model_built_again_a_new_value_and_a_new_batch_size_compile_nothing():
     assert not compiled
 
 
+@pytest.mark.thorough
 def test_one_fit_agrees_with_the_same_fit_in_a_batch_whatever_its_verdict():
     trials = fecundability.Trial(per_sequence=6).draw(60, seed=1)
     model = fecundability.beta_geometric()

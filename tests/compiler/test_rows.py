@@ -91,6 +91,7 @@ def assert_exact(derivatives, function):
 
 
 @pytest.mark.parametrize("function", SUMS_OF_ROWS + LEFT_TO_JAX)
+@pytest.mark.thorough
 def test_a_sum_over_rows_is_recognised_and_every_hessian_is_exact(function):
     assert (plan_for(function, Z) is not None) == (function in SUMS_OF_ROWS)
     with aiming_at(Target("cpu", Effort.ROWS)):
@@ -100,6 +101,7 @@ def test_a_sum_over_rows_is_recognised_and_every_hessian_is_exact(function):
 
 @pytest.mark.parametrize("function", [centred, *SUMS_OF_ROWS[5:7], LEFT_TO_JAX[0]])
 @pytest.mark.parametrize("guarded", [False, True])
+@pytest.mark.thorough
 def test_rows_in_overlapping_parts_give_the_same_derivatives(function, guarded, monkeypatch):
     monkeypatch.setattr(streaming, "_IN_CACHE", 16)
     program = trace(lambda z: pipeline.hessian(Calculus(guarded=guarded), function, z), Z)[0]

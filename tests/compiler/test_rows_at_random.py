@@ -88,6 +88,7 @@ def check(seeds):
     assert recognised > len(seeds) / 2
 
 
+@pytest.mark.thorough
 def test_a_few():
     check(range(9))
 

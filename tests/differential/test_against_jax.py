@@ -58,6 +58,7 @@ def assert_agree(names, **options):
 
 @pytest.mark.parametrize("part", range(2))
 @pytest.mark.parametrize("batch", [False, pytest.param(True, marks=SLOW)])
+@pytest.mark.thorough
 def test_the_functions_that_index(part, batch):
     chosen = [name for name in NAMES if name.rpartition(".")[2] in INDEXING]
     assert len(chosen) == len(INDEXING)
@@ -65,6 +66,7 @@ def test_the_functions_that_index(part, batch):
 
 
 @pytest.mark.parametrize("first", [0, *(pytest.param(i, marks=SLOW) for i in range(9, 80, 9))])
+@pytest.mark.thorough
 def test_a_share_of_all_functions(first):
     assert_agree(NAMES[first::80], moving=True, batch=False)
 

@@ -51,6 +51,7 @@ def run(code, **options):
     assert result.returncode == 0, result.stderr[-3000:]
 
 
+@pytest.mark.thorough
 def test_arrays_on_devices_are_fitted_where_they_are():
     run(
         WATCHED

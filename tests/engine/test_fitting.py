@@ -104,6 +104,7 @@ def test_other_solvers_get_the_same_verdict_and_errors(solver):
     assert early.status == Status.NOT_CONVERGED and np.isnan(early.se["mu"])
 
 
+@pytest.mark.thorough
 def test_solve_runs_under_jit_and_vmap():
     ys = SAMPLES[:20] / 3 + 0.5 * X
     fits = jax.jit(jax.vmap(lambda y: jl.solve(LINE, {"x": X, "y": y})))(ys)

@@ -36,6 +36,7 @@ FUNCTIONS = [
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)
+@pytest.mark.thorough
 def test_the_replicate_last_replay_equals_vmap(function):
     rng = np.random.default_rng(1)
     z, own, shared = rng.normal(size=(3, 5)), rng.normal(size=(4, 5)), rng.normal(size=3)
@@ -96,6 +97,7 @@ def test_lanes_that_have_ended_or_branched_off_hold_no_loop_open():
 
 
 @given(st.integers(0, 10**6), st.integers(2, jacobi.LARGEST))
+@pytest.mark.thorough
 def test_rotations_find_the_eigenpairs_of_each_lane_alone(seed, size):
     rng = np.random.default_rng(seed)
     axes = np.linalg.qr(rng.normal(size=(4, size, size)))[0]

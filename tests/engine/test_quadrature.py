@@ -27,6 +27,7 @@ def random_intercept(nodes, clusters=15):
 
 
 @pytest.mark.parametrize(("nodes", "case"), [(25, "agq25"), (1, "laplace")])
+@pytest.mark.thorough
 def test_lme4(nodes, case):
     table, expected = reference("glmm_cbpp")
     fit, answer = jl.fit(random_intercept(nodes), table), expected["fits"][case]
@@ -45,6 +46,7 @@ def test_lme4(nodes, case):
         )
 
 
+@pytest.mark.thorough
 def test_unequal_normal_clusters_in_a_batch_match_the_closed_form():
     codes = np.repeat(np.arange(6), [1, 2, 3, 5, 8, 800])
 

@@ -87,6 +87,7 @@ def smoothing(p, y):
         (lambda p, y: stats.norm.logpdf(y, p["mu"] + counted_in_a_loop(y), p["sd"]), False),
     ],
 )
+@pytest.mark.thorough
 def test_a_model_that_knows_its_length_or_mixes_rows_is_still_right(loglik, padded):
     model, data = jl.Model(loglik, NORMAL), samples([31, 23, 40])
     fits = jl.fit_many(model, data)

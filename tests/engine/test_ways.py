@@ -94,6 +94,7 @@ COMPILED += [(name, "solvers") for name in ("separated", "an edge", "constrained
         *(pytest.param(*x, marks=pytest.mark.slow) for x in COMPILED),
     ],
 )
+@pytest.mark.thorough
 def test_each_way_agrees_with_single_fits_and_with_itself(name, how):
     model, data = BATCHES[name]
     singles = [quiet(jl.fit, model, taken(data, row)) for row in range(COUNT)]

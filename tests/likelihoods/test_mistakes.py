@@ -89,6 +89,7 @@ def in_a_loop(mean, g):
     return lax.while_loop(lambda state: state[0] < 6, step, (0, jnp.zeros(6)))[1]
 
 
+@pytest.mark.thorough
 def test_codes_from_one_in_a_loop_an_integral_a_derived_quantity_and_information():
     model = jl.Model(lambda p, g: norm.logpdf(Y, in_a_loop(p["mean"], g), p["sd"]), MEANS)
     with pytest.raises(IndexError, match="an index is out of range for an axis of length 3"):

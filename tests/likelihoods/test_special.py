@@ -62,6 +62,7 @@ def lower_beta(a, b, x):
     return tail if x < a / (a + b) or b > 1e6 else lambda a, b, x: -tail(b, a, 1 - x)
 
 
+@pytest.mark.thorough
 def test_incomplete_gamma_at_ties_and_in_both_tails():
     points = [
         (a, x)

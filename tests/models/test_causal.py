@@ -33,6 +33,7 @@ def effects(propensity="x", outcome_model="t + x", frame=SMALL, **options):
     return causal.estimate(cohort, **options)
 
 
+@pytest.mark.thorough
 def test_saturated_models_agree():
     result = effects("C(x)", "C(x) * t")
     table = result.estimates
@@ -45,6 +46,7 @@ def test_saturated_models_agree():
     assert "regression" not in treated.index and np.ptp(treated.loc[WEIGHTING, "se"]) < 1e-9
 
 
+@pytest.mark.thorough
 def test_the_linear_and_logistic_cases():
     result = effects(family="linear")
     close(np.unique(result.propensity), [0.178280, 0.429301, 0.722849], atol=1e-6)
@@ -200,6 +202,7 @@ def test_a_bootstrap_replicate_equals_the_analysis_of_its_resample():
     ("propensity", "outcome_model", "fooled"),
     [("x + I(x**2)", "t + x", "g_computation"), ("x", "t + x + I(x**2)", "stabilised_iptw")],
 )
+@pytest.mark.thorough
 def test_double_robustness(propensity, outcome_model, fooled):
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, 20_000)
@@ -213,6 +216,7 @@ def test_double_robustness(propensity, outcome_model, fooled):
     assert z[["aiptw", "tmle"]].abs().max() < 3 and z[fooled] > 10
 
 
+@pytest.mark.thorough
 def test_separation_is_named():
     frame = SMALL.assign(
         site=np.where((SMALL.index % 9 == 0) & (SMALL["t"] == 0), "remote", "city")

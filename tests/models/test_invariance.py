@@ -97,6 +97,7 @@ def pooled(data):
 
 @same_as(lambda: pooled(meta.read(ARMS, control=0)))
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_meta(names, levels, unit, seed):
     frame = ARMS.assign(study=relabelled(ARMS["study"], levels), exposure=ARMS["exposure"] * unit)
     if seed % 2:
