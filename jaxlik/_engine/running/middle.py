@@ -5,6 +5,7 @@ derivatives are traced, and every solver shares them. They are interpreted or co
 """
 
 import functools
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -35,12 +36,14 @@ from jaxlik._engine.running.lockstep.array import (
 )
 from jaxlik._engine.running.lockstep.flow import LOCKSTEP
 from jaxlik._engine.running.runner import Runner
+from jaxlik._threads import cores
 
 T = TypeVar("T")
 Lanewise: TypeAlias = Callable[..., Tree]  # of arrays with lanes, which it gives too
 
 _EVALUATION = "the derivatives"
-_MOST_LANES, _MOST_NUMBERS = 1 << 13, 1 << 19  # at once; the latter of a solver's largest array
+_MOST_LANES, _MOST_NUMBERS = 1 << 14, 1 << 20  # at once; the latter of a solver's largest array
+_TURNS = threading.Semaphore(cores())  # more threads would only contend for Python's lock
 
 
 class _Evaluator(CallingEvaluator):
@@ -200,7 +203,7 @@ class InLockstep(Runner):
         return call
 
     def _portion(self, function: Callable[..., T], own: Tree, common: Tree, rows: np.ndarray) -> T:
-        with Scope(None, rows).entered(), np.errstate(all="ignore"):
+        with _TURNS, Scope(None, rows).entered(), np.errstate(all="ignore"):
             case = map_batched(of_batch, *self.problem.for_solvers(self.case))
             found = function(_Evaluator(self, case), *jax.tree.map(of_batch, own), *common)
             return jax.tree.map(by_lane, found)

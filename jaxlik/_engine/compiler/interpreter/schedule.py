@@ -18,9 +18,9 @@ _RETYPING = ("broadcast_in_dim", "convert_element_type", "slice")
 _CALLS = frozenset({"checkpoint", "remat2", "custom_linear_solve"})
 _OTHERS = ("dot_general", "platform_index")
 KNOWN = frozenset({*RULES, *flow.FLOWS, *indexing.NAMES, *_UNCHANGED, *_CALLS, *_OTHERS})
-# Numbers in an average array and in the largest, for the lanes taken at once. More would leave the
-# cache. With fewer, threads spend their time in handing Python's lock to each other.
-_USUAL, _LARGEST = 1 << 17, 1 << 20
+# Numbers in an average array and in all that are held together, for the lanes taken at once. More
+# would leave the cache. With fewer, threads spend their time in handing on Python's lock.
+_USUAL, _HELD = 1 << 18, 1 << 22
 _UNROLLED = 12  # turns of a scan, whose steady rows then give steady steps
 
 
@@ -90,7 +90,7 @@ class Schedule:
         self.given = [[i for i, own in enumerate(levels) if own == level] for level in Level]
         self.steady: list[_Line] = []
         self.made: dict[Slot, tuple[str, Sequence[Slot]]] = {}
-        self.sizes = [1]  # of the arrays that change at each call
+        self.sizes: dict[Slot, int] = {}  # of the arrays that change at each call
         lines: list[_Line] = []
         self.outputs = self._inlined(program, range(len(levels)), lines)
         self.lines, wanted = list[list[_Line]](), self.outputs
@@ -101,8 +101,16 @@ class Schedule:
             if level == Level.CALL:
                 self.kept = [slot for slot in wanted if self.levels[slot] == Level.REPLICATE]
         self.read = set(wanted)
-        usual = _USUAL * len(self.sizes) // sum(self.sizes)
-        self.most_lanes = max(min(usual, _LARGEST // max(self.sizes)) // TILE, 1) * TILE
+        self.most_lanes = self._lanes_at_once()
+
+    def _lanes_at_once(self) -> int:
+        held, most = 0, max([1, *self.sizes.values()])
+        for line in self.lines[Level.CALL]:
+            held += sum(self.sizes.get(slot, 0) for slot in line.outputs)
+            most = max(most, held)
+            held -= sum(self.sizes.get(slot, 0) for slot in line.spent)
+        usual = _USUAL * (len(self.sizes) + 1) // (sum(self.sizes.values()) + 1)
+        return max(min(usual, _HELD // most) // TILE, 1) * TILE
 
     def _slot(self, level: Level, value: np.ndarray | None = None) -> Slot:
         self.levels.append(level)
@@ -125,7 +133,7 @@ class Schedule:
             results = self._results(op, program, own, lines)
             own.update(zip(op.outputs, results, strict=True))
             if self.levels[results[0]] == Level.CALL and op.name != "broadcast_in_dim":
-                self.sizes.append(program.types[op.outputs[0]].size)
+                self.sizes.setdefault(results[0], program.types[op.outputs[0]].size)
         return [own[slot] for slot in program.outputs]
 
     def _results(
