@@ -62,11 +62,9 @@ def _choose(successes: jax.Array, trials: ArrayLike, constant: bool) -> tuple[ja
     s, ways = _outcome(successes, (successes < 0) | (successes > n))
     if not constant:
         return s, ways
-    if isinstance(trials, int | float) and trials == 1:  # the usual case, in a tenth of the time
-        u = s * (1 - s)
-        return s, functools.reduce(
-            lambda x, c: (x + c) * u, _ONE_TRIAL[1:], _ONE_TRIAL[0] * u
-        ) + ways
+    if isinstance(trials, int | float) and trials == 1:  # the usual case needs no gamma function
+        u, (highest, *rest) = s * (1 - s), _ONE_TRIAL
+        return s, functools.reduce(lambda x, c: (x + c) * u, rest, highest * u) + ways
     value = gammaln(n + 1) - gammaln(s + 1) - gammaln(n - s + 1)
     return s, jnp.where((s == 0) | (s == n), 0.0, value) + ways
 

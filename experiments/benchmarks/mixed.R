@@ -34,7 +34,7 @@ with_tmb <- function() {
       c(found[last], sqrt(solve(optimHess(found, model$fn, model$gr))[last, last]))
     }), error = function(e) c(NaN, NaN))
   }
-  run(fit_one, nrow(rows), column(framework))
+  run(fit_one, nrow(rows), column("compiling"))
 }
 
 with_lme4 <- function() {

@@ -41,6 +41,7 @@ def sums_of(tests):
     )
 
 
+@pytest.mark.thorough
 def test_ties_fall_on_the_same_side_in_one_fit_in_a_batch_and_in_jax():
     counts, model = sums_of(TESTS.values())
     datasets = [{name: x[i] for name, x in DATA.items()} for i in range(24)]

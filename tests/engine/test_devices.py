@@ -73,6 +73,7 @@ assert jl.confint(fits[1499], "a") == jl.confint(host[1499], "a")
     )
 
 
+@pytest.mark.thorough
 def test_a_scenario_in_jax_sends_back_only_its_results():
     run(
         WATCHED

@@ -53,6 +53,7 @@ def test_ctrl_c_stops_every_thread_at_its_next_call(study, monkeypatch, request)
         return call(*args)
 
     monkeypatch.setattr(passes.Pass, "_call", interrupting)
+    monkeypatch.setattr("jaxlik._study.plan._BEFORE_A_KERNEL", 0)
     with pytest.raises(KeyboardInterrupt):
         if study:
             jl.study(scenario, {"a": logistic(2), "b": logistic(2)}, replicates=10**6, seed=1)

@@ -105,6 +105,7 @@ def test_whether_fitted_moments_belong_to_a_distribution():
     assert square < mean**2 and not fec.valid_moments(second)
 
 
+@pytest.mark.thorough
 def test_canonical_moments_are_the_raw_ones_kept_valid():
     data = fec.Trial(sequences=["CEC", "ECE"], per_sequence=200).draw(200, seed=3)
     raw, canonical = (jl.fit_many(fec.moments(3, canonical=c), data) for c in (False, True))

@@ -95,9 +95,8 @@ def pooled(data):
     return [*estimate(fit, "log_rate_ratio"), spread.q, spread.deviance, spread.i2, *posterior]
 
 
-@same_as(lambda: pooled(meta.read(ARMS, control=0)))
-@pytest.mark.slow
 @pytest.mark.thorough
+@same_as(lambda: pooled(meta.read(ARMS, control=0)))
 def test_meta(names, levels, unit, seed):
     frame = ARMS.assign(study=relabelled(ARMS["study"], levels), exposure=ARMS["exposure"] * unit)
     if seed % 2:

@@ -200,6 +200,7 @@ def test_the_three_layouts_give_one_table():
         )
 
 
+@pytest.mark.thorough
 def test_missing_responses_enter_through_their_margins():
     rows = [
         (0, 0, 20),

@@ -44,6 +44,7 @@ def test_gregoriou():
     close(jl.fit(fec.logit_normal(), subjects.to_counts()).to_frame(), fit.to_frame(), atol=2e-3)
 
 
+@pytest.mark.thorough
 def test_logit_normal_with_a_covariate_and_a_sterile_fraction():
     def chance(rng, treated, x):
         return expit(-0.5 + 0.7 * treated + 0.4 * x + 0.6 * rng.normal(size=x.shape)) * (

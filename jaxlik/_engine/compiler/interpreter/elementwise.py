@@ -27,7 +27,7 @@ def _special(name: str) -> Rule:
 
 
 def _trigamma(x: np.ndarray, zeta: np.ufunc) -> np.ndarray:
-    """In a tenth of SciPy's time, by the recurrence and the series (DLMF 5.15.5 and 5.15.8)."""
+    """Quicker than SciPy's, by the recurrence and the series (DLMF 5.15.5 and 5.15.8)."""
     u = 1 / (x + SHIFT)
     square = u * u
     series = functools.reduce(lambda total, b: total * square + b, BERNOULLI[::-1])
