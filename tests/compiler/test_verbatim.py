@@ -7,6 +7,7 @@ import pytest
 from jax.scipy import special
 
 import jaxlik as jl
+from jaxlik._engine.kinds.solving import prepare
 from tests.support import close
 
 RNG = np.random.default_rng(1)
@@ -58,6 +59,18 @@ def test_a_limit_that_is_a_fixed_parameter():
     limits = 1.0 + np.arange(24) % 6
     fits = jl.fit_many(model, DATA["power"], fixed={"limit": limits})
     close(fits.estimate["n"], (DATA["k"] >= limits[:, None]).sum(1), atol=1e-9)
+
+
+@pytest.mark.parametrize("compares", [False, True])
+def test_only_the_users_comparisons_within_quadrature_are_kept_as_written(compares):
+    def loglik(p, d):
+        y = d["power"] >= 10 ** d["k"] if compares else d["t"]
+        return jl.quadrature.normal(lambda u: -((y - p["a"] - u) ** 2), 1.0, nodes=3)
+
+    first = {name: x[0] for name, x in DATA.items()}
+    problem, _ = prepare(jl.Model(loglik, {"a": jl.Real(0.0)}), first, many=False)
+    kept = {op.name for op in problem.snapshot.loglik.program.walk() if op.verbatim}
+    assert kept == ({"pow"} if compares else set())
 
 
 @pytest.mark.parametrize("moves", [False, True])

@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxlik._checks import whole_number
 from jaxlik._engine.compiler.program.freshness import with_earlier_traces
-from jaxlik._engine.compiler.program.tracing import Reading, hoisted
+from jaxlik._engine.compiler.program.tracing import Reading, hoisted, steering
 
 _STEP = 4e-3  # in standard deviations of the effect
 _NEAR_MODE = 1e-4  # from a step this short, three more of Newton's reach full precision
@@ -79,23 +79,26 @@ def _parabola(joint: Callable[[jax.Array], jax.Array], v: jax.Array) -> tuple[ja
     return (above - below) / (2 * _STEP), jnp.maximum((2 * here - above - below) / _STEP**2, 0.01)
 
 
+def _narrowed(bracket: _Bracket, slope: jax.Array, curvature: jax.Array) -> _Bracket:
+    v, low, high = bracket.mode, bracket.low, bracket.high
+    rising = jnp.where(jnp.isnan(slope), v < 0, slope > 0)
+    low, high = jnp.where(rising, v, low), jnp.where(rising, high, v)
+    # A step may double the distance from 0, so that even a remote mode is soon reached.
+    trial = v + jnp.clip(slope / curvature, -3 - jnp.abs(v), 3 + jnp.abs(v))
+    middle = jnp.where(jnp.isfinite(low + high), (low + high) / 2, v / 2)
+    trial = jnp.where((trial >= low) & (trial <= high), trial, middle)
+    return _Bracket(trial, low, high, jnp.any(jnp.abs(trial - v) > _NEAR_MODE), bracket.steps + 1)
+
+
 def _mode(
     joint: Callable[[jax.Array], jax.Array], shape: tuple[int, ...]
 ) -> tuple[jax.Array, jax.Array]:
     """Each cluster's mode and curvature, by Newton's method inside a shrinking bracket."""
 
     def refine(bracket: _Bracket) -> _Bracket:
-        v, low, high = bracket.mode, bracket.low, bracket.high
-        slope, curvature = lax.stop_gradient(_parabola(joint, v))
-        rising = jnp.where(jnp.isnan(slope), v < 0, slope > 0)
-        low, high = jnp.where(rising, v, low), jnp.where(rising, high, v)
-        # A step may double the distance from 0, so that even a remote mode is soon reached.
-        trial = v + jnp.clip(slope / curvature, -3 - jnp.abs(v), 3 + jnp.abs(v))
-        middle = jnp.where(jnp.isfinite(low + high), (low + high) / 2, v / 2)
-        trial = jnp.where((trial >= low) & (trial <= high), trial, middle)
-        return _Bracket(
-            trial, low, high, jnp.any(jnp.abs(trial - v) > _NEAR_MODE), bracket.steps + 1
-        )
+        slope, curvature = lax.stop_gradient(_parabola(joint, bracket.mode))
+        with steering():
+            return _narrowed(bracket, slope, curvature)
 
     def polish(_: jax.Array, last: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         mode, _ = last

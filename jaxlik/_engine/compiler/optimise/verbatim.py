@@ -31,7 +31,7 @@ def _is_step(op: Operation, program: Program) -> bool:
     """JAX's own functions with derivative rules choose between formulas, but are smooth."""
     if op.bodies and not op.params.get("known") and op.name != "sort":
         return any(_is_step(inner, body) for body in op.bodies for inner in body.operations)
-    if not (op.inputs and op.outputs and any(is_float(program.types[s]) for s in op.inputs)):
+    if op.steers or not (op.outputs and any(is_float(program.types[s]) for s in op.inputs)):
         return False
     truncates = op.name == "convert_element_type" and not is_float(program.types[op.outputs[0]])
     return truncates or (op.name in _STEPS and (len(op.inputs) == 1 or len(set(op.inputs)) > 1))

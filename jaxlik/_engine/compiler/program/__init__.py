@@ -47,6 +47,7 @@ class Operation(NamedTuple):
     place: Any = None  # JAX's traceback of the line that made it
     within: str = ""  # the function of JAX's that this line called, if that is under `jit`
     verbatim: bool = False  # no optimisation may change how it rounds
+    steers: bool = False  # a search of our own, which ends alike whichever way a tie falls
 
     @property
     def function(self) -> str:

@@ -19,7 +19,7 @@ Variable: TypeAlias = Any
 
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr"}
-_VERBATIM = "jaxlik_verbatim_"
+_VERBATIM, _STEERING = "jaxlik_verbatim_", "jaxlik_steering"
 
 
 class Reading(NamedTuple):
@@ -87,9 +87,17 @@ def marked(bind: Bind, primitive: str = "") -> Bind:
     return lambda *operands: jax.named_call(bind, name=_VERBATIM + primitive)(*operands)
 
 
+def steering() -> contextlib.AbstractContextManager[Any]:
+    """What is traced within this `steers` a search of our own."""
+    return jax.named_scope(_STEERING)
+
+
+def _is_within(equation: core.JaxprEqn, *scopes: str) -> bool:
+    return any(scope.name in scopes for scope in equation.source_info.name_stack.stack)
+
+
 def _is_marked(equation: core.JaxprEqn) -> bool:
-    scopes = (scope.name for scope in equation.source_info.name_stack.stack)
-    return any(name in (_VERBATIM, _VERBATIM + equation.primitive.name) for name in scopes)
+    return _is_within(equation, _VERBATIM, _VERBATIM + equation.primitive.name)
 
 
 def plain_params(equation: core.JaxprEqn) -> dict[str, Any]:
@@ -192,7 +200,7 @@ class _Reader:
             ]
         elif self.reading.captured:  # it will be traced again, as part of the user's function
             bind = functools.partial(_from_place, self.place, bind)
-        origin = self.place, "" if users else self.within, verbatim
+        origin = self.place, "" if users else self.within, verbatim, _is_within(equation, _STEERING)
         self.operations.append(
             Operation(
                 name,
