@@ -6,6 +6,7 @@ import pytest
 from jax.scipy.stats import multivariate_normal, norm
 
 import jaxlik as jl
+from jaxlik._engine.running.batch import InBlocks
 from jaxlik.models import marginal
 from tests.support import close, logistic, quiet, way
 
@@ -129,3 +130,17 @@ def test_a_replicate_has_the_same_digits_in_a_study_of_any_size(tmp_path, monkey
     whole = run(2500, None)
     for replicates in (300, 700, 1600, 2500):
         assert run(replicates, tmp_path).equals(whole[:replicates])
+
+
+@pytest.mark.slow
+def test_a_large_batch_compiles_a_later_solver_only_for_many_hard_replicates(monkeypatch):
+    monkeypatch.setattr("jaxlik._engine.kinds.ordinary._USUAL", 0)
+    tasks, each = [], InBlocks.each
+    monkeypatch.setattr(InBlocks, "each", lambda *x, **k: tasks.append(x[1]) or each(*x, **k))
+    few = jl.fit_many(*BATCHES["separated"])
+    assert "the careful solver" not in tasks
+    monkeypatch.setattr("jaxlik._engine.kinds.ordinary._MANY_HARD", 0)
+    many = jl.fit_many(*BATCHES["separated"])
+    assert "the careful solver" in tasks
+    assert many.status.tolist() == few.status.tolist()
+    close(many.loglik, few.loglik, atol=1e-6)

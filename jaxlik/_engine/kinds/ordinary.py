@@ -27,6 +27,7 @@ from jaxlik._engine.solvers.outcome import Outcome
 
 _FEW = 128  # refits of one data set that take less time on the host than a kernel takes to compile
 _USUAL, _USUAL_NUMBERS = 5000, 1 << 25  # replicates, and numbers in their data
+_MANY_HARD = 1 << 14  # replicates for a later solver, which take NumPy as long as its compiling
 
 
 class Way(enum.Enum):
@@ -49,6 +50,7 @@ class Solvable(Problem):
     stops: ClassVar[dict[int, str]] = {}
 
     way = Way.INTERPRETED
+    counts_the_hard = False  # a study does not, or its digits would depend on how it is divided
     guards_on_demand: ClassVar[bool] = True  # on the host, at any point that may need them
 
     def before_a_kernel(self, replicates: int) -> int:
@@ -61,7 +63,9 @@ class Solvable(Problem):
         return other
 
     def for_a_batch_of(self, count: int) -> Self:
-        return self.by(Way.SOLVER if count > self.before_a_kernel(_USUAL) else Way.INTERPRETED)
+        other = self.by(Way.SOLVER if count > self.before_a_kernel(_USUAL) else Way.INTERPRETED)
+        other.counts_the_hard = other.compiles("newton", True)
+        return other
 
     def compiles(self, solver: Any, first: bool) -> bool:
         """Whether a batch's `first` solver, or its later ones, run in their own kernels."""
@@ -106,19 +110,20 @@ class Solvable(Problem):
         return InLockstep(runner, few=few)
 
     def _in_turn(self, runner: Runner, solver: Any, budget: int) -> Outcome:
-        first, later = (self._runner_for(runner, solver, first=x) for x in (True, False))
+        first = self._runner_for(runner, solver, first=True)
         if self.constraint_count:
-            return stages.constrained(first, later, budget)
+            return stages.constrained(first, self._runner_for(runner, solver, first=False), budget)
         if solver != "newton":
             return stages.other_solver(first, solver, budget)
         progress = Progress.none(runner.size, self.variables)
-        return self._finished(
-            later, stages.newton(first, self.first_solver, progress, budget), budget
-        )
+        outcome = stages.newton(first, self.first_solver, progress, budget)
+        return self._finished(runner, solver, outcome, budget)
 
-    def _finished(self, runner: Runner, outcome: Outcome, budget: int) -> Outcome:
+    def _finished(self, runner: Runner, solver: Any, outcome: Outcome, budget: int) -> Outcome:
+        usual = self._runner_for(runner, solver, first=False)
         for stage in self.later_solvers:
-            stage.run(runner, outcome, budget)
+            many = self.counts_the_hard and np.sum(stage.wanted(outcome, budget)) > _MANY_HARD
+            stage.run(runner if many else usual, outcome, budget)
         return outcome
 
     def traced_search(self, evaluator: TracedEvaluator, budget: Array) -> Outcome:

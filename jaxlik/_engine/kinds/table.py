@@ -62,10 +62,9 @@ class TableProblem(Solvable):
         return case, self.batched
 
     def search(self, runner: Runner, solver: Any, budget: int) -> Outcome:
-        first, later = (self._runner_for(runner, solver, first=x) for x in (True, False))
-        return self._finished(
-            later, first.each("the table solver", table_fit, common=(budget,)), budget
-        )
+        first = self._runner_for(runner, solver, first=True)
+        outcome = first.each("the table solver", table_fit, common=(budget,))
+        return self._finished(runner, solver, outcome, budget)
 
     def traced_search(self, evaluator: TracedEvaluator, budget: Array) -> Outcome:
         return self.later_solvers[0].traced(evaluator, table_fit(evaluator, budget), budget)
