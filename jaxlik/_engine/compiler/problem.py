@@ -162,6 +162,10 @@ class Problem:
         moving = self.snapshot.cost.moving + self.snapshot.side_steps
         return self.snapshot.cost.steady + moving * _HESSIAN_PASSES * (self.layout.width + 1)
 
+    @functools.cached_property
+    def operations(self) -> int:
+        return len(list(self.snapshot.joint.program.walk()))
+
     @property
     def is_light(self) -> bool:
         """Whether one kernel should give every result at once."""
@@ -179,8 +183,7 @@ class Problem:
 
     @property
     def interprets_a_batch(self) -> bool:
-        operations = len(list(self.snapshot.joint.program.walk()))
-        operations += _OF_A_SEARCH * bool(self.variables)
+        operations = self.operations + _OF_A_SEARCH * bool(self.variables)
         return self.work <= _INTERPRETED + _FOR_EACH * operations and self.may_interpret()
 
     @property
@@ -197,7 +200,9 @@ class Problem:
 
     def effort(self, repeats: int = 1) -> Effort:
         """For a kernel on the host that does so many Hessians' worth of work."""
-        return Effort.for_one(self.work * repeats, sparse=self.snapshot.loglik.sparse)
+        return Effort.for_one(
+            self.work * repeats, self.operations, sparse=self.snapshot.loglik.sparse
+        )
 
     def kernel(
         self, name: object, function: Callable[..., Tree], task: Task, effort: Effort

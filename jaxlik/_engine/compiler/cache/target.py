@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 # In elementwise steps. A hundred calls with fewer lose less time unoptimised than optimising takes.
-_LITTLE_WORK = 300_000
+_LITTLE_WORK, _FOR_EACH_OPERATION = 300_000, 60_000  # a longer program takes longer to optimise
 _MUCH_WORK = 30_000_000  # for one fit, which then takes longer than compiling does
 _MUCH_SPARSE = 150_000_000  # the same with latent variables, which compile for much longer
 _MUCH_IN_A_BATCH = 1_000_000  # for each replicate, as in quadrature
@@ -29,10 +29,12 @@ class Effort(enum.Enum):
         return self in (Effort.QUICK, Effort.QUICK_SPARSE)
 
     @classmethod
-    def for_one(cls, work: int, *, sparse: bool = False) -> "Effort":
+    def for_one(cls, work: int, operations: int = 0, *, sparse: bool = False) -> "Effort":
         if sparse:
             return cls.QUICK_SPARSE if work <= _MUCH_SPARSE else cls.SPARSE
-        return cls.QUICK if work <= _LITTLE_WORK else cls.USUAL if work <= _MUCH_WORK else cls.ROWS
+        if work <= min(_LITTLE_WORK + _FOR_EACH_OPERATION * operations, _MUCH_WORK):
+            return cls.QUICK
+        return cls.USUAL if work <= _MUCH_WORK else cls.ROWS
 
     @classmethod
     def for_a_batch(cls, work: int, long: bool) -> "Effort":
