@@ -94,7 +94,7 @@ class Evaluator(abc.ABC):
 
     @abc.abstractmethod
     def limits(self, z: Coordinates, heading: Array) -> Array:
-        """The reported numbers once the coordinates have run off with the signs of `heading`."""
+        """The reported numbers once the coordinates have run off along `heading`."""
 
     @abc.abstractmethod
     def constraints(self, z: Coordinates) -> Linear: ...

@@ -80,7 +80,7 @@ class Parameter:
         return 0.0, 1.0
 
     def _limit(self, z: Coordinates, heading: Array) -> Array:
-        """The value when coordinates run off to infinity with the signs of `heading`."""
+        """The value when coordinates run off to infinity along `heading`."""
         return self._forward(namespace(z).where(heading == 0, z, heading * np.inf))
 
 

@@ -8,6 +8,7 @@ from jaxlik._engine.arrays import Array, Coordinates, Mask, Scalar, namespace
 from jaxlik._engine.model.parameters import Parameter
 
 _ROUNDING = 1e-10  # of a correlation matrix's symmetry and of its eigenvalues
+_CANCELLED = 1e-3  # of the moves of two coordinates, what is left if they are equal
 _HUGE = 1e100  # stands in for infinity in a product, where 0 × inf would be NaN
 
 
@@ -45,15 +46,10 @@ class Ordered(Parameter):
         return -np.inf, np.inf
 
     def _limit(self, z: Coordinates, heading: Array) -> Array:
-        xp, value, heading = namespace(z), self._forward(z), heading.reshape(self.start.shape)
-        first = heading[..., :1]
-        # Gaps that grow part the values into groups. If the first falls and a gap makes up for
-        # that, the group nearest to 0 is the one that stays.
-        group = xp.cumsum(heading > 0, axis=-1)
-        distance = xp.where(group > 0, xp.abs(value), np.inf)
-        nearest = xp.where(distance == distance.min(-1, keepdims=True), group, 0)
-        staying = xp.where(first < 0, xp.maximum(nearest.max(-1, keepdims=True), 1), 0)
-        return xp.where(group == staying, value, xp.where(group < staying, -np.inf, np.inf))
+        """A gap that grows may just make up for the fall of the values before it."""
+        xp = namespace(z)
+        net, gross = self._forward(heading), self._forward(xp.abs(heading))
+        return xp.where(xp.abs(net) > _CANCELLED * gross, xp.sign(net) * np.inf, self._forward(z))
 
     def _degenerate(self, z: np.ndarray, name: str, labels: Sequence[str]) -> list[str]:
         met = np.flatnonzero(z == self._bounds()[0]).tolist()
@@ -126,7 +122,7 @@ class Covariance(Parameter):
 
     def _limit(self, z: Coordinates, heading: Array) -> Array:
         xp = namespace(z)
-        far = self._forward(xp.where(heading == 0, z, heading * _HUGE))
+        far = self._forward(xp.where(heading == 0, z, xp.sign(heading) * _HUGE))
         return xp.where(xp.abs(far) > _HUGE**0.5, xp.sign(far) * np.inf, self._forward(z))
 
     def _coordinate_labels(self, labels: np.ndarray) -> np.ndarray:

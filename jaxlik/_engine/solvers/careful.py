@@ -24,7 +24,7 @@ ATTEMPTS, USUAL_ATTEMPTS = 10, 2
 _SHARED_BUDGET = 200  # of a larger budget, a search leaves half for the later ones
 _CLEARLY_HIGHER = 1e-4  # what an end with a worse status must gain to win
 _ERRORS = 10  # times the rounding error measured, which far out on a tail can pass for a gain
-_FLAT = np.array([Flag.UNDETERMINED, Flag.INERT, Flag.NOISY])
+_FLAT = np.array([Flag.UNDETERMINED, Flag.NOISY, Flag.INERT])
 _SHIFTS = 4  # of the start, in search of a way to the constraints
 
 
@@ -112,22 +112,23 @@ class Attempts(Solver[Coordinates, State]):
         climb = wins & ~xp.isnan(higher[0])
         jammed = wins & (outcome.status == Status.NOT_CONVERGED) & ~state.from_kink & self.kinks
         if self.kinks:
-            jammed = jammed & (used < self.budget)
+            jammed = jammed & (used < self.budget) & ~(climb & (end.local.decrement < NEAR))
             allowed, unchanged = self._share(used) * jammed, (higher, xp.zeros((), int))
             higher, steps = xp.cond(
                 jammed, lambda: kinks.climb(region, z, allowed), lambda: unchanged
             )
             climb, used = climb | jammed, used + steps
 
-        undetermined = xp.any(best.flag[:, None] == _FLAT)
-        flat = undetermined & (best.status < Status.NOT_CONVERGED)
-        aside = xp.cond(wins & flat, lambda: sidesteps(region, z, end.local), lambda: state.aside)
+        flat = xp.any(best.flag[:, None] == _FLAT) & (best.status < Status.NOT_CONVERGED)
+        # What a boundary leaves without effect has been tried at other values already.
+        ridge = flat & (xp.any(best.flag[:, None] == _FLAT[:2]) | (best.status > Status.DIVERGED))
+        aside = xp.cond(wins & ridge, lambda: sidesteps(region, z, end.local), lambda: state.aside)
         sides = xp.where(height > state.height + _CLEARLY_HIGHER, 0, state.sides)
 
         doubtful = (best.status > Status.BOUNDARY) | flat | (end.rough >= ROUGH)
         doubtful = doubtful & (best.status != Status.NON_FINITE) & (best.reason != Reason.UNBOUNDED)
         restart = ~climb & (state.restarts < xp.where(best.status == Status.INFEASIBLE, _SHIFTS, 1))
-        beside = ~climb & ~restart & flat & (sides < xp.where(xp.any(aside[1] != 0), 4, 2))
+        beside = ~climb & ~restart & ridge & (sides < xp.where(xp.any(aside[1] != 0), 4, 2))
         restarts, attempts = state.restarts + restart, state.attempts + 1
         point = xp.clip(best.z + (1 - sides % 2 * 2) * xp.where(sides < 2, *aside), *region.ends)
         point = xp.where(climb, higher, xp.where(restart, self._restart(best, restarts), point))

@@ -120,6 +120,8 @@ class FeasibleSet:
             multipliers, inward = xp.zeros(0), bounds.side(z, *self.ends)
             value, gradient, hessian = self.evaluator.derivatives(z)
             active, gradient = bounds.active_set(inward, gradient, xp.diag(hessian))
+            if self.layout.bounded:
+                active = active & ~bounds.loosely_held(z, active, gradient, hessian)
         free = ~active & ~self.held
         gradient = xp.where(free, gradient, 0.0)
         hessian = xp.where(free[:, None] & free, (hessian + hessian.T) / 2, 0.0)

@@ -117,7 +117,8 @@ def _outcome(stepper: Stepper, z: Coordinates, state: State) -> Outcome:
     z = xp.where(state.certified, stepper.advance(z, point, 1.0)[0], z)
 
     on_bound = stepper.on_bound(z)
-    certified = state.certified & ~xp.any(on_bound & (diagonal(point.inverse) > 0), axis=0)
+    resting = xp.any(on_bound & (diagonal(point.inverse) > 0), axis=0)
+    certified = state.certified & ~resting & ~point.loose
     if stepper.layout.mirrored.any():
         vanished = bounds.vanished(z, point.curvature, stepper.layout.mirrored[:, None])
         certified = certified & ~xp.any(vanished & ~on_bound & ~stepper.lanes.held, axis=0)

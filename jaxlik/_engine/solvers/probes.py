@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlik._engine.arrays import NEAR, ROUNDING, Array, Coordinates, Count, Mask, namespace, spread
-from jaxlik._engine.solvers.feasible import SINGULAR, FeasibleSet, Local
+from jaxlik._engine.solvers.feasible import SINGULAR, FeasibleSet, Local, restricted_eigh
 
 # Multiples of the distance travelled. Those just short of 1 find the rise of a 1/x tail.
 _LENGTHS = np.sort(np.concatenate([2.0 ** np.arange(-19, 5), [1 - 1e-3, 1 - 1e-6, 128]]))
@@ -13,20 +13,21 @@ _ASIDE = 4.0 ** np.arange(-10, 6)  # multiples of the coordinates' rough sizes
 _WITHIN = 1 - 1e-6  # the share of a direction that makes it one of the doubtful coordinates alone
 _ALL_BUT_FLAT, _WEAK = 1e-8, 1e-5  # eigenvalues of the scaled Hessian
 _MOVED, _MOVABLE = 1e-10, 1e-20  # shares of a quantity's squared slope that are not rounding
-_LEAST_DISTANCE, _STEADY = 1e-7, 0.1  # in SEs, and the change of curvature allowed over it
+_DISTANCES, _STEADY = (1e-7, 1e-3), 0.1  # in SEs, and the change of curvature allowed over them
+_BEYOND = 30  # times the way that is left: two tails that face each other change little within it
 _NUDGE, _QUIET = 1e-11, 0.005  # a relative move, and the change allowed: a quarter of 1% in the SE
 _MATERIAL, _LEVEL = 1e-7, 1e-3  # the least loss that is real, and the most along a level tail
 _UNFINISHED = 1e-9  # a decrement at which rounding, not the maximum, ended the search
 _STEEP, _STEEP_IF_UNFINISHED = 20, 9  # growth per doubling beyond a quartic, or beyond a cubic
 _SWAMPED = 1e-8  # rounding error in the objective that can pass for a gain
 _PART = 1e-3  # the share of a distance below which a coordinate has not moved
-_JOINT = 4  # directions tried after each coordinate has been tried alone
+_LEVEL_CURVATURE = 1e-2  # over the whole way travelled, along a direction that the data leave open
 
 
 class Line(NamedTuple):
     """What the log-likelihood does along one direction."""
 
-    heading: Array  # ±1 if it levels off that way and falls the other, else 0
+    heading: Array  # the way in which it levels off, if it falls the other way; else 0
     inert: Array  # it does not change at all
     gain: Array  # how much higher it gets, where that is beyond doubt
     better: Coordinates  # the point where it does
@@ -65,7 +66,7 @@ def undetermined(region: FeasibleSet, z: Coordinates, local: Local, slopes: Arra
     """Which of the coordinates, and then the quantities with these `slopes`, have no valid SE.
 
     Either a singular direction moves the quantity, or the curvature behind its SE changes within
-    the distance that the search has left to go, a minute fraction of that SE.
+    a minute fraction of that SE.
     """
     xp = region.xp
     slopes = xp.where(local.free, xp.concatenate([np.eye(z.size), slopes]), 0.0)
@@ -74,7 +75,8 @@ def undetermined(region: FeasibleSet, z: Coordinates, local: Local, slopes: Arra
     directions = slopes @ pseudo_inverse(local)
     variances = xp.sum(directions * slopes, axis=1)
     movable = shares.sum(axis=1) > _MOVABLE * xp.sum((slopes / local.scale) ** 2, axis=1)
-    distance = xp.maximum(xp.sqrt(local.decrement), _LEAST_DISTANCE)
+    left = xp.sqrt(local.decrement)
+    distance = xp.maximum(left, xp.clip(_BEYOND * left, *_DISTANCES))
 
     nudges = _NUDGE * z * spread(4 * z.size).reshape(4, -1) * local.free
 
@@ -98,6 +100,8 @@ def undetermined(region: FeasibleSet, z: Coordinates, local: Local, slopes: Arra
     # The model is never given NaN, at which an ODE solver may raise or never end.
     units = xp.where(variances > 0, variances, np.inf) ** -0.5
     directions = xp.nan_to_num(directions * units[:, None])
+    # The least error in a correlation with what has an enormous SE would move that a long way.
+    directions = xp.where(xp.abs(directions) * local.scale > _PART, directions, 0.0)
     # A function of one coordinate has that coordinate's direction, which comes first.
     alone = (xp.sum(slopes != 0, axis=1) == 1) & (np.arange(len(slopes)) >= z.size)
     found = xp.map(changes, xp.where(alone[:, None], 0.0, directions))
@@ -154,33 +158,54 @@ def _line(
     return Line(heading, inert, found.max(), points[xp.argmax(found)])
 
 
+def _open_part(local: Local, travel: Array, reach: Array, doubtful: Array) -> Array:
+    """The part of `travel` that the data do not pin down. The rest led to finite values."""
+    xp, scale = namespace(travel), 1 / reach
+    own = xp.where(doubtful[:, None] & doubtful, local.hessian, 0.0)
+    values, vectors = restricted_eigh(own, scale, xp.diag(doubtful * 1.0))
+    level = xp.abs(values) < _LEVEL_CURVATURE + ROUNDING * xp.max(xp.abs(values))
+    return vectors @ (level * ((travel * scale) @ vectors)) / scale
+
+
+def _on_ridge(region: FeasibleSet, origin: Coordinates) -> Array:
+    """The coordinates that could take any value even at the start, as collinear ones can."""
+    xp, first = region.xp, region.local(origin, 1 / region.size(origin))
+    among = first.free & np.isinf(region.layout.lower) & np.isinf(region.layout.upper)
+    values, vectors = restricted_eigh(first.hessian, first.scale, xp.diag(among * 1.0))
+    return vectors**2 @ (xp.abs(values) <= SINGULAR) > _MOVED
+
+
 def runaways(
     region: FeasibleSet, z: Coordinates, origin: Coordinates, local: Local, doubtful: Array
 ) -> Line:
-    """Probe the `doubtful` coordinates alone and together. `heading`, `inert`: per coordinate."""
+    """Follow the way that the search came, in each `doubtful` coordinate and then in all.
+
+    Coordinates run away if the log-likelihood levels off ahead and falls behind. `heading` and
+    `inert` are by coordinate.
+    """
     xp, travel = region.xp, z - origin
     travel = xp.where(xp.abs(travel) > _PART * xp.abs(z), travel, xp.where(z == 0, 1.0, z))
     reach = xp.where(region.layout.open, xp.maximum(xp.abs(travel), xp.abs(z)), xp.abs(travel))
     rounding, measured = 8 * ROUNDING * xp.abs(local.value), region.noise(z, local)
     noise, swamped = rounding + 3 * measured, measured > _SWAMPED + rounding
-    weak = local.eigenvectors * (local.eigenvalues < _WEAK)
 
-    def project(projector: Array, vector: Array) -> Array:
-        return projector @ (vector * local.scale) / local.scale
+    def endless(way: Array) -> Array:
+        return xp.where(way < 0, np.isinf(region.layout.lower), np.isinf(region.layout.upper))
 
-    flattest = local.eigenvectors[:, 0] / local.scale
-    joint = xp.stack([local.step, project(weak @ weak.T, travel), travel, flattest])
+    # From a start that was itself far out, only the last step shows the way.
+    joint = xp.stack([_open_part(local, travel, reach, doubtful & endless(travel)), local.step])
+    joint = joint * endless(joint)
 
     def probe(i: Count, so_far: Line) -> Line:
         heading, inert = so_far.heading, so_far.inert
         alone = xp.arange(z.size) == i
         unexplained = xp.any(doubtful & ~inert & (heading == 0))
-        among = xp.where(i < z.size, alone & doubtful, doubtful & ~inert & unexplained)
+        among = doubtful & xp.where(i < z.size, alone, unexplained)
         vector = xp.where(
             among, xp.where(i < z.size, travel, joint[xp.maximum(i - z.size, 0)]), 0.0
         )
         if region.constrained:
-            vector = xp.where(doubtful, project(local.tangent, vector), 0.0)
+            vector = xp.where(doubtful, local.tangent @ (vector * local.scale) / local.scale, 0.0)
         longest = xp.max(xp.abs(vector) / reach)
         onward = (vector / reach) @ (travel / reach) > 0
         moved = xp.abs(vector) > _PART * longest * reach
@@ -189,18 +214,24 @@ def runaways(
         line = xp.cond(
             longest > 0,
             lambda: _line(
-                region, z, local, _Direction(vector / longest, i == z.size, onward, exact), noise
+                region, z, local, _Direction(vector / longest, i > z.size, onward, exact), noise
             ),
             lambda: Line(xp.zeros(()), xp.array(False), xp.zeros(()), z),
         )
-        heading = xp.where((heading == 0) & moved, line.heading * xp.sign(vector), heading)
+        runs = moved & (line.heading != 0) & endless(line.heading * vector)
+        ridge = xp.cond(
+            xp.any(runs) & (i >= z.size),
+            lambda: _on_ridge(region, origin),
+            lambda: xp.zeros(z.size, bool),
+        )
+        heading = xp.where(runs & ~ridge, line.heading * vector / longest, heading)
         # Far out along a runaway direction, an apparent gain is usually rounding error.
         found = xp.where(swamped | xp.any(moved & (heading != 0)), 0.0, line.gain)
         better = xp.where(found > so_far.gain, line.better, so_far.better)
         return Line(heading, inert | (alone & line.inert), xp.maximum(so_far.gain, found), better)
 
     first = Line(xp.zeros(z.size), xp.zeros(z.size, bool), xp.zeros(()), z)
-    return xp.fori_loop(0, z.size + _JOINT, probe, first)
+    return xp.fori_loop(0, z.size + len(joint), probe, first)
 
 
 def sidesteps(region: FeasibleSet, z: Coordinates, local: Local) -> Array:

@@ -31,6 +31,7 @@ _UNROLLED = 12  # parameters, up to which an accelerator joins the sweeps into f
 # which rounding error has spoiled is most unlikely to pass.
 _STEADY = 5e-4
 _PLAUSIBLE = 1e8  # the largest variance of a regular estimate, against its square or 1
+_SLACK = 1e-8  # well above the decrement at which a maximum is certified
 _SHORT_OF = 0.99  # a bound met later in a step than this was not what spoiled it
 
 
@@ -44,6 +45,7 @@ class Point(NamedTuple):
     pivots: Array
     step: Array
     decrement: Array  # g'H⁻¹g: the squared distance to the maximum, in standard errors
+    loose: Array  # whether a bound stops a coordinate that might as well leave it
 
 
 class Ending(NamedTuple):
@@ -112,13 +114,17 @@ class Stepper:
         """A point worse than any other, from which the step is zero."""
         xp, z = self.xp, self.origin
         far, zeros = xp.full(z.shape[1], np.inf, float), xp.zeros_like(z)
-        return Point(far, zeros, zeros, xp.zeros((len(z), *z.shape)), zeros, zeros, far)
+        return Point(far, zeros, zeros, xp.zeros((len(z), *z.shape)), zeros, zeros, far, far < 0)
 
     def model(self, z: Coordinates, derivatives: Derivatives) -> Point:
         xp, (value, gradient, hessian) = self.xp, derivatives
         curvature, stopped = diagonal(hessian), self.lanes.held
+        loose = xp.zeros(z.shape[1], bool)
         if self.layout.bounded:
             active, gradient = bounds.active_set(bounds.side(z, *self.ends), gradient, curvature)
+            loose = xp.any(
+                bounds.loosely_held(z, active & ~stopped, gradient, hessian, _SLACK), axis=0
+            )
             stopped = stopped | active
         gradient = xp.where(stopped, 0.0, gradient)
         either = stopped[:, None] | stopped[None]
@@ -126,7 +132,8 @@ class Stepper:
         inverse = xp.where(either, 0.0, inverse)
         step = -xp.total(inverse * gradient[:, None])
         curvature = xp.where(stopped, 1.0, curvature)
-        return Point(value, gradient, curvature, inverse, pivots, step, -xp.total(gradient * step))
+        decrement = -xp.total(gradient * step)
+        return Point(value, gradient, curvature, inverse, pivots, step, decrement, loose)
 
     def advance(self, z: Coordinates, point: Point, fraction: Scalar) -> tuple[Coordinates, Scalar]:
         """The trial point, and the fraction of the Newton step that leads to it."""

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import NEAR, ROUNDING, Array, Coordinates, Mask
+from jaxlik._engine.arrays import NEAR, ROUNDING, Array, Coordinates, Mask, choose
 from jaxlik._engine.model.status import Flag, Reason, Status
-from jaxlik._engine.solvers import bounds, probes
+from jaxlik._engine.solvers import bounds, idle, probes
 from jaxlik._engine.solvers.feasible import FeasibleSet, Local
 from jaxlik._engine.solvers.outcome import Outcome, Reported, delta_method, standard_errors, typed
 from jaxlik._engine.solvers.trust import PRESSING, State
@@ -32,7 +32,7 @@ class _Search(NamedTuple):
     reached: Mask
     settled: Mask  # at a maximum, or levelling off towards one
     unbounded: Mask
-    heading: Array  # the sign of each coordinate that runs away
+    heading: Array  # the direction in which coordinates run away
     cut_off: Mask  # by the end of floating point
     collapsed: Array  # those that an unbounded likelihood has drawn to a singular matrix
 
@@ -64,6 +64,26 @@ def _search(
     unbounded = ~settled & xp.any(gone | singular) & (finished | (state.iterations > _LONG))
     heading = xp.where(unbounded, xp.sign(z - origin) * gone, xp.where(settled, heading, 0.0))
     return _Search(reached, settled, unbounded, heading, xp.any(last), singular & unbounded)
+
+
+def _unless_revived(
+    region: FeasibleSet,
+    z: Coordinates,
+    origin: Coordinates,
+    local: Local,
+    line: probes.Line,
+    on_bound: Array,
+) -> probes.Line:
+    """With any higher point that lies inwards from a bound, or back along a runaway direction."""
+    xp, side = region.xp, bounds.side(z, *region.ends)
+    back = xp.where(line.inert, 0.0, -line.heading)
+    own = xp.where(
+        on_bound & ~line.inert, xp.where(side == 0, 1.0, side) * region.size(origin), 0.0
+    )
+    inwards = xp.concatenate([xp.diag(own + back * region.layout.open), back[None]])
+    wanted = (local.decrement < _SETTLED) & ~(line.gain > 0)
+    gain, point = idle.revived(region, z, origin, local, line.inert & wanted, inwards)
+    return choose(gain > 0, line._replace(heading=0 * back, gain=gain, better=point), line)
 
 
 def _without_bounds(region: FeasibleSet, local: Local, inverse: Array, on_bound: Array) -> Array:
@@ -113,6 +133,7 @@ def judge(
         & region.constrained
     )
     line = probes.runaways(region, z, origin, local, doubtful & ~cut_short)
+    line = _unless_revived(region, z, origin, local, line, on_bound)
     search, saddle = _search(region, z, origin, state, line), line.gain > 0
 
     inverse = probes.pseudo_inverse(local, doubtful)
@@ -128,10 +149,12 @@ def judge(
     limit = evaluator.limits(z, search.heading)
     at_end, is_parameter = (limit == 0) | (limit == 1), np.arange(len(flag)) < count
     leaves = ~(limit == estimate) & (xp.isinf(limit) | at_end)
+    inert = xp.where(doubtful & ~line.inert, xp.abs(jacobian), 0.0).sum(axis=1) == 0
+    idles = inert & (xp.abs(jacobian) @ line.inert > 0) & ~search.unbounded
     flagged = flagged | ((search.unbounded | is_parameter) & leaves)
     changes = ~(xp.abs(limit - estimate) <= _UNCHANGED * xp.abs(estimate))
     runs = flagged & (changes | ((xp.abs(jacobian) @ xp.abs(search.heading) > 0) & at_end))
-    inert = xp.where(doubtful & ~line.inert, xp.abs(jacobian), 0.0).sum(axis=1) == 0
+    runs = runs & ~idles
     flag = xp.where(flagged, xp.where(inert, Flag.INERT, Flag.UNDETERMINED), flag)
     flag = xp.where(doubts.noisy[size:], Flag.NOISY, flag)
     flag = xp.where(runs, xp.where(xp.isfinite(limit), Flag.AT_BOUND, Flag.INFINITE), flag)
