@@ -74,6 +74,7 @@ def test_only_the_representation_touches_the_internals_of_jax():
     inside = ("jax._src", "jax.extend", "jax.experimental", "jax.interpreters")
     touching = {m for m in MODULES if any(x.startswith(inside) for x in imports(m))}
     touching.remove("jaxlik._engine.compiler.cache.kernels")  # it has JAX write code to disk
+    touching.remove("jaxlik._engine.model.sparse")  # JAX's sparse matrices are experimental
     assert {room(module) for module in touching} == {ROOMS.index("compiler.program")}
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxlik._engine.arrays import Tree
 from jaxlik._engine.model.columns import Columns, codes, gap_in, is_categorical, is_frame, of_frame
+from jaxlik._engine.model.sparse import as_bcoo, is_sparse
 
 # Narrow integers would overflow or wrap below zero, and promote to float32.
 _WIDE: dict[str, type] = {"b": bool, "f": np.float64, "i": np.int64, "u": np.int64}
@@ -90,6 +91,8 @@ def as_arrays(data: Tree, name: str = "data", *, resident: bool = False) -> tupl
                 return convert(value.value, here, False)
             if is_frame(value):
                 return convert(of_frame(value, here), here, own)
+            if is_sparse(value):
+                return convert(as_bcoo(value), here, own)
             owned.append(own)
             return _array(value, here, resident)
 

@@ -86,17 +86,17 @@ def at_modes(
     traced = pipeline.read(
         adapter, function, snapshot.whole, data, traits=pipeline.Trait.DIFFERENTIATED
     )
-    wide = modes.wider(snapshot.marginal, traced, runner.case.data, problem.varying.data)
-    at_edge, common = is_at_edge(outcome), (traced.values, wide)
+    reach = modes.reach(snapshot.marginal, traced, runner.case.data, problem.varying.data)
+    at_edge, common = is_at_edge(outcome), (traced.values, reach)
     task = ("the modes", traced.fingerprint, at_edge)
 
     def conditional(
-        evaluator: TracedEvaluator, z: Array, inverse: Array, values: Arrays, wide: Tree
+        evaluator: TracedEvaluator, z: Array, inverse: Array, values: Arrays, reach: modes.Reach
     ) -> modes.Conditional:
         density = density_at(evaluator, z)
         ways = jax.jacfwd(lambda z: density.packing.packed(evaluator.p(z)))(z)
         return modes.conditional(
-            density, functools.partial(traced, values), at_edge, ways, inverse, wide
+            density, functools.partial(traced, values), at_edge, ways, inverse, reach
         )
 
     def one(evaluator: Evaluator, *arrays: Tree) -> modes.Conditional:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import NEAR, Array, Coordinates, Count, Mask, Scalar, choose
+from jaxlik._engine.arrays import NEAR, Array, Coordinates, Count, Mask, choose
 from jaxlik._engine.solvers.feasible import FeasibleSet, Local
 
 _VALUES = 64  # that are tried for each idle coordinate
@@ -19,7 +19,7 @@ _STEEPNESS = 5.0  # of the spacing on an unbounded axis: from 1/1000 of a rough 
 
 
 class Higher(NamedTuple):
-    gain: Scalar
+    gain: Array
     point: Coordinates
 
 
@@ -73,7 +73,7 @@ def revived(
         last = xp.while_loop(
             lambda now: ~now.found & (now.turns < _HALVINGS),
             halved,
-            _Bracket(*map(xp.asarray, _OCTAVES), 0, xp.array(False)),
+            _Bracket(xp.asarray(_OCTAVES[0]), xp.asarray(_OCTAVES[1]), 0, xp.array(False)),
         )
         inside = xp.clip(z + 2.0**last.short * way, *region.ends)
         points = xp.where(idle, _values(region, z, origin), inside)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxlik._engine.arrays import Array, flatten, parted
 from jaxlik._engine.compiler.derivatives import guards
 from jaxlik._engine.compiler.derivatives.calculus import Derivatives
-from jaxlik._engine.compiler.integration import limits, nodes
+from jaxlik._engine.compiler.integration import border, limits, nodes
 from jaxlik._engine.compiler.integration.laplace import Guide, Joint, Laplace
 from jaxlik._engine.compiler.integration.sparse import algebra
 from jaxlik._engine.compiler.integration.sparse.structure import Structure
@@ -30,6 +30,7 @@ class Given(NamedTuple):
     for_start: tuple[Array, ...]  # what the model's `start` captured, if it gives latent ones
     structure: Structure
     ends: dict[int, limits.Ends]
+    declared: tuple[Array, ...]  # the parameters' starts, if the structure has a border
 
 
 class Evidence(NamedTuple):
@@ -38,6 +39,7 @@ class Evidence(NamedTuple):
     value: Array
     loss: Array  # as in `algebra.Factors`: unless it is 0, the derivatives give a better value
     p: Array
+    searched: Array  # the mode, in the variables of the search
     mode: Array
     joint: Array  # the joint objective there
     direction: Array  # along which its curvature is 1
@@ -101,30 +103,46 @@ class Density:
         late, self.early = program.downstream(self.moving), {**program.constants, **self.fixed}
         self.late = [op for op in program.operations if not late.isdisjoint(op.inputs)]
         run((op for op in program.operations if late.isdisjoint(op.inputs)), self.early)
+        found = form.start(given.for_start, data) if form.start else {}
+        pairs = zip(form.model._latent, given.starts, strict=True)
+        self._start = flatten(jnp.broadcast_to(found.get(name, x), x.shape) for name, x in pairs)
+        self._basis: Array | None = None
+        if given.structure.border.size:
+            self._basis = border.conjugate(
+                lambda u: self._objective(self._slots(given.declared, u)),
+                self._start,
+                given.structure.border,
+            )
+
+    def _declared_variables(self, u: Array) -> Array:
+        """From those that are searched for, which differ in the border."""
+        if self._basis is None:
+            return u
+        places = self.given.structure.border
+        moved = algebra.picked(u - self._start, places)
+        return algebra.added(u, places, jnp.sum(self._basis * moved, 1) - moved)
 
     def variables(self, u: Array) -> list[Array]:
-        return parted(u, list(map(self.form.program.shape, self.latent)))
+        return parted(self._declared_variables(u), list(map(self.form.program.shape, self.latent)))
 
-    def _slots(self, theta: Array, u: Array) -> Slots:
-        given = [*self.packing.unpacked(theta), *self.variables(u)]
-        slots = {**self.early, **dict(zip(self.moving, given, strict=True))}
+    def _slots(self, p: Sequence[Array], u: Array) -> Slots:
+        slots = {**self.early, **dict(zip(self.moving, [*p, *self.variables(u)], strict=True))}
         run(self.late, slots)
         return slots
 
+    def _objective(self, slots: Slots) -> Array:
+        return -jnp.sum(slots[self.form.program.outputs[0]])
+
     def _of_slots(self, function: Callable[[Slots], Array]) -> Joint:
         def plain(both: tuple[Array, Array]) -> Array:
-            return function(self._slots(*both))
+            return function(self._slots(self.packing.unpacked(both[0]), both[1]))
 
         return lambda *both: (guards.guarded(plain) if self.form.guarded else plain)(both)
 
     @functools.cached_property
     def laplace(self) -> Laplace:
-        form, given = self.form, self.given
-        found = form.start(given.for_start, self.data) if form.start else {}
-        pairs = zip(form.model._latent, given.starts, strict=True)
-        start = flatten(jnp.broadcast_to(found.get(name, x), x.shape) for name, x in pairs)
-        joint = self._of_slots(lambda slots: -jnp.sum(slots[form.program.outputs[0]]))
-        return Laplace(jax.jit(joint), given.structure, start, form.largest)
+        joint = jax.jit(self._of_slots(self._objective))
+        return Laplace(joint, self.given.structure, self._start, self.form.largest)
 
     def quadrature(self, blocks: Structure) -> nodes.Quadrature:
         by_block = nodes.by_block(self.form.program, self.latent, self.fixed, blocks)
@@ -148,8 +166,12 @@ class Density:
         (value, mode), structure = method.at(theta), self.given.structure
         normals = (structure.probe - 1.25) / jnp.linalg.norm(structure.probe - 1.25)
         direction = algebra.spread(structure.elimination, mode.factors, normals)
-        p, outermost = flatten(self.packing.unpacked(theta)), method.outermost(theta, mode)
-        return Evidence(value, mode.factors.loss, p, mode.u, mode.value, direction, *outermost)
+        p, (outer, at_outer) = flatten(self.packing.unpacked(theta)), method.outermost(theta, mode)
+        u, outer = self._declared_variables(mode.u), jax.vmap(self._declared_variables)(outer)
+        direction = jax.jvp(self._declared_variables, (mode.u,), (direction,))[1]
+        return Evidence(
+            value, mode.factors.loss, p, mode.u, u, mode.value, direction, outer, at_outer
+        )
 
     def inside(self, theta: Array) -> Array:
         """A point beside any delicate bound that `theta` is on."""

@@ -60,7 +60,9 @@ class Marginal(Function):
         self.block = nodes.checked_size(found, count) if count > 1 else 0
         starts = tuple(kind.start for kind in model._latent.values())
         ends = limits.delicate(program, list(model._estimated.values()), inputs.latent)
-        given = Given(joint.values, starts, self.start.values if self.start else (), found, ends)
+        declared = tuple(kind.start for kind in model._estimated.values() if found.border.size)
+        for_start = self.start.values if self.start else ()
+        given = Given(joint.values, starts, for_start, found, ends, declared)
         self.given_tree: TreeShape
         values, self.given_tree = jax.tree.flatten(given)
         self.values, self.tree = tuple(values), jax.tree.structure(0)

@@ -11,7 +11,16 @@ import numpy as np
 from jax.extend import core, source_info_util
 
 from jaxlik._engine.arrays import Array, Tree, TreeShape
-from jaxlik._engine.compiler.program import Bind, Operation, Program, Slot, Slots, run, sources
+from jaxlik._engine.compiler.program import (
+    Bind,
+    Operation,
+    Program,
+    Slot,
+    Slots,
+    bcoo,
+    run,
+    sources,
+)
 
 # JAX's classes for these differ between versions.
 Jaxpr: TypeAlias = Any  # with or without its constants
@@ -238,6 +247,11 @@ class _Reader:
                 self.verbatim = outside or _is_marked(equation)
                 results = self.inline(inner, arguments, users and not source.takes_no_code)
                 self.verbatim = outside
+            elif form := bcoo.plain_form(equation):
+                inner = jax.make_jaxpr(form)(*(v.aval for v in equation.invars))
+                results = self.inline(
+                    inner, dict(zip(bare(inner).invars, operands, strict=True)), False
+                )
             elif name == "stop_gradient" and not self.reading.rules:
                 results = operands
             else:

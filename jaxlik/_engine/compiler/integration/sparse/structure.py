@@ -13,6 +13,7 @@ from jaxlik._engine.compiler.integration.sparse.colours import coloured
 from jaxlik._engine.compiler.integration.sparse.elimination import Elimination, ordered
 
 _MOST_PRODUCTS = 1e8  # colours times variables
+_WIDEST_BORDER = 32
 
 
 class Structure(NamedTuple):
@@ -28,6 +29,7 @@ class Structure(NamedTuple):
     blocks: Array  # for each variable, its independent block
     places: Array  # and its place in that
     sizes: Array  # of the blocks
+    border: Array  # the variables that meet all others, if they are several but few
 
 
 def _tables(entries_of: sparse.csr_array) -> Structure:
@@ -51,8 +53,20 @@ def _tables(entries_of: sparse.csr_array) -> Structure:
     order, sizes = np.argsort(blocks, kind="stable"), np.bincount(blocks)
     places = np.empty_like(blocks)
     places[order] = np.arange(size) - (np.cumsum(sizes) - sizes)[blocks[order]]
+    border = np.flatnonzero(np.diff(entries_of.indptr) == size)
+    border = border if 1 < len(border) <= _WIDEST_BORDER else border[:0]
     return Structure(
-        elimination, colours, sources, readers, copies, probe, weights, blocks, places, sizes
+        elimination,
+        colours,
+        sources,
+        readers,
+        copies,
+        probe,
+        weights,
+        blocks,
+        places,
+        sizes,
+        border,
     )
 
 
