@@ -11,6 +11,8 @@ import pandas as pd
 from jaxlik._text import printable
 from jaxlik._voice import arg
 
+_NORMAL = 1e15  # degrees of freedom
+
 
 def critical_value(level: float) -> float:
     """The normal quantile of a two-sided interval."""
@@ -19,21 +21,42 @@ def critical_value(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def two_sided(estimate: Any, se: Any) -> np.ndarray:
+def t_value(level: float, df: Any) -> Any:
+    """The same for the t distribution, whose `df` may be infinite. None is for the normal."""
+    normal = critical_value(level)
+    if df is None:
+        return normal
+    from scipy import special
+
+    return np.where(df > _NORMAL, normal, special.stdtrit(df, (1 + level) / 2))[()]
+
+
+def two_sided(estimate: Any, se: Any, df: Any = None) -> np.ndarray:
     """The Wald p-value against 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.vectorize(math.erfc, [float])(np.abs(np.divide(estimate, se)) / math.sqrt(2))
+        statistic = np.abs(np.divide(estimate, se))
+        if df is None:
+            return np.vectorize(math.erfc, [float])(statistic / math.sqrt(2))
+    from scipy import special
+
+    return 2 * special.stdtr(df, -statistic)
 
 
 def wald_frame(
-    estimate: Any, se: Any, labels: Any, level: float = 0.95, ends: Any = (-np.inf, np.inf)
+    estimate: Any,
+    se: Any,
+    labels: Any,
+    level: float = 0.95,
+    ends: Any = (-np.inf, np.inf),
+    df: Any = None,
 ) -> pd.DataFrame:
     """Estimates with their Wald intervals, one row per label, cut at the `ends` of their range."""
     estimate, se = np.asarray(estimate, float), np.asarray(se, float)
-    margin = critical_value(level) * se
+    margin = t_value(level, df) * se
     columns = {
         "estimate": estimate,
         "se": se,
+        **({} if df is None else {"df": df}),
         "lower": np.maximum(estimate - margin, np.where(estimate >= ends[0], ends[0], -np.inf)),
         "upper": np.minimum(estimate + margin, np.where(estimate <= ends[1], ends[1], np.inf)),
     }

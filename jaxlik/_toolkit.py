@@ -69,9 +69,11 @@ def residual_variance(fit: Fit) -> np.ndarray:
     return np.asarray(rows[0])
 
 
-def fit_few(model: Model, datasets: Any, **options: Any) -> Fit:
+def fit_few(model: Model, datasets: Any, covariance: str | None = None, **options: Any) -> Fit:
     """`fit_many` for a batch that is usually small, and then compiles no more than one fit does."""
-    return fit_prepared(*prepare(model, datasets, many=True, **options), few=True)
+    return fit_prepared(
+        *prepare(model, datasets, many=True, **options), few=True, covariance=covariance
+    )
 
 
 def compiled(purpose: str) -> Callable[[Callable[P, Any]], Callable[P, Callable[..., Any]]]:

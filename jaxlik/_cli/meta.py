@@ -57,6 +57,7 @@ def run(
     plot: shell.Plot = None,
     profile: shell.Profile = None,
     json: shell.Json = False,
+    small_sample: shell.SmallSample = False,
 ) -> int:
     """Meta-analysis of rate ratios.
 
@@ -73,6 +74,7 @@ def run(
     from jaxlik.models import meta
 
     shell.only_with(posterior, "--posterior", mean_prior=mean_prior, sd_prior=sd_prior)
+    shell.only_with(intervals == "wald", "--intervals wald", small_sample=small_sample)
     chosen, data = (
         _model(model, gamma, 15 if nodes is None else nodes),
         meta.read(file, control=control, follow_up=follow_up),
@@ -81,20 +83,26 @@ def run(
         shell.values(sensitivity, "--sensitivity"),
         meta.study_ratios(data, level=level),
     )
-    fit = jl.fit(chosen, data)
+    covariance = "CR2" if small_sample else None
+    fit = jl.fit(chosen, data, covariance=covariance)
     table = report.estimates(fit, level, intervals)
     result = report.fit_result(fit, table) | report.checks(fit, check, nodes=True)
     result["studies"] = studies.reset_index()
     spread = meta.heterogeneity(fit, level=level)
     result["heterogeneity"] = {**dataclasses.asdict(spread), "i2_q": spread.i2_q}
-    shown = [report.headline(result), table, *_spread(spread, level)]
+    shown = [
+        report.headline(result),
+        table,
+        report.few_clusters(len(studies), "studies", small_sample),
+        *_spread(spread, level),
+    ]
     by_study = _by_study(fit, studies)
     shown += ["Rate ratios by study", report.Ready(tables.as_text(by_study, studies))]
     method = [
         f"Random-effects meta-analysis of rate ratios by maximum likelihood: {_METHODS[model]}"
         f"{f' (held at shape {gamma[0]:g} and rate {gamma[1]:g})' if gamma else ''}, and the log "
         "rate ratios are normal with SD sd.",
-        report.intervals_are(level, intervals),
+        report.intervals_are(level, intervals, fit),
     ]
     if empty := int((data.events == 0).any(axis=1).sum()):
         method.append(
@@ -115,7 +123,9 @@ def run(
         result["posterior"] = report.by_name(summaries)
         shown += ["Posterior", summaries]
     if ratios:
-        result["sensitivity"] = meta.sensitivity(chosen, data, ratios, level=level)
+        result["sensitivity"] = meta.sensitivity(
+            chosen, data, ratios, level=level, covariance=covariance
+        )
         shown += ["Log rate ratio by the unreported follow-up ratio", result["sensitivity"]]
     limits = tuple(table.loc["log_rate_ratio", ["lower", "upper"]])
     printed = tables.printed(by_study, ("rate_ratio", "rr_lower", "rr_upper"), studies)

@@ -19,6 +19,7 @@ from jaxlik._voice import said
 if TYPE_CHECKING:
     from jaxlik.plots._forest import Panel
 
+_FEW_CLUSTERS = 30
 _INTERVAL = ("estimate", "lower", "upper")
 # What is tested against no effect, by how its label begins. A ratio takes its logarithm's test.
 _EFFECTS = ("log_", "beta[", "risk_difference", "effect", "period[")
@@ -53,9 +54,25 @@ def show(
     print("\n\n".join(blocks).encode(encoding, "backslashreplace").decode(encoding))
 
 
-def intervals_are(level: float, intervals: str = "wald") -> str:
+def intervals_are(level: float, intervals: str = "wald", fit: jl.Fit | None = None) -> str:
+    if fit is not None and "df" in fit.to_frame():
+        how = (
+            "SEs are from the sandwich with the CR2 correction, and df are Bell and McCaffrey's."
+            if not fit.model.reml
+            else "The df are Satterthwaite's, and blank where the normal distribution is used."
+        )
+        return f"Limits are {100 * level:g}% t limits, and p-values are two-sided t tests. {how}"
     kind = "Wald" if intervals == "wald" else "profile-likelihood"
     return f"Limits are {100 * level:g}% {kind} limits, and p-values are two-sided Wald tests."
+
+
+def few_clusters(count: int, what: str, small_sample: bool) -> str | None:
+    """Where the limits need the option."""
+    if small_sample or not 1 < count <= _FEW_CLUSTERS:
+        return None
+    return (
+        f"With only {count} {what}, these limits may be too narrow: --small-sample allows for that."
+    )
 
 
 def estimates(
@@ -69,9 +86,11 @@ def estimates(
     frame = fit.to_frame(level).loc[list(labels or fit.labels)]
     frame["p"] = np.where(
         [label.startswith(tested) for label in frame.index],
-        two_sided(frame["estimate"], frame["se"]),
+        two_sided(frame["estimate"], frame["se"], frame.get("df")),
         np.nan,
     )
+    if "df" in frame:
+        frame["df"] = frame["df"].replace(np.inf, np.nan)
     # A marginal model's labels are the user's own.
     ratios = [x for x in frame.index if f"log_{x}" in frame.index and tested is _EFFECTS]
     for label in frame.index.difference(ratios) if intervals == "profile" else ():

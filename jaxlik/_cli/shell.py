@@ -22,6 +22,9 @@ OptionalSource = Annotated[str | None, typer.Argument(metavar="[FILE]", help=f"{
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Level = Annotated[float, typer.Option(help="Confidence level of intervals.")]
 Intervals = Annotated[Literal["wald", "profile"], typer.Option(help="The kind of interval.")]
+SmallSample = Annotated[
+    bool, typer.Option("--small-sample", help="Use t limits and tests that hold with few clusters.")
+]
 Check = Annotated[bool, typer.Option("--check", help="Check derivatives by finite differences.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Save a plot (png, pdf or svg).")]
 Profile = Annotated[

@@ -75,6 +75,7 @@ def run(
         int | None,
         typer.Option(help="Trials to simulate and fit [default: 1000 with --cac, else 0]."),
     ] = None,
+    small_sample: shell.SmallSample = False,
 ) -> int:
     """Power of a stepped wedge trial with a binary outcome, or the fit to its data.
 
@@ -92,12 +93,14 @@ def run(
     if file is not None and baseline is None:
         planning = (*_NUMBERS, "sizes", "trend", "two_tailed", "replicates")
         shell.only_with(False, "--baseline", **{key: texts[key] for key in planning})
+        shell.only_with(intervals == "wald", "--intervals wald", small_sample=small_sample)
         return _fit(texts)
     fitting = {
         "check": check,
         "profile": profile,
         "nodes": nodes,
         "intervals": intervals == "profile",
+        "small_sample": small_sample,
     }
     shell.only_with(False, "a FILE to fit", **fitting)
     _plan(texts)
@@ -120,11 +123,20 @@ def _lags_are(times: Iterable[float] | None, correlation: str) -> str:
     return f"The periods are unevenly spaced, at lags of {lags} from the first."
 
 
-def _model(options: dict[str, Any], period_effects: bool) -> Any:
+def _fitted(data: Any, options: dict[str, Any], period_effects: bool) -> Any:
+    import warnings
+
+    import jaxlik as jl
     from jaxlik.designs import stepped_wedge
 
     chosen = {key: options[key] for key in ("link", "nodes", "correlation")}
-    return stepped_wedge.model(period_effects=period_effects, **chosen)
+    reml = options["small_sample"] and options["correlation"] != "exchangeable"
+    model = stepped_wedge.model(period_effects=period_effects, reml=reml, **chosen)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The Laplace approximation")  # it is checked in full
+        return jl.fit(
+            model, data, covariance="CR2" if options["small_sample"] and not reml else None
+        )
 
 
 def _approximation(fit: Any, link: str) -> dict[str, Any]:
@@ -159,7 +171,7 @@ def _adjusted(data: Any, options: dict[str, Any]) -> tuple[Any, str]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.FitWarning)  # its status is given
-        fit = jl.fit(_model(options, True), data)
+        fit = _fitted(data, options, True)
     row, level = report.estimates(fit, options["level"], "wald").loc["effect"], options["level"]
     text = "Time is not adjusted for, so a trend passes for an effect. With --period-effects "
     if row["se"] > 0:
@@ -171,13 +183,12 @@ def _adjusted(data: Any, options: dict[str, Any]) -> tuple[Any, str]:
 
 
 def _fit(options: dict[str, Any]) -> int:
-    import jaxlik as jl
     from jaxlik._cli import report
     from jaxlik.designs.stepped_wedge._reading import read_cells
 
     link, level, period_effects = options["link"], options["level"], options["period_effects"]
     data, cells = read_cells(options["file"], options["control"])
-    fit = jl.fit(_model(options, period_effects), data)
+    fit = _fitted(data, options, period_effects)
     laplace = options["correlation"] != "exchangeable"
     table, scale = (
         report.estimates(fit, level, options["intervals"]),
@@ -203,15 +214,17 @@ def _fit(options: dict[str, Any]) -> int:
             options["plot"], options["profile"], fit, level, "wedge", *drawn, title=title
         )
     method = [
-        f"Stepped wedge trial, by maximum likelihood{' with the Laplace approximation' * laplace}.",
+        f"Stepped wedge trial, by {'restricted ' * bool(fit.model.reml)}maximum likelihood"
+        f"{' with the Laplace approximation' * laplace}.",
         _model_is(link, period_effects, options["correlation"]),
         "period[k] compares the kth period with the first." * period_effects,
         _lags_are(cells.times, options["correlation"]),
         "icc is the intracluster correlation (ICC) of untreated outcomes within a period"
         f"{', and icc_latent that on the logistic scale' * (link == 'logit')}.",
-        report.intervals_are(level, options["intervals"]),
+        report.intervals_are(level, options["intervals"], fit),
     ]
-    report.show(result, options["json"], method, report.headline(result), table, caution)
+    few = report.few_clusters(len(cells.clusters), "clusters", options["small_sample"])
+    report.show(result, options["json"], method, report.headline(result), table, few, caution)
     return report.exit_code(result)
 
 

@@ -6,11 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxlik._checks import whole_number
 from jaxlik._engine.arrays import Tree
+from jaxlik._engine.kinds import rebased
 from jaxlik._engine.kinds.ordinary import Solvable
-from jaxlik._engine.kinds.solving import prepare, solved, traced
+from jaxlik._engine.kinds.solving import Solution, prepare, solved, traced
 from jaxlik._engine.model.cases import Captured, Case
 from jaxlik._engine.model.data import private_copy
 from jaxlik._engine.model.model import Model
@@ -49,16 +51,23 @@ def fit_prepared(
         None if block_size is None else whole_number(block_size, "block_size", 1, MOST_IN_A_BLOCK)
     )
     budget = whole_number(max_iterations, "max_iterations", 0)
-    found = solved(
-        problem, case, few=few, solver=solver, budget=budget, width=width, advance=advance
-    )
-    return Fit(
-        found.problem,
-        covariances.replace(found, kind, clusters, few=few),
-        found.case,
-        kind,
-        few=few,
-    )
+
+    def fitted(
+        problem: Solvable, case: Case, clusters: Any, advance: Advance = unwatched
+    ) -> Solution:
+        found = solved(
+            problem, case, few=few, solver=solver, budget=budget, width=width, advance=advance
+        )
+        return covariances.replace(found, kind, clusters, few=few)
+
+    def refitted(problem: Solvable, case: Case, rows: np.ndarray) -> Solution:
+        own = isinstance(clusters, covariances.Codes)
+        return fitted(problem, case, covariances.Codes(clusters.rows[rows]) if own else clusters)
+
+    problem, case, outcome, degrees = found = fitted(problem, case, clusters, advance)
+    if kind != "expected":  # whose new data would have no basis
+        rebased.mend(found, refitted)
+    return Fit(problem, outcome, case, kind, few=few, degrees=degrees)
 
 
 def fit(
@@ -81,8 +90,9 @@ def fit(
         fixed: values to hold parameters at. `"beta[0]"` names one element.
         weights: a frequency weight for each term of the log-likelihood.
         solver: `"newton"`, `"lbfgs"` or an optax optimiser.
-        covariance: `"observed"` (the default), `"expected"`, `"sandwich"` or `"cluster"`.
-        clusters: a cluster label for each term; implies `covariance="cluster"`.
+        covariance: `"observed"` (the default), `"expected"`, `"sandwich"`, `"cluster"`, or for
+            few clusters `"CR2"`, which gives t limits.
+        clusters: a cluster label for each term; by default implies `covariance="cluster"`.
         max_iterations: the most trial points to evaluate.
     """
     problem, case = prepare(model, data, many=False, start=start, fixed=fixed, weights=weights)
@@ -96,6 +106,7 @@ def fit(
     if result.status != Status.CONVERGED:
         warnings.warn(f"{result.status.name}: {result.message}", FitWarning, stacklevel=2)
     result._warn_of_crude_nodes()
+    result._warn_of_crude_laplace()
     return result
 
 
@@ -149,6 +160,7 @@ def fit_many(
                 advance=advance,
             )
     fits._warn_of_crude_nodes()
+    fits._warn_of_crude_laplace()
     return fits
 
 

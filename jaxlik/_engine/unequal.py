@@ -20,6 +20,7 @@ from jaxlik._engine.model.status import FitWarning
 from jaxlik._engine.results import covariance as covariances
 from jaxlik._engine.results.fit import Fit
 from jaxlik._engine.results.ragged import RaggedFit
+from jaxlik._engine.solvers.degrees import gathered
 
 _REFUTED = (
     "Padded to one length, these data sets failed the check against the model's own functions, so "
@@ -94,8 +95,9 @@ class Unequal:
         """`fitted` is `fit_prepared` with the caller's options."""
         parts, batches = list[tuple[np.ndarray, Fit]](), list[Batch]()
         for alike in of_like_length(self.batches):
-            # Expected information draws new data, which have no mask.
-            whole, rest = (None, alike) if covariance == "expected" else merged(alike)
+            # Expected information draws new data, which have no mask. REML's model is another.
+            apart = covariance == "expected" or alike[0].problem.model.reml
+            whole, rest = (None, alike) if apart else merged(alike)
             refuted = False
             try:
                 if whole:
@@ -118,4 +120,6 @@ class Unequal:
         outcome = fits._outcome.take(np.zeros(self.size, int)).unfitted()  # as an empty one stays
         for rows, fits in parts:
             outcome.write(rows, fits._outcome)
-        return RaggedFit(batches, outcome, fits._covariance_kind)
+        own = [(rows, fits._degrees) for rows, fits in parts if fits._degrees]
+        degrees = gathered(own, self.size) if own else None
+        return RaggedFit(batches, outcome, fits._covariance_kind, degrees)

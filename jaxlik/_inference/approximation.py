@@ -11,11 +11,10 @@ from jaxlik._engine.compiler.evaluator import TracedEvaluator
 from jaxlik._engine.compiler.integration import sampling
 from jaxlik._engine.compiler.integration.nodes import MOST_DIMENSIONS
 from jaxlik._engine.compiler.integration.sparse.structure import Structure
-from jaxlik._engine.kinds.latent import LatentProblem, density_at
+from jaxlik._engine.kinds.latent import LatentProblem, density_at, is_at_edge
 from jaxlik._engine.kinds.solving import solved
 from jaxlik._engine.model.status import Status
 from jaxlik._engine.results.fit import Fit
-from jaxlik._engine.results.latent import is_at_edge
 from jaxlik._voice import advice
 
 _NODES = {1: (25, 51, 103, 207), 2: (11, 23), 3: (7, 15)}  # by dimension, until two agree
@@ -69,8 +68,10 @@ def _by_quadrature(fit: Fit, counts: tuple[int, ...], allowed: Array) -> _Better
 
 def _by_sampling(fit: Fit, blocks: Structure, allowed: Array) -> _Better:
     """One step of Newton's method for the log-likelihood with its correction."""
-    assert isinstance(fit._problem, LatentProblem)
-    evaluator = fit._problem.for_many_fits().evaluator(fit._kept_case)
+    problem, case = fit._problem, fit._kept_case
+    if not isinstance(problem, LatentProblem):  # REML, whose fixed effects are held here
+        problem = LatentProblem(problem.snapshot, case, problem.varying)
+    evaluator = problem.for_many_fits().evaluator(case)
     z, covariance, layout = fit._outcome.z, fit._outcome.inverse, evaluator.layout
     free = np.flatnonzero(np.diag(covariance) > 0)
     room = np.minimum(z - layout.lower, layout.upper - z)[free]
@@ -115,7 +116,7 @@ def check_laplace(fit: Fit, *, tolerance: float = 0.25) -> LaplaceCheck:
         raise ValueError("check_laplace needs a single fit that is CONVERGED or on a BOUNDARY")
     blocks, outcome = sampling.in_blocks(marginal, fit._kept_case.data, ()), fit._outcome
     size, allowed = int(blocks.sizes.max()), _SETTLED * tolerance * outcome.se
-    if size <= MOST_DIMENSIONS:
+    if by_nodes := size <= MOST_DIMENSIONS and not fit.model.reml:
         better = _by_quadrature(fit, _NODES[size], allowed)
         remedy = advice("Give Latent some nodes=.", _CAUTION)
     else:
@@ -131,7 +132,7 @@ def check_laplace(fit: Fit, *, tolerance: float = 0.25) -> LaplaceCheck:
         text = f"By {better.method} there is no finite maximum nearby, so do not trust this one."
         return LaplaceCheck(False, better.loglik_change, table, text)
     worst = table["shift"].abs().fillna(0.0)
-    ok = not np.any(worst + 2 * table["error"] * (size > MOST_DIMENSIONS) >= tolerance)
+    ok = not np.any(worst + 2 * table["error"] * (not by_nodes) >= tolerance)
     verdict = "adequate" if ok else "too crude" if worst.max() >= tolerance else "in doubt"
     most = f" and moves {worst.idxmax()} most, by {worst.max():.2g} SE" if len(worst) else ""
     text = (

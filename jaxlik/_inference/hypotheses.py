@@ -19,6 +19,7 @@ from jaxlik._engine.solvers.feasible import SINGULAR, FeasibleSet, restricted_ei
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._inference.restricted import Quantity, refit, with_empty_rows
 
+_REDUNDANT = 1e-10  # an eigenvalue of the correlations of the quantities under test
 _AT_BOUND = (
     "The null value or an estimate is on a bound, where the chi-squared reference distribution "
     "does not hold. lr_test allows for one value under test on a bound, and with replicates= it "
@@ -30,13 +31,15 @@ _AT_BOUND = (
 class ChiSquared:
     """A test statistic, its degrees of freedom and its p-value; NaN where there is none.
 
-    `reference` says where that is from: `"chi-squared"`, `"chi-bar-squared"` or `"bootstrap"`.
+    `reference` says where that is from: `"chi-squared"`, `"chi-bar-squared"`, `"bootstrap"`, or
+    `"F"`, which has a `denominator_df`.
     """
 
     statistic: Any
     df: Any
     p: Any
     reference: Any = "chi-squared"
+    denominator_df: Any = None
 
 
 def tested(
@@ -93,7 +96,8 @@ def restricted(
 def wald_test(fit: Fit, null: Mapping[str, Any]) -> ChiSquared:
     """The Wald test that parameters or derived quantities have the values in `null`.
 
-    It uses the fit's own covariance, so it is robust if that is.
+    It uses the fit's own covariance, so it is robust if that is. By REML or with CR2 it is an F
+    test, with an estimated `denominator_df`.
     """
     fit = fit._for_refits()
     quantities, values, bounds = _null(fit, null)
@@ -105,11 +109,26 @@ def wald_test(fit: Fit, null: Mapping[str, Any]) -> ChiSquared:
     correlation = covariance[:, indices][:, :, indices] / se[:, None] / se[:, :, None]
     correlation[~valid] = np.eye(len(indices))
     z = np.where(valid[:, None], (outcome.estimate[:, indices] - values) / se, np.nan)
-    inverse = np.linalg.pinv(correlation, rtol=1e-10, hermitian=True)
+    # Distinct free parameters are never redundant, however collinear their columns.
+    distinct = len({q.index for q in quantities if q.kind}) == len(indices)
+    least = 0.0 if distinct and not fit._problem.constraint_count else _REDUNDANT
+    inverse = np.linalg.pinv(correlation, rtol=least, hermitian=True)
     statistic = np.einsum("ri,rij,rj->r", z, inverse, z)
-    df = np.linalg.matrix_rank(correlation, rtol=1e-10, hermitian=True)
-    at_bound = (bounds > 0) | (outcome.status == Status.BOUNDARY)
-    return tested(fit, statistic, df, at_bound, "a standard error is not valid; use lr_test")
+    df = np.linalg.matrix_rank(correlation, rtol=least, hermitian=True)
+    failure = "a standard error is not valid; use lr_test"
+    if fit._degrees is None:
+        return tested(
+            fit, statistic, df, (bounds > 0) | (outcome.status == Status.BOUNDARY), failure
+        )
+    scale, below = fit._degrees.joint(np.nan_to_num(fit._degrees.jacobian[:, indices]), df)
+    statistic, below = statistic * scale, np.where(valid, below, np.nan)
+    found = tested(
+        fit, statistic, df, bounds > 0, "an SE is not valid, or the clusters are too few"
+    )
+    p = np.where(
+        np.isinf(below), special.chdtrc(df, df * statistic), special.fdtrc(df, below, statistic)
+    )
+    return ChiSquared(found.statistic, found.df, fit._shaped(p), "F", fit._shaped(below))
 
 
 def _score(kind: str, evaluator: Evaluator, z: Coordinates, freed: Array) -> Array:
@@ -138,7 +157,9 @@ def score_test(fit: Fit, null: Mapping[str, Any], *, information: str = "observe
     """
     one_of(information, "information", ("observed", "expected"))
     if not fit._problem.has_hessian:
-        raise ValueError("the score test is not available for marginal models: use lr_test")
+        raise ValueError(
+            "the score test is not available for marginal models or by REML: use lr_test"
+        )
     fit = fit._for_refits()
     found, df, bounds = restricted(fit, null)
     coordinates = [quantity.coordinate for quantity in _null(fit, null)[0]]

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxlik._checks import one_of
-from jaxlik._display import critical_value
+from jaxlik._display import critical_value, t_value
 from jaxlik._engine.compiler.snapshot import ModelChangedError
 from jaxlik._engine.model.status import STATUS_NAMES, FitWarning, Status
 from jaxlik._engine.results import nodes
-from jaxlik._engine.results.fit import Fit
+from jaxlik._engine.results.fit import Fit, plain
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._inference.nodes import refined
 from jaxlik._inference.restricted import Quantity, refit
@@ -236,18 +236,20 @@ def _profile_limits(fit: Fit, name: str, critical: float) -> tuple[Any, Any]:
 
 
 def confint(
-    fit: Fit, name: str, *, level: float = 0.95, method: str = "profile"
+    fit: Fit, name: str, *, level: float = 0.95, method: str | None = None
 ) -> tuple[Any, Any]:
     """A confidence interval `(lower, upper)` for a parameter or derived quantity.
 
     A `"profile"` interval holds every value that a likelihood-ratio test would not reject. It
     stays valid on a bound and for an infinite estimate, and is open-ended where the likelihood
     is. It assumes the model is right, whatever the fit's covariance. `"wald"` is the estimate
-    ± z·SE on the declared scale. An array gives arrays, and so does a batch.
+    ± z·SE on the declared scale, or ± t·SE where `fit.df` is finite. That is the default with CR2
+    and for REML's fixed effects, and the profile is otherwise. An array gives arrays, and so does
+    a batch.
     """
-    critical = critical_value(level)
-    one_of(method, "method", ("profile", "wald"))
-    problem = fit._problem
+    critical, problem = critical_value(level), fit._problem
+    by_t = fit._covariance_kind == "CR2" or name.partition("[")[0] in problem.snapshot.of_effects
+    method = one_of(method or ("wald" if by_t else "profile"), "method", ("profile", "wald"))
     if problem.shapes.get(name):
         labels = problem.labels[problem.slices[name]]
         limits = np.array([confint(fit, label, level=level, method=method) for label in labels])
@@ -256,8 +258,11 @@ def confint(
     fit._index(name)
     if method == "profile":
         return _profile_limits(fit._for_refits(), name, critical)
-    estimate, margin = fit.estimate[name], critical * fit.se[name]
-    return estimate - margin, estimate + margin
+    estimate, margin = (
+        fit.estimate[name],
+        t_value(level, fit._degrees and fit.df[name]) * fit.se[name],
+    )
+    return plain(estimate - margin), plain(estimate + margin)
 
 
 def profile(fit: Fit, name: str, values: Any = None) -> pd.DataFrame:

@@ -102,6 +102,12 @@ def _ordered(fit: Fit, other: Fit) -> tuple[Fit, Fit]:
     """The larger model first."""
     if fit._rows.loglik.shape != other._rows.loglik.shape:
         raise ValueError("the two fits have different numbers of replicates")
+    sizes = [sum(x.model.params[name].start.size for name in x.model.reml) for x in (fit, other)]
+    if sizes[0] != sizes[1]:
+        raise ValueError(
+            "restricted likelihoods compare only if both fits have the same fixed effects: use "
+            "wald_test, or fit both models without reml="
+        )
     df = fit.n_parameters - other.n_parameters
     if np.all(df == 0):
         raise ValueError("the two fits have equally many free parameters, so are not nested")

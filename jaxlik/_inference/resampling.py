@@ -116,7 +116,7 @@ def _refitted(
     start, held = (np.broadcast_to(x, (len(indices), x.size)) for x in (case.start, case.held))
     problem, sample = samples(case._replace(start=start, held=held), indices)
     problem = problem.for_a_batch_of(total)
-    problem, sample, outcome = solved(problem, sample, few=False, advance=advance)
+    problem, sample, outcome, _ = solved(problem, sample, few=False, advance=advance)
     nodes.warn_if_crude(problem, sample, outcome, few=False, what="bootstrap refits")
     return Fit(problem, outcome, sample)
 
@@ -211,4 +211,6 @@ def multistart(
     fits._warn_of_crude_nodes()
     outcome = fits._outcome
     failed = (outcome.status >= Status.NOT_CONVERGED) | (outcome.reason == Reason.UNBOUNDED)
-    return fits[np.lexsort((-(outcome.loglik - 1e-6 * outcome.status), failed))]
+    fits = fits[np.lexsort((-(outcome.loglik - 1e-6 * outcome.status), failed))]
+    fits[:1]._warn_of_crude_laplace()
+    return fits

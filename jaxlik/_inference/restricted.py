@@ -99,6 +99,12 @@ def refit(
     edge, it begins nearer to the model's own start, and is moved inside the region.
     """
     problem, case = fit._problem, fit._problem.take(fit._kept_case, rows)
+    for name in (q.name for q in quantities):
+        if name.partition("[")[0] in problem.snapshot.of_effects:
+            raise ValueError(
+                f"REML integrates the fixed effects out, so {name!r} has no likelihood to profile "
+                "or compare: use wald_test or Wald limits, or fit the model without reml="
+            )
     held = np.array([q.kind is not None for q in quantities])
     coordinates = [q.coordinate for q in quantities if q.kind]
     case = case._replace(held=case.held | np.isin(np.arange(near.shape[1]), coordinates))

@@ -32,6 +32,7 @@ def digest(problem: Problem, case: Case) -> str:
     if snapshot not in _DIGESTS:
         functions = (snapshot.loglik, snapshot.derived, snapshot.constraints, snapshot.start)
         kinds = [(name, type(kind).__name__) for name, kind in problem.model.params.items()]
+        kinds += [(name, "reml") for name in problem.model.reml]
         _DIGESTS[snapshot] = portable(
             [function and function.program for function in functions],
             case.captured,

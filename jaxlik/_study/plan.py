@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -44,11 +45,12 @@ _OVERLAPPED = 2  # models fitted at once, so that one's slow replicates leave no
 _INTERPRETED, _INTERPRETED_IN_ALL, _BEFORE_A_KERNEL = 10_000, 1 << 16, 1 << 18
 _SLIGHT = 10_000  # steps in a Hessian, which NumPy takes as fast as a call of compiled code
 _MOST_COMPILING = 8  # each also holds a chunk's fits in memory
+_SCREENING = threading.Lock()
 
 
 def fields(intervals: str) -> dict[str, Any]:
-    """The stored columns and their types. Wald limits follow from the SE and are not stored."""
-    limits = {"lower": float, "upper": float} if intervals == "profile" else {}
+    """The stored columns and their types. Normal limits follow from the SE, and are left out."""
+    limits = {} if intervals == "wald" else {"lower": float, "upper": float}
     numbers = {"iterations": np.int32, "loglik": float, "estimate": float, "se": float}
     return {"status": np.int8, **numbers, **limits}
 
@@ -136,7 +138,7 @@ class Plan:
     def __post_init__(self) -> None:
         self._snapshots: dict[tuple[Model, Signature, frozenset[str]], Snapshot] = {}
         self._prepared: dict[Any, tuple[Solvable, Case]] = {}
-        self._compiled = False
+        self._compiled, self._crude = False, set[str]()  # the models that have been warned of
 
         def draw(cell: Cell) -> Batch:
             with naming(cell.labels):
@@ -296,6 +298,8 @@ class Plan:
             columns = functools.cache(functools.partial(self._columns, fits))
             ends = itertools.pairwise(np.cumsum([0, *map(len, task.rows.values())]))
             for (i, rows), (start, end) in zip(task.rows.items(), ends, strict=True):
+                if fits.model._latent and not (job[i].first or rows.start):
+                    self._screen(task.model, fits[start:end])
                 for row, series in enumerate(cells[i].series):
                     if series["model"] == task.model:
                         for field, values in columns(series["parameter"]).items():
@@ -307,11 +311,18 @@ class Plan:
         self._compiled = True
         return chunks
 
+    def _screen(self, model: str, fits: Fit) -> None:
+        """For the first replicates of a cell. One warning serves for a model's other cells."""
+        with _SCREENING:
+            if model not in self._crude and fits._warn_of_crude_laplace():
+                self._crude.add(model)
+
     def _columns(self, fits: Fit, label: str) -> Chunk:
         found = {field: getattr(fits, field) for field in ("status", "iterations", "loglik")}
         found |= {"estimate": fits.estimate[label], "se": fits.se[label]}
-        if self.intervals == "profile":
-            found["lower"], found["upper"] = confint(fits, label, level=self.level)
+        if self.intervals != "wald":
+            method = None if self.intervals == "profile" else "wald"
+            found["lower"], found["upper"] = confint(fits, label, level=self.level, method=method)
         return found
 
     def jobs(self, pieces: Sequence[Piece], least: int = 1) -> list[list[Piece]]:

@@ -178,6 +178,8 @@ def study(
     folder = None if out is None else Path(out)
     short = all(replicates <= x.scenario.block and not x.scenario._resident for x in cells)
     brief = short and folder is None and executor is None
+    if intervals == "wald" and any(model.reml for x in cells for model in x.models.values()):
+        intervals = "t"
     plan = Plan(cells, seed, level, intervals, block_size, brief)
 
     def rebuilt(labels: Labels) -> Cell | None:

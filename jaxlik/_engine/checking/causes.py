@@ -18,9 +18,12 @@ from jaxlik._engine.compiler.program import callers, is_float
 from jaxlik._engine.compiler.program.tracing import Reading, trace
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.running.host import HostEvaluator
+from jaxlik._engine.solvers.feasible import SINGULAR
 from jaxlik._engine.solvers.kinks import BESIDE
 from jaxlik._engine.solvers.skeleton import rough_size
 from jaxlik._text import listed
+
+_INVOLVED, _TERMS = 1e-5, 6  # the least share in a relation, and how many to write out
 
 
 class Cause(NamedTuple):
@@ -119,3 +122,47 @@ def of_kink(evaluator: HostEvaluator, z: Coordinates) -> str:
             what = "a comparison" if len(op.name) == 2 else f"`{op.name}`"
             return f"The kink comes from {what} in {callers.of_operation(op)}."
     return ""
+
+
+def _relations(null: np.ndarray) -> np.ndarray:
+    """The same directions, each with a last coordinate that no other one moves."""
+    for row in range(len(null)):
+        last = np.flatnonzero(np.abs(null[row:]).max(axis=0) > _INVOLVED)[-1]
+        best = row + int(np.argmax(np.abs(null[row:, last])))
+        null[[row, best]] = null[[best, row]]
+        pivot = null[row] / null[row, last]
+        null -= np.outer(null[:, last], pivot)
+        null[row] = pivot
+    return np.where(np.abs(null) > _INVOLVED, null, 0.0)[::-1]
+
+
+@np.errstate(all="ignore")
+def of_collinearity(evaluator: HostEvaluator, z: Coordinates | None) -> str:
+    """Sentences on the straight lines along which nothing changes, wherever they are drawn."""
+    problem, layout, origin = evaluator.problem, evaluator.layout, evaluator.origin()
+    if problem.constraint_count:
+        return ""
+    first = evaluator.derivatives(origin).hessian
+    scale = np.sqrt(np.abs(np.diag(first)))
+    own = np.flatnonzero(~layout.open & ~layout.mirrored & ~evaluator.held & (scale > 0))
+    beside = origin + np.where(scale > 0, spread(origin.size) / scale, 0.0) * ~evaluator.held
+    points = [np.clip(beside, layout.lower, layout.upper), *([] if z is None else [z])]
+    hessians = [
+        x[np.ix_(own, own)] / scale[own] / scale[own, None]
+        for x in (first, *(evaluator.derivatives(x).hessian for x in points))
+    ]
+    stack = np.vstack([x / np.abs(x).max(initial=0.0) for x in hessians])
+    if len(own) < 2 or not np.isfinite(stack).all():
+        return ""
+    values, vectors = np.linalg.svd(stack, full_matrices=False)[1:]
+    labels, found = np.array(problem.labels)[problem.elements[own]], []
+    for relation in _relations(vectors[values < SINGULAR]):
+        *others, last = np.flatnonzero(relation)
+        weights = -relation / scale[own] * scale[own[last]]
+        terms = " + ".join(f"{weights[i]:.4g} × that of {labels[i]}" for i in others[:_TERMS])
+        more = " + …" * (len(others) > _TERMS)
+        found += [f"the column of {labels[last]} is {terms}{more}".replace("+ -", "- ")] * bool(
+            others
+        )
+    rest = f"; and {len(found) - _TERMS} more" * (len(found) > _TERMS)
+    return f"Collinear, to within rounding: {'; '.join(found[:_TERMS])}{rest}." if found else ""

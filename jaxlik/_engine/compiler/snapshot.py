@@ -28,6 +28,7 @@ from jaxlik._engine.compiler.pipeline import Pass, Trait
 from jaxlik._engine.compiler.program.activity import Mode
 from jaxlik._engine.compiler.program.capture import Function
 from jaxlik._engine.compiler.program.fingerprint import fingerprint
+from jaxlik._engine.model import reml
 from jaxlik._engine.model.data import as_arrays
 from jaxlik._engine.model.model import Model, Values
 from jaxlik._engine.model.parameters import Parameter
@@ -151,6 +152,8 @@ class Snapshot:
     """
 
     marginal: "Marginal | None" = None
+    integrated: "Snapshot | None" = None  # for REML, of the model that is maximised
+    of_effects: frozenset[str] = frozenset()  # and the reported names that depend on fixed effects
     _count = 0  # of nodes for the latent variables, in place of the model's own
 
     def __init__(self, model: Model, signature: Signature, live: bool = False) -> None:
@@ -163,6 +166,8 @@ class Snapshot:
             self.frame.constraints, model.constraints, self.p
         )
         self.side_steps = sum(self._cost(f).moving for f in (self.derived, self.constraints) if f)
+        if model.reml:
+            self._restrict()
         if not model._sealed:
             wanted = {"simulate": model.simulate, "expected": model.expected}
             for name, present in {**wanted, "finer": self.nodes}.items():
@@ -171,6 +176,24 @@ class Snapshot:
                     if present:
                         self._optional(name)
             self._current = False
+
+    def _restrict(self) -> None:
+        model, derived = self.model, dict[str, bool]()
+        if self.nodes:
+            raise ValueError(
+                "reml= integrates by Laplace's approximation, and not by quadrature: declare the "
+                "random effects Latent, with no nodes="
+            )
+        if self.derived:
+            program = self.derived.program
+            inputs = zip(model._estimated, program.inputs, strict=False)
+            moved = program.downstream(slot for name, slot in inputs if name in model.reml)
+            derived = {
+                k: x in moved for k, x in zip(self.derived.results, program.outputs, strict=True)
+            }
+        self.of_effects = frozenset([*model.reml, *filter(derived.get, derived)])
+        others = [name for name in derived if name not in self.of_effects]
+        self.integrated = Snapshot(reml.integrated(model, others), self.signature)
 
     def _read(
         self, adapter: Hook, source: Hook, *args: Tree, use: Trait = Trait.DIFFERENTIATED
@@ -325,6 +348,7 @@ class Snapshot:
             return self
         other = self._copy()
         other._trace_for(signature)
+        other.integrated = self.integrated and self.integrated.for_data(signature)
         if other.nodes and not self.model._sealed:
             other._later["finer"] = None, other._doubled()
         return other

@@ -2,18 +2,19 @@
 
 import copy
 import functools
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
 
-from jaxlik._engine.arrays import HOST, Array, Coordinates, Mask, namespace
+from jaxlik._engine.arrays import HOST, Array, Coordinates, Mask, Tree, namespace
 from jaxlik._engine.checking import causes
 from jaxlik._engine.checking.reference import Points, Reference
 from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.cache import kernels
 from jaxlik._engine.compiler.evaluator import TracedEvaluator
+from jaxlik._engine.compiler.integration import screen
 from jaxlik._engine.compiler.integration.density import Density, Evidence
 from jaxlik._engine.compiler.integration.marginal import Marginal
 from jaxlik._engine.compiler.problem import Problem
@@ -21,12 +22,15 @@ from jaxlik._engine.kinds.ordinary import Solvable
 from jaxlik._engine.model.cases import Case
 from jaxlik._engine.model.data import has_devices
 from jaxlik._engine.model.layout import element_labels
-from jaxlik._engine.model.status import Reason
+from jaxlik._engine.model.status import Flag, Reason, Status
 from jaxlik._engine.running import stages
 from jaxlik._engine.running.host import HostEvaluator
 from jaxlik._engine.solvers.newton import newton_fit
+from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._engine.solvers.variances import WaryStepper
 from jaxlik._text import listed
+
+T = TypeVar("T")
 
 _LOST = 1e6  # a loss in the pivots beyond which a value is too rough to check another by
 _STANDARDISE = "Near a singular fit, declare standard normal variables and scale them in loglik."
@@ -51,6 +55,11 @@ def density_at(evaluator: TracedEvaluator, z: Coordinates) -> Density:
     return marginal_of(evaluator.problem).density(evaluator.p(z), rest, evaluator.calculus.guarded)
 
 
+def is_at_edge(outcome: Outcome) -> bool:
+    """Whether any parameter may be on a bound, as an estimate or because it was fixed there."""
+    return bool(np.any(outcome.status != Status.CONVERGED) or np.any(outcome.flag != Flag.REGULAR))
+
+
 def _at_start(evaluator: TracedEvaluator, z: Coordinates) -> tuple[list[Array], Array]:
     """The latent variables' starts, and the joint density's curvature in each there."""
     density = density_at(evaluator, z)
@@ -58,7 +67,7 @@ def _at_start(evaluator: TracedEvaluator, z: Coordinates) -> tuple[list[Array], 
     return density.variables(start), density.laplace.entries(density.theta, start)[: start.size]
 
 
-class _LatentReference(Reference):
+class LatentReference(Reference):
     """The user's joint density at our modes, plus what our integral adds to that.
 
     Each step also moves the variables off their mode, and so tests that and the Hessian there.
@@ -71,21 +80,44 @@ class _LatentReference(Reference):
         if marginal_of(problem).given.ends:  # on such a bound our value is extrapolated
             self.tolerance += 1e-3
 
-    def evidence(self, case: Case, p: Array, guarded: bool) -> Evidence:
-        """At each row of `p`."""
+    def _at_each(
+        self,
+        name: str,
+        function: Callable[..., T],
+        case: Case,
+        guarded: bool,
+        *rows: Array,
+        common: Tree = (),
+    ) -> T:
+        """`function(density, *common, *row)`, where the first of `rows` has the parameters."""
         problem, marginal = self.problem, marginal_of(self.problem)
 
-        def function(rest: Sequence[Array], p: Array) -> Evidence:
-            density = marginal.density(problem.snapshot.split(p), rest, guarded)
-            return density.evidence(density.theta)
+        def one(steady: Tree, p: Array, *row: Array) -> T:
+            rest, common = steady
+            return function(
+                marginal.density(problem.snapshot.split(p), rest, guarded), *common, *row
+            )
 
-        kernel = problem.kernel(
-            ("evidence", marginal.fingerprint, guarded), function, "the value", problem.effort()
+        kernel = problem.kernel((name, marginal.fingerprint, guarded), one, name, problem.effort())
+        steady = (*case.data, *case.captured.loglik), common
+        if namespace(rows[0]) is not HOST:
+            return jax.lax.map(lambda row: kernels.call(kernel, steady, *row), rows)
+        first = tuple(x[0] for x in rows)
+        return pipeline.bound(kernel, steady, first, interpret=problem.interprets())(
+            *rows, rows=True
         )
-        rest = (*case.data, *case.captured.loglik)
-        if namespace(p) is not HOST:
-            return jax.lax.map(functools.partial(kernels.call, kernel, rest), p)
-        return pipeline.bound(kernel, rest, (p[0],), interpret=problem.interprets())(p, rows=True)
+
+    def evidence(self, case: Case, p: Array, guarded: bool) -> Evidence:
+        """At each row of `p`."""
+        return self._at_each("the value", lambda x: x.evidence(x.theta), case, guarded, p)
+
+    def left_out(self, case: Case, p: Array) -> Array:
+        """Roughly what a better integral would add to the log-likelihood, at each row of `p`."""
+        guarded, found = False, self.evidence(case, p, False)
+        if self.problem.calculus.guarded and np.isnan(found.value[0]):
+            guarded, found = True, self.evidence(case, p, True)
+        draws, rows = screen.normals(found.mode.shape[1]), (found.p, found.searched)
+        return self._at_each("the screen", screen.left_out, case, guarded, *rows, common=(draws,))
 
     def at(self, case: Case, points: Points, frozen: bool = False) -> tuple[Array, Array]:
         xp, (p, steps, wanted, count) = namespace(points.p), points
@@ -127,7 +159,7 @@ class _LatentEvaluator(HostEvaluator):
 
     def objective(self, z: Coordinates) -> Array:
         p, guarded = self.layout.elements(z, self.case.fixed), self.for_staging.calculus.guarded
-        (value,), (loss,), *_ = _LatentReference(self.problem).evidence(
+        (value,), (loss,), *_ = LatentReference(self.problem).evidence(
             self.placed, p[None], guarded
         )
         return value if np.isfinite(value) and not loss else self.derivatives(z).value
@@ -171,7 +203,7 @@ class LatentProblem(Solvable):
         return first and solver == "newton" and not self.constraint_count and has_devices()
 
     def reference(self) -> Reference:
-        return _LatentReference(self)
+        return LatentReference(self)
 
     def is_sound_at_start(self, case: Case, many: bool) -> bool:
         return False  # a finite joint density does not say that it has a mode

@@ -168,7 +168,12 @@ class Solvable(Problem):
     @property
     def covariances(self) -> tuple[str, ...]:
         """The kinds that it has, the default first."""
-        return "observed", "expected", "sandwich", "cluster"
+        return "observed", "expected", "sandwich", "cluster", "CR2"
+
+    @property
+    def may_be_rebased(self) -> bool:
+        """Whether its log-likelihood is the user's, of these very data, with no constraint."""
+        return self.has_hessian and not self.constraint_count
 
     def needs_expectation(self) -> None:
         if not (self.model.expected or self.model.simulate):

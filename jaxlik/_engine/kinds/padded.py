@@ -45,6 +45,7 @@ class PaddedProblem(Solvable):
     """The last array of its data gives each replicate's batch, and its row there."""
 
     batches: Sequence[Batch]
+    may_be_rebased = False
 
     def sources(self, case: Case) -> list[tuple[Reference, Case]]:
         """The model as it was traced for each replicate's own length, and its own data."""

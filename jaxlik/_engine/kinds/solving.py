@@ -25,6 +25,7 @@ from jaxlik._engine.model.model import Model
 from jaxlik._engine.model.status import REFUTATIONS, FitWarning, Reason, Status
 from jaxlik._engine.model.table import TableModel
 from jaxlik._engine.running.stages import BUDGET
+from jaxlik._engine.solvers.degrees import Degrees
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._progress import Advance, unwatched
 from jaxlik._threads import stop_if_interrupted
@@ -33,6 +34,10 @@ _TOGETHER = 16  # replicates in one glance
 
 
 def _kind_of(model: Model) -> type[Solvable]:
+    if model.reml:
+        from jaxlik._engine.kinds.restricted import RestrictedProblem
+
+        return RestrictedProblem
     if not model._latent:
         return TableProblem if isinstance(model, TableModel) else Solvable
     from jaxlik._engine.kinds.latent import LatentProblem  # with SciPy's sparse matrices
@@ -68,6 +73,7 @@ class Solution(NamedTuple):
     problem: Solvable
     case: Case
     outcome: Outcome
+    degrees: Degrees | None = None  # where Wald statistics are not taken as normal
 
     def comparison(self, rows: Array) -> Comparison:
         problem, outcome = self.problem, Outcome(*(x[rows] for x in self.outcome))
@@ -79,7 +85,7 @@ class Solution(NamedTuple):
     @np.errstate(all="ignore")
     def refute(self, chosen: Sequence[int]) -> list[int]:
         """Check these replicates, and give those that fail, which lose their SEs."""
-        (problem, case, outcome), rows, failed = self, np.array(chosen, int), []
+        (problem, case, outcome, _), rows, failed = self, np.array(chosen, int), []
         status, reason = outcome.status[rows], outcome.reason[rows]
         stopped = (status == Status.NON_FINITE) & (reason != Reason.STRAY)
         for row in rows[stopped].tolist():
@@ -126,6 +132,13 @@ def solved(
     advance: Advance = unwatched,
 ) -> Solution:
     """Fit every replicate, and `advance` by those finished. `few` is as in `Solvable.runner`."""
+    if problem.model.reml:
+        from jaxlik._engine.kinds.restricted import RestrictedProblem
+
+        assert isinstance(problem, RestrictedProblem)
+        options = {"solver": solver, "budget": budget, "width": width, "advance": advance}
+        inner = solved(*problem.integrated(case), few=few, **options)
+        return Solution(problem, case, *problem.with_effects(case, *inner[:3], few=few))
     size, counts = len(case.start), list[int]()
 
     def watch(outcome: Outcome) -> None:

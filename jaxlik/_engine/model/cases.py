@@ -94,6 +94,11 @@ def _by_element(model: Model, given: Any, argument: str, count: int | None) -> d
                 else "declare it Real to hold it"
             )
             raise ValueError(f"{argument} names {latent!r}, which is integrated out: {advice}")
+        if latent in model.reml:
+            advice = (
+                "give it where it is declared" if argument == "start" else "leave it out of reml="
+            )
+            raise ValueError(f"{argument} names {latent!r}, which REML integrates out: {advice}")
         if key not in model._estimated and key not in elements:
             known = ", ".join(model._estimated)
             raise ValueError(f"{argument} names {key!r}, which is not a parameter ({known})")
@@ -178,7 +183,11 @@ def checked(
 def parameters_only(model: Model, start: Any) -> Any:
     """Let the estimates of an earlier fit serve as a start, derived quantities and all."""
     if getattr(start, "_is_estimate", False):
-        return {name: start[name] for name in model._estimated if name in start}
+        return {
+            name: start[name]
+            for name in model._estimated
+            if name in start and name not in model.reml
+        }
     return {} if start is None else start
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlik._engine.arrays import Array, Coordinates, flatten, namespace
 from jaxlik._engine.model.model import Model
+from jaxlik._engine.model.parameters import Real
 
 FURTHEST = 750.0  # stands in for log(0): it is finite, yet its exponential is 0 or infinite
 
@@ -18,7 +19,10 @@ def consecutive(sizes: Mapping[str, int]) -> dict[str, slice]:
 
 
 class Layout:
-    """The coordinates of the parameters that are not `fixed`. `open` ones are logs or logits."""
+    """The coordinates of the parameters that are not `fixed`. `open` ones are logs or logits.
+
+    `coefficients` are those of `Real` parameters with no bounds.
+    """
 
     def __init__(self, model: Model, fixed: tuple[str, ...]) -> None:
         self.shapes = {name: kind.start.shape for name, kind in model._estimated.items()}
@@ -28,11 +32,12 @@ class Layout:
         # A model with everything fixed keeps one held coordinate, since solvers need an array.
         self.width = max(self.size, 1)
         self.lower, self.upper = np.full(self.width, -np.inf), np.full(self.width, np.inf)
-        self.open, self.mirrored = np.zeros((2, self.width), bool)
+        self.open, self.mirrored, self.coefficients = np.zeros((3, self.width), bool)
         for name, kind in self.kinds.items():
             where = self.slices[name]
             self.lower[where], self.upper[where] = kind._bounds()
             self.open[where], self.mirrored[where] = kind._open, kind._mirrored()
+            self.coefficients[where] = isinstance(kind, Real) and np.isinf(kind._bounds()).all()
         self.bounded = bool(np.isfinite([self.lower, self.upper]).any())
 
     def values(

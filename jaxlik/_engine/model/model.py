@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from jaxlik._engine.arrays import Tree
 from jaxlik._engine.model.parameters import Latent, Parameter
@@ -33,6 +34,8 @@ class Model:
         labels: names for the elements of one-dimensional parameters and derived quantities.
         adapt: `adapt(data)`, called before each fit or batch. It may raise on unsuitable data, or
             return the model to use in this one's place (None keeps this one).
+        reml: the names of the fixed effects, for restricted maximum likelihood. They are integrated
+            out to estimate the other parameters, and then get t limits on Satterthwaite's df.
 
     >>> import jaxlik as jl
     >>> model = jl.Model(
@@ -53,6 +56,7 @@ class Model:
     expected: Callable[[Values, Any], Any] | None = None
     labels: Mapping[str, Sequence[str]] | None = None
     adapt: Callable[[Any], "Model | None"] | None = None
+    reml: Sequence[str] = ()
     _sealed: bool = dataclasses.field(default=False, init=False)
     _ranges: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict, init=False)
 
@@ -71,6 +75,17 @@ class Model:
                     f"Covariance or Latent, such as jaxlik.Real(0.0): got {kind!r}"
                 )
         object.__setattr__(self, "params", dict(self.params))
+        effects = [self.reml] if isinstance(self.reml, str) else self.reml or []
+        if not isinstance(effects, Iterable):
+            raise TypeError(f"reml must name the fixed effects, such as ['beta']: got {effects!r}")
+        for name in (effects := list(effects)):
+            own = self._estimated.get(name)
+            if own is None or not own._by_element or np.isfinite(own._bounds()).any():
+                raise ValueError(
+                    f"reml names {name!r}, which must be among params, and Real with no bounds, "
+                    "Positive or Probability"
+                )
+        object.__setattr__(self, "reml", tuple(name for name in self.params if name in effects))
 
     @functools.cached_property
     def _latent(self) -> dict[str, Latent]:
@@ -87,7 +102,7 @@ class Model:
     @property
     def _declared(self) -> object:
         """What its solver reads of it besides its functions and parameters."""
-        return None
+        return self.reml or None
 
     @property
     def _withheld(self) -> dict[str, Withheld]:
@@ -107,7 +122,8 @@ class Model:
 
         `original(p)` returns the old parameters; one that keeps its name and meaning may be left
         out. The old parameters and derived quantities are still reported, as derived ones. The
-        old bounds and starts do not carry over. `Latent` variables stay as they are.
+        old bounds and starts do not carry over. `Latent` variables stay as they are, and the
+        fixed effects of `reml` must keep their names.
         """
         params = {**params, **{k: x for k, x in self._latent.items() if k not in params}}
 
@@ -141,11 +157,13 @@ class Model:
             expected=(lambda p, data: expected(old(p), data)) if expected else None,
             labels=self.labels,
             adapt=adapt if self.adapt else None,
+            reml=self.reml,
         )
 
     def _for(self, data: Tree) -> "Model":
         """The model to fit to these data."""
-        return (self.adapt(data) if self.adapt else None) or self
+        other = (self.adapt(data) if self.adapt else None) or self
+        return other if other.reml or not self.reml else with_reml(other, self.reml)
 
 
 M = TypeVar("M", bound=Model)
@@ -161,3 +179,9 @@ def sealed(model: M, ranges: Mapping[str, tuple[float, float]] = {}) -> M:
     object.__setattr__(model, "_sealed", True)
     object.__setattr__(model, "_ranges", ranges)
     return model
+
+
+@functools.lru_cache(maxsize=64)
+def with_reml(model: M, effects: Sequence[str]) -> M:
+    other = dataclasses.replace(model, reml=effects)
+    return sealed(other, model._ranges) if model._sealed else other

@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlik._engine.arrays import Array, Tree
+from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.kinds.ordinary import Solvable
 from jaxlik._engine.kinds.solving import Solution
-from jaxlik._engine.solvers.outcome import Outcome
+from jaxlik._engine.solvers import leverage
+from jaxlik._engine.solvers.covariances import errors
 
 
 class Codes(NamedTuple):
@@ -40,8 +43,8 @@ def check(problem: Solvable, kind: str, clusters: Any) -> None:
         raise ValueError(
             f"covariance must be one of {', '.join(problem.covariances)}: got {kind!r}"
         )
-    if (kind == "cluster") != (clusters is not None):
-        raise ValueError("covariance='cluster' and clusters= go together")
+    if kind != "CR2" and (kind == "cluster") != (clusters is not None):
+        raise ValueError("covariance='cluster' and clusters= go together; 'CR2' takes them too")
     if kind == "expected":
         problem.needs_expectation()
     elif kind != "observed":
@@ -52,11 +55,34 @@ def check(problem: Solvable, kind: str, clusters: Any) -> None:
             )
 
 
-def replace(found: Solution, kind: str, clusters: Any, *, few: bool) -> Outcome:
-    """The outcome with the covariance and SEs of another kind."""
-    problem, case, outcome = found
+def _corrected(found: Solution, codes: np.ndarray | None, few: bool) -> Solution:
+    problem, case, outcome, _ = found
+    if codes is None and case.weights is not None:
+        raise ValueError("with weights=, covariance='CR2' needs clusters= to say what a unit is")
+    count = 0 if codes is None else int(codes.max()) + 1
+    task, scores = ("the clusters' scores", count), functools.partial(leverage.scores, count)
+
+    def one(evaluator: Evaluator, z: Array, inverse: Array, codes: Array | None) -> Tree:
+        return evaluator.staged(task, scores, z, codes), problem.jacobian(evaluator, z, inverse)
+
+    runner = problem.runner(case, few=few)
+    own, jacobian = runner.each(task, one, outcome.z, outcome.inverse, codes)
+    with np.errstate(all="ignore"):
+        inverse, degrees = leverage.corrected(
+            own,
+            np.asarray(outcome.inverse),
+            jacobian,
+            ~(problem.layout.open | problem.layout.coefficients),
+        )
+        se = errors(np.sum(jacobian @ inverse * jacobian, axis=2), outcome)
+    return Solution(problem, case, outcome._replace(inverse=inverse, se=se), degrees)
+
+
+def replace(found: Solution, kind: str, clusters: Any, *, few: bool) -> Solution:
+    """With the covariance and SEs of another kind."""
+    problem, case, outcome, _ = found
     if kind == problem.covariances[0]:
-        return outcome
+        return found
     if kind == "expected" and problem.has_hessian:
         problem, case = problem.expecting(case)
     codes, count = None, 0
@@ -65,7 +91,9 @@ def replace(found: Solution, kind: str, clusters: Any, *, few: bool) -> Outcome:
     elif clusters is not None:
         codes = cluster_codes(problem, clusters)
         codes, count = np.broadcast_to(codes, (len(case.start), codes.size)), int(codes.max()) + 1
+    if kind == "CR2":
+        return _corrected(found, codes, few)
     task = (f"the {kind} covariance", count)
     function = functools.partial(problem.covariance, kind, count)
     inverse, se = problem.runner(case, few=few).each(task, function, outcome, codes)
-    return outcome._replace(inverse=inverse, se=se)
+    return found._replace(outcome=outcome._replace(inverse=inverse, se=se))

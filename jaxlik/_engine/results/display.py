@@ -23,24 +23,33 @@ def _ends(problem: Solvable) -> np.ndarray:
     return ends
 
 
-def as_frame(outcome: Outcome, problem: Solvable, level: float = 0.95) -> pd.DataFrame:
+def as_frame(
+    outcome: Outcome, problem: Solvable, df: np.ndarray | None, level: float
+) -> pd.DataFrame:
     labels = problem.labels
     if not np.ndim(outcome.status):
-        return wald_frame(outcome.estimate, outcome.se, labels, level, _ends(problem))
+        return wald_frame(outcome.estimate, outcome.se, labels, level, _ends(problem), df)
     status = pd.Categorical.from_codes(np.asarray(outcome.status), STATUS_NAMES)
     verdict = {"status": status, "loglik": outcome.loglik, "iterations": outcome.iterations}
     estimates = pd.DataFrame(np.array(outcome.estimate), columns=labels)
-    errors = pd.DataFrame(np.array(outcome.se), columns=[f"se_{label}" for label in labels])
-    return pd.concat([pd.DataFrame(verdict), estimates, errors], axis=1).rename_axis("replicate")
+    errors = [
+        pd.DataFrame(np.array(values), columns=[f"{name}_{label}" for label in labels])
+        for name, values in (("se", outcome.se), ("df", df))
+        if values is not None
+    ]
+    return pd.concat([pd.DataFrame(verdict), estimates, *errors], axis=1).rename_axis("replicate")
 
 
-def one_fit(outcome: Outcome, problem: Solvable, covariance: str, message: str) -> Parts:
+def one_fit(
+    outcome: Outcome, problem: Solvable, table: pd.DataFrame, covariance: str, message: str
+) -> Parts:
     status = Status(int(outcome.status))
+    limits = "t" if "df" in table else "Wald"
     title = (
         f"{status.name}  loglik {float(outcome.loglik):.8g}{problem.integral}  iterations "
-        f"{outcome.iterations}  {covariance} covariance, 95% Wald limits"
+        f"{outcome.iterations}  {covariance} covariance, 95% {limits} limits"
     )
-    return title, as_frame(outcome, problem), "" if status == Status.CONVERGED else message
+    return title, table, "" if status == Status.CONVERGED else message
 
 
 def many_fits(outcome: Outcome, labels: list[str]) -> Parts:

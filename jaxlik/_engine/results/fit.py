@@ -19,6 +19,7 @@ from jaxlik._engine.model.model import Model, Values
 from jaxlik._engine.model.status import Reason, Status, counted
 from jaxlik._engine.results import messages, nodes
 from jaxlik._engine.running.runner import Runner
+from jaxlik._engine.solvers.degrees import Degrees, taken
 from jaxlik._engine.solvers.outcome import Outcome
 from jaxlik._voice import advice
 
@@ -53,6 +54,11 @@ class Named(Mapping[str, Any]):
             return plain(flat[..., problem.slices[name]].reshape(shape))
         if name in problem.labels:
             return plain(flat[..., problem.labels.index(name)])
+        if str(name).partition("[")[0] in problem.model._latent:
+            raise KeyError(
+                f"{name!r} is Latent, so it is in fit.modes(). To estimate fixed effects by REML, "
+                "declare them Real and name them in the model's reml="
+            )
         raise KeyError(f"{name!r} is not one of {', '.join(self)}")
 
     def __iter__(self) -> Iterator[str]:
@@ -85,6 +91,7 @@ class Fit:
     _case: Case | None
     _covariance_kind: str
     _few: bool  # whether refits may run on the host
+    _degrees: Degrees | None = None  # with a replicate axis, even for a single fit
 
     def __init__(
         self,
@@ -94,12 +101,13 @@ class Fit:
         kind: str | None = None,
         *,
         few: bool = False,
+        degrees: Degrees | None = None,
     ) -> None:
         for array in outcome:
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
         self.__dict__.update(_problem=problem, _outcome=outcome, _case=case, _few=few)
-        self.__dict__.update(_covariance_kind=kind or problem.covariances[0])
+        self.__dict__.update(_covariance_kind=kind or problem.covariances[0], _degrees=degrees)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise dataclasses.FrozenInstanceError(f"cannot assign to {name}: a fit is immutable")
@@ -116,6 +124,17 @@ class Fit:
     @property
     def se(self) -> Mapping[str, Any]:
         return Named(self._problem, self._outcome.se)
+
+    @property
+    def df(self) -> Mapping[str, Any]:
+        """Of the t distribution behind each Wald limit: infinite, unless by REML or with CR2."""
+        return Named(self._problem, self._df)
+
+    @functools.cached_property
+    def _df(self) -> np.ndarray:
+        degrees, se = self._degrees, np.asarray(self._outcome.se)
+        found = degrees.each(degrees.jacobian).reshape(se.shape) if degrees else np.inf
+        return np.where(np.isnan(se), np.nan, np.where(se > 0, found, np.inf))
 
     @property
     def loglik(self) -> Any:
@@ -157,6 +176,13 @@ class Fit:
             return causes.Cause(
                 causes.of_kink(self._problem.evaluator(self._case), self._outcome.z)
             )
+        if (
+            self._case is not None
+            and self.status == Status.UNIDENTIFIED
+            and self._problem.has_hessian
+        ):
+            evaluator = self._problem.evaluator(self._case)
+            return causes.Cause(causes.of_collinearity(evaluator, self._outcome.z))
         return causes.Cause("")
 
     @property
@@ -262,7 +288,7 @@ class Fit:
         """
         from jaxlik._engine.results import display
 
-        return display.as_frame(self._outcome, self._problem, level)
+        return display.as_frame(self._outcome, self._problem, self._degrees and self._df, level)
 
     def __len__(self) -> int:
         if not self._many:
@@ -282,7 +308,8 @@ class Fit:
             problem, case = problem.alone(case, index)
         elif case is not None:
             case = problem.take(case, index)
-        return Fit(problem, outcome, case, self._covariance_kind, few=one or self._few)
+        degrees, few = taken(self._degrees, index), one or self._few
+        return Fit(problem, outcome, case, self._covariance_kind, few=few, degrees=degrees)
 
     def __repr__(self) -> str:
         if not isinstance(self._outcome.status, np.ndarray | np.generic | jax.Array) or isinstance(
@@ -303,7 +330,9 @@ class Fit:
 
         if self._many:
             return display.many_fits(self._outcome, self.labels)
-        return display.one_fit(self._outcome, self._problem, self._covariance_kind, self.message)
+        return display.one_fit(
+            self._outcome, self._problem, self.to_frame(), self._covariance_kind, self.message
+        )
 
     def _for_refits(self) -> "Fit":
         """The same fits with one `_problem` and `_kept_case` for all of them."""
@@ -311,6 +340,14 @@ class Fit:
 
     def _warn_of_crude_nodes(self) -> None:
         nodes.warn_if_crude(self._problem, self._own_case, self._rows, few=self._few)
+
+    def _warn_of_crude_laplace(self) -> bool:
+        """Whether it did."""
+        if not self.model._latent:
+            return False
+        from jaxlik._engine.results import laplace
+
+        return laplace.warn_if_crude(self._problem, self._own_case, self._rows)
 
     @property
     def _many(self) -> bool:

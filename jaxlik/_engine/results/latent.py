@@ -18,10 +18,10 @@ from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.evaluator import Evaluator, TracedEvaluator
 from jaxlik._engine.compiler.integration import modes
 from jaxlik._engine.compiler.snapshot import Arrays, Frame
-from jaxlik._engine.kinds.latent import density_at
+from jaxlik._engine.kinds.latent import density_at, is_at_edge
 from jaxlik._engine.model.layout import consecutive, element_labels
 from jaxlik._engine.model.model import Model, Values
-from jaxlik._engine.model.status import Flag, Status
+from jaxlik._engine.model.status import Status
 from jaxlik._engine.running.runner import Runner
 from jaxlik._engine.solvers.outcome import Outcome
 
@@ -60,11 +60,6 @@ class Modes(Displayed):
         table = self.to_frame()
         note = f"to_frame() has all {len(table):,} rows." * (len(table) > _SHOWN)
         return "Conditional modes; se adds the parameters' uncertainty to sd", table[:_SHOWN], note
-
-
-def is_at_edge(outcome: Outcome) -> bool:
-    """Whether any parameter may be on a bound, as an estimate or because it was fixed there."""
-    return bool(np.any(outcome.status != Status.CONVERGED) or np.any(outcome.flag != Flag.REGULAR))
 
 
 def _named(frame: Frame, function: Callable[..., Any] | None, p: Arrays, data: Arrays) -> Values:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxlik._engine.kinds.padded import Batch, UnpaddedError, merged
 from jaxlik._engine.model.model import Values
 from jaxlik._engine.results.fit import Fit
+from jaxlik._engine.solvers.degrees import Degrees, taken
 from jaxlik._engine.solvers.outcome import Outcome
 
 
@@ -22,21 +23,27 @@ class RaggedFit(Fit):
     _batches: Sequence[Batch]
     _free: int  # the coordinates that are not held
 
-    def __init__(self, batches: Sequence[Batch], outcome: Outcome, kind: str) -> None:
-        super().__init__(batches[0].problem, outcome, None, kind)
+    def __init__(
+        self, batches: Sequence[Batch], outcome: Outcome, kind: str, degrees: Degrees | None
+    ) -> None:
+        super().__init__(batches[0].problem, outcome, None, kind, degrees=degrees)
         self.__dict__.update(_batches=batches, _free=int(np.sum(~batches[0].case.held[0])))
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_padded"}
 
     def _fit_of(self, batch: Batch, *, few: bool) -> Fit:
-        outcome = self._outcome.take(batch.rows)
-        return Fit(batch.problem, outcome, batch.case, self._covariance_kind, few=few)
+        outcome, degrees = self._outcome.take(batch.rows), taken(self._degrees, batch.rows)
+        return Fit(
+            batch.problem, outcome, batch.case, self._covariance_kind, few=few, degrees=degrees
+        )
 
     @functools.cached_property
     def _padded(self) -> Fit | None:
         """All as one ordinary batch, in order, if the model allows it."""
         batches = self._batches
+        if len(batches) > 1 and self.model.reml:
+            return None
         whole, rest = merged(batches, strict=False) if len(batches) > 1 else (batches[0], [])
         if whole is None or rest or len(whole.rows) < len(self):
             return None
@@ -108,11 +115,17 @@ class RaggedFit(Fit):
                 batches.append(Batch(places, batch.problem, batch.problem.take(batch.case, own)))
         if not wanted.ndim or not batches:
             return super().__getitem__(index)
-        return RaggedFit(batches, self._outcome.take(wanted), self._covariance_kind)
+        return RaggedFit(
+            batches, self._outcome.take(wanted), self._covariance_kind, taken(self._degrees, wanted)
+        )
 
     def _warn_of_crude_nodes(self) -> None:
         for batch in self._batches:
             self._fit_of(batch, few=True)._warn_of_crude_nodes()
+
+    def _warn_of_crude_laplace(self) -> bool:
+        commonest = max(self._batches, key=lambda batch: len(batch.rows))
+        return self._fit_of(commonest, few=True)._warn_of_crude_laplace()
 
 
 jax.tree_util.register_pytree_node(

@@ -10,18 +10,25 @@ from jaxlik._engine.solvers.outcome import Outcome, delta_method, standard_error
 _NO_VARIANCE = 1e-13  # an eigenvalue of a correlation matrix, along a direction that is constrained
 
 
-def _expected(evaluator: Evaluator, z: Coordinates, inverse: Array) -> Array:
-    xp = namespace(z)
-    scale = xp.sqrt(xp.diag(inverse))
-    free = (scale > 0)[:, None] & (scale > 0)
-    values, vectors = xp.linalg.eigh(xp.where(free, inverse / scale / scale[:, None], 0.0))
+@np.errstate(all="ignore")
+def root_of(covariance: Array) -> tuple[Array, Array]:
+    """R with RR' the covariance, or each of a stack; and which of its columns are not 0."""
+    xp = namespace(covariance)
+    scale = xp.sqrt(xp.diagonal(covariance, axis1=-2, axis2=-1))[..., None]
+    free = (scale > 0) & (scale.mT > 0)
+    values, vectors = xp.linalg.eigh(xp.where(free, covariance / scale / scale.mT, 0.0))
     kept = values > _NO_VARIANCE
-    root = scale[:, None] * vectors * xp.sqrt(xp.where(kept, values, 0.0))
-    information = xp.where(free, evaluator.expected_information(z), 0.0)
+    return scale * vectors * xp.sqrt(xp.where(kept, values, 0.0))[..., None, :], kept
+
+
+def _expected(evaluator: Evaluator, z: Coordinates, inverse: Array) -> Array:
+    xp, (root, kept) = namespace(z), root_of(inverse)
+    free = xp.diag(inverse) > 0
+    information = xp.where(free[:, None] & free, evaluator.expected_information(z), 0.0)
     return root @ xp.linalg.solve(root.T @ information @ root + xp.diag(~kept * 1.0), root.T)
 
 
-def _by_cluster(scores: Array, clusters: Array, count: int) -> Array:
+def by_cluster(scores: Array, clusters: Array, count: int) -> Array:
     if namespace(scores) is HOST:
         return np.column_stack([np.bincount(clusters, column, count) for column in scores.T])
     return jax.ops.segment_sum(scores, clusters, count)
@@ -36,7 +43,7 @@ def _sandwich(
     if clusters is None:
         scores = xp.where(weighted == 0, 0.0, scores)
     else:
-        scores = weighted = _by_cluster(weighted, clusters, count)
+        scores = weighted = by_cluster(weighted, clusters, count)
     return inverse @ (scores.T @ weighted) @ inverse
 
 
@@ -47,6 +54,11 @@ def other(
         inverse = _expected(evaluator, outcome.z, outcome.inverse)
     else:
         inverse = _sandwich(evaluator, outcome.z, outcome.inverse, codes, count)
-    xp, variance = namespace(inverse), delta_method(evaluator, outcome.z, inverse).variance
-    se = standard_errors(variance, outcome.flag, outcome.status)
-    return inverse, xp.where(outcome.se == 0, 0.0, xp.where(variance > 0, se, np.nan))
+    return inverse, errors(delta_method(evaluator, outcome.z, inverse).variance, outcome)
+
+
+def errors(variance: Array, outcome: Outcome) -> Array:
+    """In place of the outcome's own SEs. Any replicate axis comes first."""
+    xp, status = namespace(variance), outcome.status[..., None]
+    se = standard_errors(variance, outcome.flag, status)
+    return xp.where(outcome.se == 0, 0.0, xp.where(variance > 0, se, np.nan))

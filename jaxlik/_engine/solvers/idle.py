@@ -1,8 +1,9 @@
-"""An end of the domain that leaves other parameters without effect.
+"""Whether an end of the domain is a maximum, where the derivatives there cannot say.
 
 With a variance of 0, every value of its correlation is the same model, and so is every mean of a
 mixture's component with a weight of 0. Such a point is a maximum only if none of those values lets
-the variance or the weight rise (Davies, 1977).
+the variance or the weight rise (Davies, 1977). And far out on a log scale, the slope is lost in
+rounding error, so the first change on the way back must be a loss.
 """
 
 from typing import NamedTuple
@@ -65,7 +66,7 @@ def revived(
     def along(way: Array) -> Higher:
         def halved(now: _Bracket) -> _Bracket:
             middle = (now.short + now.long) / 2
-            lost = loss(z + 2.0**middle * way)
+            lost = xp.abs(loss(z + 2.0**middle * way))
             short = xp.where(lost < _LOSS[1], middle, now.short)
             long = xp.where(lost < _LOSS[1], now.long, middle)
             return _Bracket(short, long, now.turns + 1, (lost > _LOSS[0]) & (lost < _LOSS[1]))
@@ -76,17 +77,22 @@ def revived(
             _Bracket(xp.asarray(_OCTAVES[0]), xp.asarray(_OCTAVES[1]), 0, xp.array(False)),
         )
         inside = xp.clip(z + 2.0**last.short * way, *region.ends)
-        points = xp.where(idle, _values(region, z, origin), inside)
-        gains = -xp.map(loss, points, batch_size=None if region.constrained else 8)
-        beyond_doubt = gains.max() > NEAR + 3 * local.decrement + 30 * region.noise(z, local)
-        return Higher(xp.where(beyond_doubt, gains.max(), 0.0), points[xp.argmax(gains)])
+
+        def best_value() -> Higher:
+            points = xp.where(idle, _values(region, z, origin), inside)
+            gains = -xp.map(loss, points, batch_size=None if region.constrained else 8)
+            return Higher(gains.max(), points[xp.argmax(gains)])
+
+        gain, point = xp.cond(xp.any(idle), best_value, lambda: Higher(-loss(inside), inside))
+        beyond_doubt = gain > NEAR + 3 * local.decrement + 30 * region.noise(z, local)
+        return Higher(xp.where(beyond_doubt, gain, 0.0), point)
 
     def next_way(i: Count, best: Higher) -> Higher:
         found = xp.cond(xp.any(inwards[i] != 0), lambda: along(inwards[i]), lambda: nothing)
         return choose(found.gain > best.gain, found, best)
 
     return xp.cond(
-        xp.any(idle) & xp.any(inwards != 0),
+        xp.any(inwards != 0),
         lambda: xp.fori_loop(0, len(inwards), next_way, nothing),
         lambda: nothing,
     )

@@ -21,6 +21,7 @@ _UNFINISHED = 1e-9  # a decrement at which rounding, not the maximum, ended the 
 _STEEP, _STEEP_IF_UNFINISHED = 20, 9  # growth per doubling beyond a quartic, or beyond a cubic
 _SWAMPED = 1e-8  # rounding error in the objective that can pass for a gain
 _PART = 1e-3  # the share of a distance below which a coordinate has not moved
+_ORDERS = 32.0  # of magnitude, to base e
 _LEVEL_CURVATURE = 1e-2  # over the whole way travelled, along a direction that the data leave open
 
 
@@ -211,11 +212,11 @@ def runaways(
         moved = xp.abs(vector) > _PART * longest * reach
         straight = (xp.sum(vector != 0) == 1) | xp.all(xp.diag(local.hessian) * moved == 0)
         exact = straight & (measured <= rounding + ROUNDING)
+        # A start in the wrong units may be so far out on a log scale that the search never moved.
+        way = vector / longest * xp.where(alone & region.layout.open, 1 + _ORDERS / reach, 1.0)
         line = xp.cond(
             longest > 0,
-            lambda: _line(
-                region, z, local, _Direction(vector / longest, i > z.size, onward, exact), noise
-            ),
+            lambda: _line(region, z, local, _Direction(way, i > z.size, onward, exact), noise),
             lambda: Line(xp.zeros(()), xp.array(False), xp.zeros(()), z),
         )
         runs = moved & (line.heading != 0) & endless(line.heading * vector)
@@ -224,7 +225,7 @@ def runaways(
             lambda: _on_ridge(region, origin),
             lambda: xp.zeros(z.size, bool),
         )
-        heading = xp.where(runs & ~ridge, line.heading * vector / longest, heading)
+        heading = xp.where(runs & ~ridge, line.heading * way, heading)
         # Far out along a runaway direction, an apparent gain is usually rounding error.
         found = xp.where(swamped | xp.any(moved & (heading != 0)), 0.0, line.gain)
         better = xp.where(found > so_far.gain, line.better, so_far.better)

@@ -80,9 +80,10 @@ def _unless_revived(
     own = xp.where(
         on_bound & ~line.inert, xp.where(side == 0, 1.0, side) * region.size(origin), 0.0
     )
-    inwards = xp.concatenate([xp.diag(own + back * region.layout.open), back[None]])
+    alone, any_idle = back * region.layout.open, xp.any(line.inert)
+    inwards = xp.concatenate([xp.diag(alone + own * any_idle), back[None] * any_idle])
     wanted = (local.decrement < _SETTLED) & ~(line.gain > 0)
-    gain, point = idle.revived(region, z, origin, local, line.inert & wanted, inwards)
+    gain, point = idle.revived(region, z, origin, local, line.inert, inwards * wanted)
     return choose(gain > 0, line._replace(heading=0 * back, gain=gain, better=point), line)
 
 

@@ -100,7 +100,12 @@ def risks_outside(fit: jl.Fit, link: str) -> int:
 
 @functools.lru_cache(maxsize=64)
 def build(
-    link: str, correlation: str, shape: tuple[int, int], period_effects: bool, times: Times = None
+    link: str,
+    correlation: str,
+    shape: tuple[int, int],
+    period_effects: bool,
+    times: Times = None,
+    reml: bool = False,
 ) -> jl.Model:
     """For data of this `shape`, by cluster and period."""
     normals = (shape[0], shape[1] + (correlation == "nested"))
@@ -128,5 +133,8 @@ def build(
     params, labels, ranges = declared(link, shape[1] if period_effects else 1, variances)
     params["u"] = jl.Latent(np.zeros(normals))
     derived = functools.partial(correlations, link=link)
-    model = jl.Model(loglik, params, derived=derived, start=start, simulate=simulate, labels=labels)
+    effects = [name for name in ("baseline", "effect", "period") if reml and name in params]
+    model = jl.Model(
+        loglik, params, derived=derived, start=start, simulate=simulate, labels=labels, reml=effects
+    )
     return sealed(model, ranges)

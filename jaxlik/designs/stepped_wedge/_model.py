@@ -28,16 +28,18 @@ def spaced(layout: np.ndarray, times: Times) -> np.ndarray:
     return view
 
 
-def _by_period(link: str, correlation: str, period_effects: bool) -> jl.Model:
+def _by_period(link: str, correlation: str, period_effects: bool, reml: bool) -> jl.Model:
     def adapt(data: Values) -> jl.Model:
         shape = data["size"].shape[-2:]
         if len(shape) < 2 or shape[1] < 2:
             raise ValueError(f"a {correlation} {arg('correlation')} needs two or more periods")
         times = _correlated.times_of(data) if correlation == "decaying" else None
-        return _correlated.build(link, correlation, shape, bool(period_effects), times)
+        return _correlated.build(link, correlation, shape, bool(period_effects), times, reml)
 
-    typical = _correlated.build(link, correlation, (1, 2), False)
-    return jl.Model(typical.loglik, typical.params, start=typical.start, adapt=adapt)
+    typical = _correlated.build(link, correlation, (1, 2), False, reml=reml)
+    return jl.Model(
+        typical.loglik, typical.params, start=typical.start, adapt=adapt, reml=typical.reml
+    )
 
 
 def model(
@@ -46,6 +48,7 @@ def model(
     period_effects: bool = False,
     nodes: int | None = None,
     correlation: str = "exchangeable",
+    reml: bool = False,
 ) -> jl.Model:
     """g(risk) = g(`baseline`) + `effect`·treated + `period` + b, with b ~ N(0, `tau`²) by cluster.
 
@@ -57,7 +60,8 @@ def model(
     With `correlation="nested"`, b is a cluster's effect plus one for the cluster-period, with SDs
     `tau_cluster` and `tau_period`. With `"decaying"`, b differs by period, with a correlation of
     `cac` to the power of the lag, which comes from the data's `time` if they have one. Both are
-    fitted by the Laplace approximation, with no truncation.
+    fitted by the Laplace approximation, with no truncation. For few clusters, they take `reml`;
+    fit the exchangeable model with `covariance="CR2"`.
 
     The derived `icc` is that within a period, as `Trial` defines it. With the logit link,
     `icc_latent` is on the scale of the logistic distribution.
@@ -68,7 +72,11 @@ def model(
             raise ValueError(
                 f"{arg('nodes')} applies only to the exchangeable {arg('correlation')}"
             )
-        return _by_period(link, correlation, period_effects)
+        return _by_period(link, correlation, period_effects, bool(reml))
+    if reml:
+        raise ValueError(
+            "reml is for a nested or decaying correlation: fit this with covariance='CR2'"
+        )
 
     def adapt(data: Values) -> jl.Model:
         size = data["size"]

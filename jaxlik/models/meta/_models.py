@@ -113,13 +113,22 @@ def binomial_normal(*, nodes: int = 15) -> jl.Model:
 
 
 def sensitivity(
-    model: jl.Model, data: Studies, ratios: Any = None, *, level: float = 0.95
+    model: jl.Model,
+    data: Studies,
+    ratios: Any = None,
+    *,
+    level: float = 0.95,
+    covariance: str | None = None,
 ) -> pd.DataFrame:
-    """The log rate ratio against the pooled studies' follow-up ratio, treated over control."""
+    """The log rate ratio against the pooled studies' follow-up ratio, treated over control.
+
+    `covariance` is as in `jaxlik.fit`.
+    """
     ratios = np.linspace(0.8, 1.2, 9) if ratios is None else np.array(ratios, float, ndmin=1)
     for ratio in ratios:
         positive(ratio, "a follow-up ratio")
-    fits = fit_few(model, with_follow_up_ratio(data, ratios))
-    frame = wald_frame(fits.estimate["log_rate_ratio"], fits.se["log_rate_ratio"], ratios, level)
+    fits = fit_few(model, with_follow_up_ratio(data, ratios), covariance=covariance)
+    estimate, se, df = (x["log_rate_ratio"] for x in (fits.estimate, fits.se, fits.df))
+    frame = wald_frame(estimate, se, ratios, level, df=df if covariance == "CR2" else None)
     frame = frame.assign(sd=fits.estimate["sd"], status=np.array(STATUS_NAMES)[fits.status])
     return frame.rename_axis("follow_up_ratio").reset_index()

@@ -82,7 +82,9 @@ class Laplace:
         total, products = lax.scan(step, first, parts)
         return total, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), products)
 
-    def _products(self, theta: Array, u: Array, seeds: Array) -> Array:
+    def products(self, theta: Array, u: Array, seeds: Array) -> Array:
+        """H times each row of `seeds`."""
+
         def product(seed: Array) -> Array:
             return jax.jvp(functools.partial(self.slope, theta), (u,), (seed,))[1]
 
@@ -94,13 +96,13 @@ class Laplace:
 
     def entries(self, theta: Array, u: Array) -> jax.Array:
         """Of H."""
-        found = self._each_part(lambda seeds: ((), self._products(theta, u, seeds)), (), self.seeds)
+        found = self._each_part(lambda seeds: ((), self.products(theta, u, seeds)), (), self.seeds)
         return self._read(found[1])
 
     def _is_complete(self, theta: Array, mode: Mode) -> Array:
         """Whether no entry of H was overlooked, as a derivative rule of the user's could cause."""
         structure = self.structure
-        form = jnp.sum(structure.probe * self._products(theta, mode.u, structure.probe[None]))
+        form = jnp.sum(structure.probe * self.products(theta, mode.u, structure.probe[None]))
         terms = structure.probe_weights * mode.entries
         return jnp.abs(form - terms.sum()) <= _MISREAD * jnp.abs(terms).sum()
 
@@ -137,7 +139,7 @@ class Laplace:
         weights = self._in_parts(algebra.picked(inverse(mode.entries) * halves, structure.readers))
 
         def part_of_gradient(seeds: Array, weights: Array) -> Tree:
-            return jax.grad(lambda u: jnp.sum(weights * self._products(theta, u, seeds)))(u), None
+            return jax.grad(lambda u: jnp.sum(weights * self.products(theta, u, seeds)))(u), None
 
         of_trace = self._each_part(part_of_gradient, jnp.zeros_like(u), self.seeds, weights)[0]
         cross = self.cross_derivative(theta, mode, jnp.eye(theta.size))
@@ -148,7 +150,7 @@ class Laplace:
         def hvp(seeds: Array, weights: Array) -> Tree:
             def lagrangian(theta: Array, u: Array) -> Tree:
                 own, change = jax.jvp(functools.partial(self.joint, theta), (u,), (multiplier,))
-                products = self._products(theta, u, seeds)
+                products = self.products(theta, u, seeds)
                 return (own - change) / self.parts + jnp.sum(weights * products), products
 
             slopes = jax.grad(lagrangian, (0, 1), has_aux=True)

@@ -13,7 +13,7 @@ from jaxlik._engine.compiler import pipeline
 from jaxlik._engine.compiler.analysis.cost import Cost, cost
 from jaxlik._engine.compiler.derivatives import guards
 from jaxlik._engine.compiler.derivatives.calculus import Calculus, Derivatives
-from jaxlik._engine.compiler.integration import limits, lookups, nodes, row_densities
+from jaxlik._engine.compiler.integration import limits, lookups, nodes, row_densities, screen
 from jaxlik._engine.compiler.integration.density import Density, Form, Given, Packing
 from jaxlik._engine.compiler.integration.survey import known_inputs, structure
 from jaxlik._engine.compiler.optimise.rows.sums import quadratic
@@ -67,6 +67,7 @@ class Marginal(Function):
         values, self.given_tree = jax.tree.flatten(given)
         self.values, self.tree = tuple(values), jax.tree.structure(0)
         self.results, self.mode = jax.ShapeDtypeStruct((), np.float64), Mode.MIXED
+        self.is_normal = screen.is_normal(program, inputs.latent)
         self.joint_cost = cost(program, program.inputs[: len(model.params)])
 
     def parted(self, rest: Sequence[Array]) -> tuple[Sequence[Array], Given]:
