@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmarks import mixed, release, studies, waiting
+from experiments.benchmarks import mixed, release, spatial, studies, waiting
 from experiments.benchmarks.timing import child, server
 from experiments.tables import show
 
@@ -169,6 +169,7 @@ def main():
         "unequal": lambda _: scaling("20,000 logistic regressions", ["unequal"]),
         "latent": mixed.compare,
         "latent-growth": mixed.growth,
+        "spatial": spatial.compare,
         "check": check,
         "gpu": gpu,
         "first-fit": waiting.first_fit,

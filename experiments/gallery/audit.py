@@ -3,6 +3,7 @@
 Samples are small and starts are scattered. SciPy's L-BFGS-B then climbs the example's `reference`
 from the end point and from points around it. A verdict that claims a supremum is wrong if the
 climb gains more than `GAIN`. A search that gave up has missed if the climb gains nothing.
+`claims` then tests the name of the verdict, and each SE.
 
 Every replicate is also put through the engine's own check, which should raise no alarm.
 """
@@ -19,13 +20,17 @@ import pandas as pd
 from scipy import optimize
 
 import jaxlik as jl
-from experiments.gallery import EXAMPLES
+from experiments import gallery
+from experiments.gallery import small_mixed
+from experiments.gallery.claims import Claims
 from experiments.gallery.oracle import WORST, Oracle
 from experiments.tables import show
 from jaxlik._engine.kinds.solving import Solution
 from jaxlik._threads import cores
 from jaxlik._toolkit import end_point
 
+EXAMPLES = gallery.EXAMPLES | small_mixed.EXAMPLES
+CLAIMS = ("height", "name", "SE")
 GAIN = 1e-3
 SCATTER = 1.5  # the SD of the starts, on the oracle's scale
 TAIL = 14.0  # on a log scale: the climb begins where a runaway's slope can still be seen
@@ -79,40 +84,42 @@ def highest_nearby(oracle, fit, rng):
     return -lowest
 
 
-def is_wrong(oracle, fit, rng):
+def mistakes(oracle, fit, rng):
+    """Which of the `CLAIMS` fail."""
     if fit.status == jl.Status.NON_FINITE:
-        return True  # `hard_start` has found the log-likelihood finite there
-    if fit.status == jl.Status.CONVERGED and not (fit.to_frame()["se"] > 0).all():
-        return True
+        return True, False, False  # `hard_start` has found the log-likelihood finite there
     higher = highest_nearby(oracle, fit, rng) > fit.loglik + GAIN
-    return (
-        higher if fit.status < jl.Status.NOT_CONVERGED or "a kink in" in fit.message else not higher
-    )
+    if fit.status >= jl.Status.NOT_CONVERGED:
+        return higher == ("a kink in" in fit.message), False, False
+    claims = Claims(oracle, fit)
+    return higher, *(x is not None and not x for x in (claims.name_holds(), claims.errors_hold()))
 
 
 def audited(name, count, sample, seed):
     """A row for each status: its fits, its alarms, how many were tested, and which were wrong."""
     example, rng = EXAMPLES[name](), np.random.default_rng(seed)
-    datasets, fits = hard_fits(example, count, rng)
+    datasets, fits = hard_fits(example, count // (4 if name in small_mixed.EXAMPLES else 1), rng)
     found, alarmed = [], alarms(fits)
     for status in np.unique(fits.status):
         rows = np.flatnonzero(fits.status == status)
-        tested = rows[:sample].tolist()  # the replicates are in random order
-        wrong = [i for i in tested if is_wrong(Oracle(example, datasets[i]), fits[i], rng)]
-        own = np.intersect1d(rows, alarmed).astype(int).tolist()
-        counts = map(len, (rows, own, tested, wrong))
-        found.append((name, jl.Status(status).name, *counts, own + wrong))
+        tested = rows[:sample]  # the replicates are in random order
+        each = np.array([mistakes(Oracle(example, datasets[i]), fits[i], rng) for i in tested])
+        own, wrong = np.intersect1d(rows, alarmed).astype(int), tested[each.any(axis=1)]
+        counts = *map(len, (rows, own, tested)), *each.sum(axis=0), len(wrong)
+        found.append((name, jl.Status(status).name, *counts, np.r_[own, wrong].tolist()))
     return found
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", help="default all")
-    parser.add_argument("--fits", type=int, default=3600, help="for each model")
+    parser.add_argument(
+        "--fits", type=int, default=3600, help="for each; a quarter if it is latent"
+    )
     parser.add_argument("--sample", type=int, default=100, help="of each status of each model")
     parser.add_argument("--seed", type=int, default=2)
     options, rows = parser.parse_args(), []
-    columns = ["model", "status", "fits", "alarms", "tested", "wrong", "replicates"]
+    columns = ["model", "status", "fits", "alarms", "tested", *CLAIMS, "wrong", "replicates"]
     audit = functools.partial(audited, count=options.fits, sample=options.sample, seed=options.seed)
     with ProcessPoolExecutor(
         mp_context=multiprocessing.get_context("spawn"), max_workers=cores()

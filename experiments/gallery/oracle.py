@@ -47,7 +47,8 @@ class Oracle:
     """One data set's reference log-likelihood, as a function of one vector."""
 
     def __init__(self, example, data):
-        self.example, self.data, self.kinds = example, data, example.model.params
+        self.example, self.data = example, data
+        self.kinds = {k: x for k, x in example.model.params.items() if not isinstance(x, jl.Latent)}
         parts = [np.ravel(_encode(kind, kind.start)) for kind in self.kinds.values()]
         self.cuts, self.start = np.cumsum([len(part) for part in parts])[:-1], np.concatenate(parts)
         self.lower, self.upper = (
@@ -76,10 +77,11 @@ class Oracle:
     def flat(self, x):
         return np.concatenate([np.ravel(value) for value in self.values(x).values()])
 
-    def objective(self, x):
+    def objective(self, x, values=None):
+        """`values` turns other coordinates than its own into parameters."""
         try:
             with np.errstate(all="ignore"):
-                value = -np.sum(self.example.reference(self.values(x), self.data))
+                value = -np.sum(self.example.reference((values or self.values)(x), self.data))
         except (np.linalg.LinAlgError, ValueError, OverflowError):
             return WORST
         return value if np.isfinite(value) else WORST

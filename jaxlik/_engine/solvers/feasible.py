@@ -142,6 +142,12 @@ class FeasibleSet:
         model = (tangent, eigenvalues, eigenvectors, step, decrement)
         return Local(value, gradient, hessian, free, scale, *model, multipliers, rank)
 
+    def holding(self, z: Coordinates, local: Local, held: Array) -> Local:
+        """With the directions that leave some more coordinates alone. The step stays as it was."""
+        tangent, _ = self.tangent(z, free := local.free & ~held, local.scale)
+        values, vectors = restricted_eigh(local.hessian, local.scale, tangent)
+        return local._replace(free=free, tangent=tangent, eigenvalues=values, eigenvectors=vectors)
+
     def noise(self, z: Coordinates, local: Local) -> Array:
         """The objective's rounding error at `z`, measured by moves too small to matter."""
         xp, evaluator, pattern = self.xp, self.evaluator, spread(4 * z.size).reshape(4, -1)

@@ -87,6 +87,25 @@ def _unless_revived(
     return choose(gain > 0, line._replace(heading=0 * back, gain=gain, better=point), line)
 
 
+def _without_idle(
+    region: FeasibleSet,
+    z: Coordinates,
+    local: Local,
+    doubts: probes.Doubts,
+    line: probes.Line,
+    jacobian: Array,
+) -> tuple[Local, probes.Doubts]:
+    """The curvature of a coordinate with no effect is rounding error, and spoils the others'."""
+    xp, idle = region.xp, line.inert & (not region.constrained)
+    moved = xp.concatenate([idle, xp.abs(jacobian) @ idle > 0]) & doubts.every
+    local = xp.cond(xp.any(idle), lambda: region.holding(z, local, idle), lambda: local)
+    unexplained = xp.any(idle) & xp.any(doubts.every[: z.size] & ~idle) & ~xp.any(line.heading != 0)
+    doubts = xp.cond(
+        unexplained, lambda: probes.undetermined(region, z, local, jacobian), lambda: doubts
+    )
+    return local, probes.Doubts(doubts.every | moved, doubts.noisy & ~moved)
+
+
 def _without_bounds(region: FeasibleSet, local: Local, inverse: Array, on_bound: Array) -> Array:
     """A coordinate that rests on a bound without being pressed against it is held there too."""
     xp = region.xp
@@ -126,17 +145,18 @@ def judge(
     z = xp.where(vanished, 0.0, z)
     jacobian = evaluator.report(z).jacobian
     doubts = probes.undetermined(region, z, local, jacobian)
-    doubtful, flagged = doubts.every[:size], doubts.every[size:]
     # Each probe of a constrained fit is a search of its own, too dear for a fit that was cut short.
     cut_short = (
         ((state.reason == Reason.BUDGET) | (state.walls > PRESSING))
         & (local.decrement > NEAR)
         & region.constrained
     )
-    line = probes.runaways(region, z, origin, local, doubtful & ~cut_short)
+    line = probes.runaways(region, z, origin, local, doubts.every[:size] & ~cut_short)
     line = _unless_revived(region, z, origin, local, line, on_bound)
     search, saddle = _search(region, z, origin, state, line), line.gain > 0
 
+    local, doubts = _without_idle(region, z, local, doubts, line, jacobian)
+    doubtful, flagged = doubts.every[:size], doubts.every[size:]
     inverse = probes.pseudo_inverse(local, doubtful)
     # A quantity whose variance owes much to the directions left out has no SE either.
     slopes = xp.where(local.free, jacobian, 0.0)
@@ -144,7 +164,8 @@ def judge(
         xp.sum(slopes @ m * slopes, axis=1) for m in (inverse, probes.pseudo_inverse(local))
     )
     flagged = flagged | (xp.any(doubtful) & (whole > _OWED * kept))
-    inverse = _without_bounds(region, local, inverse, on_bound)
+    # A bound on a flat direction takes nothing from the variance of what the data determine.
+    inverse = _without_bounds(region, local, inverse, on_bound & ~(doubtful & ~line.inert))
     estimate, variance, flag = regular(region, z, local, inverse, on_bound)
 
     limit = evaluator.limits(z, search.heading)
