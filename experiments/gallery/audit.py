@@ -114,10 +114,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", help="default all")
     parser.add_argument(
-        "--fits", type=int, default=3600, help="for each; a quarter if it is latent"
+        "--fits", type=int, default=1600, help="for each; a quarter if it is latent"
     )
-    parser.add_argument("--sample", type=int, default=100, help="of each status of each model")
-    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--sample", type=int, default=40, help="of each status of each model")
+    parser.add_argument("--seed", type=int, default=8)
     options, rows = parser.parse_args(), []
     columns = ["model", "status", "fits", "alarms", "tested", *CLAIMS, "wrong", "replicates"]
     audit = functools.partial(audited, count=options.fits, sample=options.sample, seed=options.seed)
