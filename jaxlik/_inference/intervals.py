@@ -258,10 +258,8 @@ def confint(
     fit._index(name)
     if method == "profile":
         return _profile_limits(fit._for_refits(), name, critical)
-    estimate, margin = (
-        fit.estimate[name],
-        t_value(level, fit._degrees and fit.df[name]) * fit.se[name],
-    )
+    estimate = fit.estimate[name]
+    margin = t_value(level, fit._degrees and fit.df[name]) * fit.se[name]
     return plain(estimate - margin), plain(estimate + margin)
 
 

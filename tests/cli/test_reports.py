@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 from jaxlik._cli import tables
 from tests.cli.test_commands import in_a_scratch_folder, run  # noqa: F401
@@ -219,3 +220,29 @@ def test_a_plan_gives_patients_and_needs_no_effect_for_its_bounds():
 )
 def test_messages_name_flags(line, flags):
     assert flags in run(line, code=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "text", "name"),
+    [
+        ("meta crt_devices --control CRT", None, "log_rate_ratio"),
+        ("stepped-wedge - --link logit --control usual --period-effects", WEDGE, "effect"),
+        pytest.param(
+            "stepped-wedge - --link logit --control usual --period-effects --correlation nested",
+            WEDGE.replace("5,100", "5,140"),
+            "effect",
+            marks=pytest.mark.thorough,
+        ),
+    ],
+    ids=["meta", "exchangeable", "nested"],
+)
+def test_few_clusters_are_pointed_to_t_limits(line, text, name):
+    assert "--small-sample allows for that" in run(line, text).stdout
+    assert "df" not in result(line, text)["estimates"][name]
+    found = result(f"{line} --small-sample", text)
+    row = found["estimates"][name]
+    limits = stats.t.interval(0.95, row["df"], row["estimate"], row["se"])
+    close([row["lower"], row["upper"]], limits, rtol=1e-9)
+    close(row["p"], 2 * stats.t.sf(abs(row["estimate"]) / row["se"], row["df"]), rtol=1e-9)
+    assert "t limits" in str(found["description"])
+    assert "--intervals wald" in run(f"{line} --small-sample --intervals profile", text, 2).stderr

@@ -138,7 +138,8 @@ def test_toenail_and_the_check_fires():
     frame, expected = reference("glmm_toenail")
     x, fits = columns(frame, "terbinafine", "time", "terbinafine * time"), expected["fits"]
     data = arrays(y=frame.severe, size=1, x=x, group=codes(frame.patient))
-    fit = jl.fit(mixed.binary_intercepts(data), data)
+    with pytest.warns(jl.FitWarning, match="may be crude"):
+        fit = jl.fit(mixed.binary_intercepts(data), data)
     agrees(fit, fits["laplace_glmmTMB"], sds=["sd_group"])
     check = jl.check_laplace(fit)
     assert not check and "too crude" in check.message
@@ -151,7 +152,7 @@ def test_toenail_by_quadrature():
     frame, expected = reference("glmm_toenail")
     x, fits = columns(frame, "terbinafine", "time", "terbinafine * time"), expected["fits"]
     data = arrays(y=frame.severe, size=1, x=x, group=codes(frame.patient))
-    intercepts_agree(jl.fit(mixed.binary_intercepts(data), data), fits["laplace_glmmTMB"])
+    intercepts_agree(quiet(jl.fit, mixed.binary_intercepts(data), data), fits["laplace_glmmTMB"])
     with pytest.warns(jl.FitWarning, match="too few nodes"):
         agrees(
             jl.fit(mixed.binary_intercepts(data, nodes=25), data),

@@ -158,11 +158,11 @@ def of_collinearity(evaluator: HostEvaluator, z: Coordinates | None) -> str:
     labels, found = np.array(problem.labels)[problem.elements[own]], []
     for relation in _relations(vectors[values < SINGULAR]):
         *others, last = np.flatnonzero(relation)
+        if not others:
+            continue
         weights = -relation / scale[own] * scale[own[last]]
         terms = " + ".join(f"{weights[i]:.4g} × that of {labels[i]}" for i in others[:_TERMS])
         more = " + …" * (len(others) > _TERMS)
-        found += [f"the column of {labels[last]} is {terms}{more}".replace("+ -", "- ")] * bool(
-            others
-        )
+        found.append(f"the column of {labels[last]} is {terms}{more}".replace("+ -", "- "))
     rest = f"; and {len(found) - _TERMS} more" * (len(found) > _TERMS)
     return f"Collinear, to within rounding: {'; '.join(found[:_TERMS])}{rest}." if found else ""

@@ -34,11 +34,8 @@ def _loglik(model: Model, names: list[str], p: Values, data: Tree) -> Array:
 
 def _rebased(problem: Solvable, case: Case, z: Array, basis: Array) -> tuple[Solvable, Case]:
     """Its coefficients are moves from `z` along the columns of `basis`, and start at 0."""
-    model, own, (tree, types) = (
-        problem.model,
-        problem.layout.coefficients,
-        problem.snapshot.signature,
-    )
+    model, own = problem.model, problem.layout.coefficients
+    tree, types = problem.snapshot.signature
     names = [name for name, at in problem.layout.slices.items() if own[at].any()]
     other = Model(functools.partial(_loglik, model, names), model.params, labels=model.labels)
     more = z[:, own], basis[:, own][:, :, own]
@@ -55,21 +52,16 @@ def _rebased(problem: Solvable, case: Case, z: Array, basis: Array) -> tuple[Sol
 def _bases(hessians: Array, free: Array) -> tuple[Array, Array, Array]:
     """A basis that whitens the `free` coordinates, their curvatures, and whether it is needed."""
     curvatures = np.where(free, np.abs(np.nan_to_num(hessians.diagonal(0, 1, 2))), 0.0)
-    scale, identity = (
-        np.where(curvatures > 0, curvatures, np.inf)[..., None] ** -0.5,
-        np.eye(free.shape[1]),
-    )
+    scale = np.where(curvatures > 0, curvatures, np.inf)[..., None] ** -0.5
+    identity = np.eye(free.shape[1])
     among = scale * scale.mT > 0
     values, vectors = np.linalg.eigh(
         np.where(among, np.nan_to_num(hessians * scale * scale.mT), identity)
     )
     least = np.abs(values).min(axis=1)
     root = vectors * np.maximum(np.abs(values), _NEARLY[0])[:, None] ** -0.5 @ vectors.mT
-    return (
-        np.where(among, scale * root, identity),
-        curvatures,
-        (least > _NEARLY[0]) & (least < _NEARLY[1]),
-    )
+    needed = (least > _NEARLY[0]) & (least < _NEARLY[1])
+    return np.where(among, scale * root, identity), curvatures, needed
 
 
 def _as_declared(

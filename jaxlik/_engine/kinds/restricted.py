@@ -15,7 +15,6 @@ from jaxlik._engine.checking import causes
 from jaxlik._engine.compiler.derivatives.calculus import Linear
 from jaxlik._engine.compiler.evaluator import Evaluator, TracedEvaluator
 from jaxlik._engine.compiler.integration.effects import Effects, effects
-from jaxlik._engine.compiler.problem import Problem
 from jaxlik._engine.compiler.snapshot import Snapshot
 from jaxlik._engine.kinds.latent import LatentProblem, density_at, is_at_edge
 from jaxlik._engine.kinds.ordinary import Solvable
@@ -86,10 +85,8 @@ class RestrictedProblem(Solvable):
         return inner.by(self.way).varied(case, varying or self.varying), case
 
     def _effects(self, inner: Solvable, case: Case, outcome: Outcome, few: bool) -> Effects:
-        places, at_edge = (
-            list(map(list(inner.model._latent).index, self.model.reml)),
-            is_at_edge(outcome),
-        )
+        places = list(map(list(inner.model._latent).index, self.model.reml))
+        at_edge = is_at_edge(outcome)
         task = ("the fixed effects", *places, at_edge)
 
         def traced(evaluator: TracedEvaluator, z: Coordinates, free: Array) -> Effects:
@@ -113,11 +110,8 @@ class RestrictedProblem(Solvable):
         z, gradient = np.zeros((2, size, width))
         inverse, slopes = np.zeros((size, width, width)), np.zeros((size, width, width, width))
         count = len(other)
-        z[:, effect], z[:, other], gradient[:, other] = (
-            fixed.mode,
-            found.z[:, :count],
-            found.gradient[:, :count],
-        )
+        z[:, effect], z[:, other] = fixed.mode, found.z[:, :count]
+        gradient[:, other] = found.gradient[:, :count]
         inverse[:, effect[:, None], effect] = fixed.covariance
         inverse[:, other[:, None], other] = found.inverse[:, :count, :count]
         slopes[np.ix_(np.arange(size), effect, effect, other)] = fixed.slopes[..., :count]
@@ -147,10 +141,8 @@ class RestrictedProblem(Solvable):
         raise ValueError("jaxlik.solve does not take reml=: declare the fixed effects Latent")
 
     def cause(self, case: Case, z: Coordinates) -> causes.Cause:
-        full: Problem = (LatentProblem if self.model._latent else Solvable)(
-            self.snapshot, case, self.varying
-        )
-        assert isinstance(full, Solvable)
+        kind: type[Solvable] = LatentProblem if self.model._latent else Solvable
+        full = kind(self.snapshot, case, self.varying)
         if text := causes.of_collinearity(full.evaluator(case), None):
             return causes.Cause(text)
         inner, own = self.integrated(case)

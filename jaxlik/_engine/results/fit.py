@@ -176,11 +176,8 @@ class Fit:
             return causes.Cause(
                 causes.of_kink(self._problem.evaluator(self._case), self._outcome.z)
             )
-        if (
-            self._case is not None
-            and self.status == Status.UNIDENTIFIED
-            and self._problem.has_hessian
-        ):
+        singular = self.status == Status.UNIDENTIFIED and self._problem.has_hessian
+        if singular and self._case is not None:
             evaluator = self._problem.evaluator(self._case)
             return causes.Cause(causes.of_collinearity(evaluator, self._outcome.z))
         return causes.Cause("")

@@ -29,14 +29,10 @@ def shifts(problem: Solvable, case: Case, outcome: Outcome, row: int) -> np.ndar
     free, found = np.flatnonzero(outcome.se[row, problem.elements] * sd > 0), np.zeros(z.size)
     below, above = z - layout.lower, layout.upper - z
     # Each step is of an SD with the others known, and goes away from the nearer bound.
-    steps = (
-        _STEP
-        / np.sqrt(np.diag(np.linalg.pinv(covariance / np.outer(*[np.where(sd > 0, sd, 1.0)] * 2))))
-        * sd
-    )
-    steps = (np.minimum(steps, np.maximum(below, above) / 10) * np.where(below > above, -1, 1))[
-        free
-    ]
+    unit = np.where(sd > 0, sd, 1.0)
+    conditional = sd / np.sqrt(np.diag(np.linalg.pinv(covariance / np.outer(unit, unit))))
+    steps = np.minimum(_STEP * conditional, np.maximum(below, above) / 10)
+    steps = np.where(below > above, -steps, steps)[free]
     points = z + np.vstack([np.zeros(z.size), steps[:, None] * np.eye(z.size)[free]])
     values = LatentReference(problem).left_out(own, layout.elements(points, own.fixed))
     found[free] = covariance[np.ix_(free, free)] @ ((values[1:] - values[0]) / steps) / sd[free]

@@ -176,6 +176,17 @@ def _on_ridge(region: FeasibleSet, origin: Coordinates) -> Array:
     return vectors**2 @ (xp.abs(values) <= SINGULAR) > _MOVED
 
 
+def _curved(region: FeasibleSet, z: Coordinates, local: Local, noise: Array) -> Array:
+    """The coordinates whose curvature is borne out over a tenth of the SE that it implies."""
+    xp, curvature = region.xp, region.xp.diag(local.hessian)
+    steps = xp.diag(0.1 * xp.where(curvature > 0, curvature, np.inf) ** -0.5)
+    points = xp.clip(z + xp.concatenate([steps, -steps]), *region.ends)
+    losses = xp.map(region.evaluator.objective, points) - local.value
+    expected = (points - z) ** 2 @ curvature / 2
+    found = (losses > _MATERIAL + noise) & (xp.abs(losses - expected) < expected / 2)
+    return xp.any(found.reshape(2, -1), axis=0)
+
+
 def runaways(
     region: FeasibleSet, z: Coordinates, origin: Coordinates, local: Local, doubtful: Array
 ) -> Line:
@@ -220,6 +231,7 @@ def runaways(
             lambda: Line(xp.zeros(()), xp.array(False), xp.zeros(()), z),
         )
         runs = moved & (line.heading != 0) & endless(line.heading * vector)
+        runs = runs & ((line.heading > 0) | xp.all(runs == moved))  # going back may meet a bound
         ridge = xp.cond(
             xp.any(runs) & (i >= z.size),
             lambda: _on_ridge(region, origin),
@@ -232,7 +244,11 @@ def runaways(
         return Line(heading, inert | (alone & line.inert), xp.maximum(so_far.gain, found), better)
 
     first = Line(xp.zeros(z.size), xp.zeros(z.size, bool), xp.zeros(()), z)
-    return xp.fori_loop(0, z.size + len(joint), probe, first)
+    found = xp.fori_loop(0, z.size + len(joint), probe, first)
+    # One that hardly moved has not been probed far enough to call it inert.
+    unsure = found.inert & ~xp.any(found.heading != 0) & (not region.constrained)
+    curved = xp.cond(xp.any(unsure), lambda: _curved(region, z, local, noise), lambda: unsure)
+    return found._replace(inert=found.inert & ~curved)
 
 
 def sidesteps(region: FeasibleSet, z: Coordinates, local: Local) -> Array:

@@ -18,8 +18,8 @@ _SIZE = (
 )
 _NUMPY = (
     "NumPy or SciPy is given a parameter or the data: use `jax.numpy` and `jax.scipy` in their "
-    "place (`jnp.log`, `jax.scipy.stats`), and `jnp.asarray(a)[i]` to index a NumPy array. "
-    "A sparse matrix of SciPy's can come as part of the data"
+    "place (`jnp.log`, `jax.scipy.stats`), and `jnp.asarray(a)[i]` to index a NumPy array; "
+    "pass a SciPy sparse matrix as part of the data"
 )
 # JAX's class of error, words that its message has, and what to say. The first that fits is used.
 _ADVICE: list[tuple[type[Exception], str, str]] = [
