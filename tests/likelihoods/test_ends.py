@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import norm
+from jax.scipy.stats import nbinom, norm
 
 import jaxlik as jl
 from experiments import separation
-from experiments.gallery import mixed
+from experiments.gallery import audit, mixed
 from tests.support import WAYS, close, quiet, way
 
 
@@ -78,3 +78,13 @@ def test_the_units_of_the_outcome_change_no_verdict(unit):
     fit = quiet(jl.fit, jl.Model(loglik, {**params, "u": jl.Latent(np.zeros(10))}), y)
     assert fit.status == jl.Status.BOUNDARY
     close(fit.se["mu"], y.std() / np.sqrt(50), rtol=1e-2)
+
+
+def test_the_stairs_of_rounding_far_out_raise_no_alarm():
+    """At a size of 1e12, the plain negative binomial sees four digits of its mean."""
+    model = jl.Model(
+        lambda p, y: nbinom.logpmf(y, p["size"], p["size"] / (p["size"] + p["mean"])),
+        {"mean": jl.Positive(2.0), "size": jl.Positive(1.0)},
+    )
+    y, sizes = np.array([4, 1, 0, 1, 3, 2, 2, 3]), np.exp(np.linspace(26, 30, 100))
+    assert not audit.alarms(jl.fit_many(model, np.tile(y, (100, 1)), fixed={"size": sizes}))

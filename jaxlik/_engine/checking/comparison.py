@@ -32,7 +32,8 @@ from jaxlik._engine.solvers.skeleton import rough_size
 
 # Gaps: of a slope in SEs, and of a curvature or a variance against itself.
 _SUSPECT, _MATERIAL = 2e-4, 1e-2
-_SHORT, _STEPS = 1e-3, 0.25 / 3.0 ** np.arange(8)[None]  # in SEs
+# In SEs. With a whole ratio, neighbouring steps can agree on the stairs that rounding makes.
+_SHORT, _STEPS = 1e-3, 0.25 / np.exp(np.arange(8))[None]
 _STEADY, _CLEAR = 0.1, 5  # how little neighbouring steps may differ, and a gap's multiple of that
 _INWARDS, _CLIMB = 100.0 ** np.arange(-5, 0), 1e-4  # against a rough size, and in log-likelihood
 _FINEST = 1e-12  # an SE against its estimate, below which the steps are lost in rounding
