@@ -159,6 +159,23 @@ def test_cr2_equals_clubsandwich():
     close(jl.confint(fit, "beta[1]"), limits, rtol=1e-5)
 
 
+def test_cr2_with_an_intercept_for_each_cluster_is_that_of_centred_data():
+    dummies = np.eye(10)[GROUP]
+    x, y = (v - dummies @ np.linalg.lstsq(dummies, v)[0] for v in (X[:, 2:], Y))
+    full, centred = (
+        jl.fit(linear(x.shape[1]), {"x": x, "y": y}, covariance="CR2", clusters=GROUP)
+        for x, y in ((np.hstack([X[:, 2:], dummies]), Y), (x, y))
+    )
+    close(full.se["beta"][:2], centred.se["beta"], rtol=1e-6)
+    close(full.df["beta"][:2], centred.df["beta"], rtol=1e-6)
+
+
+def test_the_mean_of_one_cluster_has_no_cr2():
+    data = {"x": np.column_stack([GROUP == 0, GROUP > 0]), "y": Y}
+    se = jl.fit(linear(2), data, covariance="CR2", clusters=GROUP).se["beta"]
+    assert np.isnan(se[0]) and se[1] > 0.1
+
+
 def test_cr2_of_a_logistic_model_has_the_root_of_kauermann_and_carroll():
     fits = jl.fit_many(
         logistic(4),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlik._engine.arrays import Array, Tree
+from jaxlik._engine.arrays import ROUNDING, Array, Tree
 from jaxlik._engine.compiler.evaluator import Evaluator
 from jaxlik._engine.kinds.ordinary import Solvable
 from jaxlik._engine.kinds.solving import Solution
@@ -74,7 +74,9 @@ def _corrected(found: Solution, codes: np.ndarray | None, few: bool) -> Solution
             jacobian,
             ~(problem.layout.open | problem.layout.coefficients),
         )
-        se = errors(np.sum(jacobian @ inverse * jacobian, axis=2), outcome)
+        variance = np.sum(jacobian @ inverse * jacobian, axis=2)
+        # What only its own cluster informs has no residual to give it a variance.
+        se = errors(np.where(variance > ROUNDING * outcome.se**2, variance, 0.0), outcome)
     return Solution(problem, case, outcome._replace(inverse=inverse, se=se), degrees)
 
 

@@ -35,6 +35,9 @@ def _without_dispersion(information: np.ndarray, scores: np.ndarray) -> np.ndarr
     factors = np.einsum("rgi,rgik->rik", scores, information) / squares[..., None]
     left = np.sum((information - scores[..., None] * factors[:, None]) ** 2, axis=1)
     scaled = left < _MULTIPLE * np.sum(information**2, axis=1)
+    # A score that only one or two clusters have can be such a multiple by chance.
+    felt = scores**2 > _ALONE * np.abs(information.diagonal(0, 2, 3)).sum(axis=1, keepdims=True)
+    scaled &= np.any(scaled & (felt.sum(axis=1) > 2)[..., None], axis=1, keepdims=True)
     return np.where((scaled | scaled.mT)[:, None], 0.0, information)
 
 
