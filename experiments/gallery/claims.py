@@ -68,7 +68,10 @@ class Claims:
         unit = np.where(sd > 0, sd, 1.0)
         values, vectors = np.linalg.eigh(outcome.inverse / unit / unit[:, None])
         root = (sd[:, None] * vectors * np.sqrt(np.abs(values)))[:, values > 1e-13].T
-        reach = np.abs(root / np.maximum(np.abs(self.z), 1)).max(axis=1)
+        # Turned so that each endless direction is a row of its own.
+        sizes = np.maximum(np.abs(self.z), 1)
+        root = np.linalg.svd(root / sizes, full_matrices=False)[0].T @ root
+        reach = np.abs(root / sizes).max(axis=1)
         root = (root / np.maximum(reach, 1)[:, None])[reach < ENDLESS]
         return any(
             np.allclose(self._errors(h * root)[se > 0], se[se > 0], SE_ERROR, 0) for h in STEPS

@@ -80,11 +80,23 @@ def test_the_units_of_the_outcome_change_no_verdict(unit):
     close(fit.se["mu"], y.std() / np.sqrt(50), rtol=1e-2)
 
 
+# At a size of 1e12, it sees four digits of its mean.
+NEGATIVE_BINOMIAL = jl.Model(
+    lambda p, y: nbinom.logpmf(y, p["size"], p["size"] / (p["size"] + p["mean"])),
+    {"mean": jl.Positive(2.0), "size": jl.Positive(1.0)},
+)
+
+
+def test_what_runs_away_into_rounding_error_leaves_the_others_their_ses():
+    y = np.random.default_rng(0).poisson(2, (60, 30))
+    y = y[y.var(axis=1) < y.mean(axis=1)]
+    fits = jl.fit_many(NEGATIVE_BINOMIAL, y)
+    assert np.isnan(fits.se["size"]).all()
+    close(fits.se["mean"], np.sqrt(y.mean(axis=1) / 30), rtol=1e-3)
+
+
 def test_the_stairs_of_rounding_far_out_raise_no_alarm():
-    """At a size of 1e12, the plain negative binomial sees four digits of its mean."""
-    model = jl.Model(
-        lambda p, y: nbinom.logpmf(y, p["size"], p["size"] / (p["size"] + p["mean"])),
-        {"mean": jl.Positive(2.0), "size": jl.Positive(1.0)},
-    )
     y, sizes = np.array([4, 1, 0, 1, 3, 2, 2, 3]), np.exp(np.linspace(26, 30, 100))
-    assert not audit.alarms(jl.fit_many(model, np.tile(y, (100, 1)), fixed={"size": sizes}))
+    assert not audit.alarms(
+        jl.fit_many(NEGATIVE_BINOMIAL, np.tile(y, (100, 1)), fixed={"size": sizes})
+    )

@@ -24,6 +24,7 @@ _OWED = 1.01  # the most that directions left out may add to a valid variance
 _DETERMINED = 1e-18  # what the constraints leave of the variance of a quantity that they fix
 _UNCHANGED = 1e-15
 _VANISHED = 1e-4  # against its start, so that a coordinate with no effect is not taken for 0
+_GONE = 1e-6  # a curvature over a rough size, where a coordinate has no effect left
 
 
 class _Search(NamedTuple):
@@ -95,11 +96,17 @@ def _without_idle(
     line: probes.Line,
     jacobian: Array,
 ) -> tuple[Local, probes.Doubts]:
-    """The curvature of a coordinate with no effect is rounding error, and spoils the others'."""
-    xp, idle = region.xp, line.inert & (not region.constrained)
+    """The curvature of a coordinate with no effect is rounding error, and spoils the others'.
+
+    So is that of one which has run away alone.
+    """
+    xp, runs = region.xp, line.heading != 0
+    suspects = xp.any(doubts.every[: z.size] & ~line.inert & ~runs)
+    gone = runs & suspects & (xp.abs(xp.diag(local.hessian)) * region.size(z) ** 2 < _GONE)
+    idle = (line.inert | gone) & (not region.constrained)
     moved = xp.concatenate([idle, xp.abs(jacobian) @ idle > 0]) & doubts.every
     local = xp.cond(xp.any(idle), lambda: region.holding(z, local, idle), lambda: local)
-    unexplained = xp.any(idle) & xp.any(doubts.every[: z.size] & ~idle) & ~xp.any(line.heading != 0)
+    unexplained = xp.any(idle) & suspects & ~xp.any(runs & ~gone)
     doubts = xp.cond(
         unexplained, lambda: probes.undetermined(region, z, local, jacobian), lambda: doubts
     )
