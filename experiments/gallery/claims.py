@@ -14,6 +14,7 @@ from jaxlik._engine.model.status import Flag, Reason
 SE_ERROR = 0.02
 STEPS = (3e-2, 3e-3, 3e-4)  # in SEs; an SE is right if any of them bears it out
 ENDLESS = 1e4  # an SE against its coordinate's size, along a direction that has no quadratic
+WALL = 1e-4  # the same, for one without SE that is held by the edge of the support
 SAME, FLAT = 1e-7, 1e-5  # losses of log-likelihood
 
 
@@ -70,9 +71,10 @@ class Claims:
         root = (sd[:, None] * vectors * np.sqrt(np.abs(values)))[:, values > 1e-13].T
         # Turned so that each endless direction is a row of its own.
         sizes = np.maximum(np.abs(self.z), 1)
+        root = root * ((sd > WALL * sizes) | (self.flags == Flag.REGULAR))
         root = np.linalg.svd(root / sizes, full_matrices=False)[0].T @ root
         reach = np.abs(root / sizes).max(axis=1)
-        root = (root / np.maximum(reach, 1)[:, None])[reach < ENDLESS]
+        root = (root / np.maximum(reach, 1)[:, None])[(reach < ENDLESS) & (reach > 1e-12)]
         return any(
             np.allclose(self._errors(h * root)[se > 0], se[se > 0], SE_ERROR, 0) for h in STEPS
         )

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import nbinom, norm
+from jax.scipy.stats import multivariate_normal, nbinom, norm
 
 import jaxlik as jl
 from experiments import separation
@@ -100,3 +100,13 @@ def test_the_stairs_of_rounding_far_out_raise_no_alarm():
     assert not audit.alarms(
         jl.fit_many(NEGATIVE_BINOMIAL, np.tile(y, (100, 1)), fixed={"size": sizes})
     )
+
+
+def test_a_covariance_matrix_of_zeros_has_no_ses():
+    model = jl.Model(
+        lambda p, y: multivariate_normal.logpdf(y, p["mean"], p["cov"] + np.eye(2)),
+        {"mean": jl.Real(np.zeros(2)), "cov": jl.Covariance([[1, 0.3], [0.3, 1]])},
+    )
+    fits = jl.fit_many(model, np.random.default_rng(0).normal(0, 0.5, (20, 30, 2)))
+    assert np.all(fits.estimate["cov"] == 0) and np.isnan(fits.se["cov"]).all()
+    close(fits.se["mean"], 30**-0.5, rtol=1e-6)

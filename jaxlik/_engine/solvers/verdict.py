@@ -67,6 +67,22 @@ def _search(
     return _Search(reached, settled, unbounded, heading, xp.any(last), singular & unbounded)
 
 
+def _with_zeros(
+    region: FeasibleSet, z: Coordinates, origin: Coordinates, local: Local
+) -> tuple[Coordinates, Array]:
+    """The point with exact zeros in a singular Cholesky factor, and which are on its diagonal."""
+    xp, layout = region.xp, region.layout
+    if not layout.mirrored.any():
+        return z, xp.zeros(z.size, bool)
+    factors = ~layout.open & ~layout.coefficients & np.isinf(layout.lower) & np.isinf(layout.upper)
+    least = _VANISHED * xp.min(xp.where(layout.mirrored, xp.abs(origin), np.inf))
+    small = xp.abs(z) <= xp.where(layout.mirrored, _VANISHED * xp.abs(origin), least)
+    zeros = bounds.vanished(z, xp.diag(local.hessian), factors | layout.mirrored) & small
+    zeros = zeros & ~region.held
+    vanished = zeros & layout.mirrored
+    return xp.where(zeros & xp.any(vanished), 0.0, z), vanished
+
+
 def _unless_revived(
     region: FeasibleSet,
     z: Coordinates,
@@ -146,10 +162,8 @@ def judge(
     """The outcome at `z`, and a higher point that the probes found (else NaN)."""
     xp, evaluator, local = region.xp, region.evaluator, state.local
     size, count = z.size, evaluator.parameter_count
-    vanished = bounds.vanished(z, xp.diag(local.hessian), region.layout.mirrored)
-    vanished = vanished & (xp.abs(z) <= _VANISHED * xp.abs(origin)) & ~region.held
+    z, vanished = _with_zeros(region, z, origin, local)
     on_bound = ((bounds.side(z, *region.ends) != 0) & ~region.held) | vanished
-    z = xp.where(vanished, 0.0, z)
     jacobian = evaluator.report(z).jacobian
     doubts = probes.undetermined(region, z, local, jacobian)
     # Each probe of a constrained fit is a search of its own, too dear for a fit that was cut short.
