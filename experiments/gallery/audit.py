@@ -117,7 +117,7 @@ def main():
         "--fits", type=int, default=1600, help="for each; a quarter if it is latent"
     )
     parser.add_argument("--sample", type=int, default=40, help="of each status of each model")
-    parser.add_argument("--seed", type=int, default=9)
+    parser.add_argument("--seed", type=int, default=10)
     options, rows = parser.parse_args(), []
     columns = ["model", "status", "fits", "alarms", "tested", *CLAIMS, "wrong", "replicates"]
     audit = functools.partial(audited, count=options.fits, sample=options.sample, seed=options.seed)
