@@ -13,7 +13,7 @@ from scipy import fft, sparse
 from experiments.benchmarks.timing import child, on_cores, peak_megabytes
 from experiments.tables import show
 
-SIDES = (20, 40, 70, 100)
+SIDES = (20, 40, 70, 100, 140)
 
 
 def counts(side):
