@@ -118,11 +118,12 @@ import jax, jax.numpy as jnp, numpy as np, jaxlik as jl
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 loglik = lambda p, y: jnp.linalg.slogdet(p["s"] * np.eye(5))[1] - (p["s"] * y).sum()
-print(jl.fit(jl.Model(loglik, {"s": jl.Positive(1.0)}), np.full(2**17, 2.0**-16)).estimate["s"])
+print(jl.fit(jl.Model(loglik, {"s": jl.Positive(1.0)}), np.full(2**19, 2.0**-18)).estimate["s"])
 print(sum("backend_compile" in name for name in events))
 """
     with ThreadPoolExecutor(3) as pool:
         runs = [*pool.map(python, [code] * 3), python(code)]
     assert [run.stderr for run in runs] == [""] * 4
     close([float(run.stdout.split()[0]) for run in runs], 2.5, rtol=1e-12)
-    assert runs[-1].stdout.split()[1] == "0" and len(list(cache.iterdir())) == 2
+    assert runs[-1].stdout.split()[1] == "0"
+    assert len(list(cache.iterdir())) == 3  # the derivatives, the report and the check

@@ -187,7 +187,8 @@ def test_the_check_by_sampling_finds_what_quadrature_does():
             return rows.sum() + norm.logpdf(p["u"]).sum()
 
         params = {"a": FIXED["a"], "sd": FIXED["sd"], "u": jl.Latent(np.zeros((150, size)))}
-        return jl.check_laplace(jl.fit(jl.Model(loglik, params), y))
+        with pytest.warns(jl.FitWarning, match="may be crude"):
+            return jl.check_laplace(jl.fit(jl.Model(loglik, params), y))
 
     exact, sampled = check(1), check(4)
     assert not exact and not sampled and "importance sampling" in sampled.message
