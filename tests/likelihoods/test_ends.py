@@ -110,3 +110,20 @@ def test_a_covariance_matrix_of_zeros_has_no_ses():
     fits = jl.fit_many(model, np.random.default_rng(0).normal(0, 0.5, (20, 30, 2)))
     assert np.all(fits.estimate["cov"] == 0) and np.isnan(fits.se["cov"]).all()
     close(fits.se["mean"], 30**-0.5, rtol=1e-6)
+
+
+@pytest.mark.parametrize("start", [0.0, 0.5])
+def test_a_bound_with_no_curvature_is_a_boundary_unless_a_ridge_leaves_it(start):
+    """The groups' totals vary exactly as much as Poisson counts would."""
+
+    def loglik(p, y):
+        rows = jl.logprob.poisson(y, jnp.exp(p["a"] + p["sd"] * p["u"]))
+        return rows.sum() + norm.logpdf(p["u"]).sum()
+
+    params, y = {"a": jl.Real(1.0), "sd": jl.Real(start, lower=0)}, np.array([48, 54, 66])
+    fit = quiet(jl.fit, jl.Model(loglik, {**params, "u": jl.Latent(np.zeros(3))}), y)
+    assert (fit.status, fit.estimate["sd"]) == (jl.Status.BOUNDARY, 0)
+    close(fit.se["a"], 168**-0.5, rtol=1e-6)
+    ridge = jl.Model(lambda p, y: jl.logprob.poisson(y, jnp.exp(p["a"] + p["sd"] ** 2)), params)
+    fit = quiet(jl.fit, ridge, y)
+    assert fit.status == jl.Status.UNIDENTIFIED and np.isnan(fit.se["sd"])

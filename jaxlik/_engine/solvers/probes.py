@@ -21,6 +21,8 @@ _UNFINISHED = 1e-9  # a decrement at which rounding, not the maximum, ended the 
 _STEEP, _STEEP_IF_UNFINISHED = 20, 9  # growth per doubling beyond a quartic, or beyond a cubic
 _SWAMPED = 1e-8  # rounding error in the objective that can pass for a gain
 _PART = 1e-3  # the share of a distance below which a coordinate has not moved
+_INWARDS = np.r_[0, 2.0 ** np.arange(-24, 24)]  # moves from a bound
+_VISIBLE, _REGAINED = 1e-4, 0.9  # a loss, and the share of it that shows a ridge if it is made up
 _ORDERS = 32.0  # of magnitude, to base e
 _LEVEL_CURVATURE = 1e-2  # over the whole way travelled, along a direction that the data leave open
 
@@ -249,6 +251,35 @@ def runaways(
     unsure = found.inert & ~xp.any(found.heading != 0) & (not region.constrained)
     curved = xp.cond(xp.any(unsure), lambda: _curved(region, z, local, noise), lambda: unsure)
     return found._replace(inert=found.inert & ~curved)
+
+
+def flat_at_bound(
+    region: FeasibleSet, z: Coordinates, local: Local, doubtful: Array, inert: Array
+) -> tuple[Coordinates, Array]:
+    """The point with a lone doubtful coordinate on its bound, if that is a maximum; and which.
+
+    Counts can make the curvature in an SD exactly 0 there, and the search then creeps towards it.
+    Unlike on a curved ridge, the other coordinates cannot make up for a move inwards.
+    """
+    xp, layout, evaluator = region.xp, region.layout, region.evaluator
+    at_upper = layout.upper - z < z - layout.lower
+    end = xp.where(layout.mirrored, 0.0, xp.where(at_upper, layout.upper, layout.lower))
+    suspects = doubtful & (~inert | (xp.abs(z - end) < _PART))  # its probe may have been too short
+    chosen = suspects & (xp.sum(suspects) == 1) & xp.isfinite(end)
+    point = xp.where(chosen, end, z)
+
+    def is_maximum() -> Mask:
+        moves = xp.outer(_INWARDS, xp.where(at_upper, -1.0, 1.0) * chosen)
+        points = xp.clip(point + moves, *region.ends)
+        losses = xp.map(evaluator.objective, points) - local.value
+        k = xp.argmax(losses > _VISIBLE)
+        slope = xp.where(local.free & ~chosen, evaluator.gradient(points[k]), 0.0)
+        regained = slope @ pseudo_inverse(region.holding(z, local, chosen)) @ slope / 2
+        level = (xp.abs(losses[0]) < NEAR) & (local.decrement < NEAR)
+        return level & (losses[k] > _VISIBLE) & (regained < _REGAINED * losses[k])
+
+    found = chosen & xp.cond(xp.any(chosen), is_maximum, lambda: xp.array(False))
+    return xp.where(found, end, z), found
 
 
 def sidesteps(region: FeasibleSet, z: Coordinates, local: Local) -> Array:

@@ -111,18 +111,20 @@ def _without_idle(
     doubts: probes.Doubts,
     line: probes.Line,
     jacobian: Array,
+    resting: Array,
 ) -> tuple[Local, probes.Doubts]:
     """The curvature of a coordinate with no effect is rounding error, and spoils the others'.
 
-    So is that of one which has run away alone.
+    So is that of one which has run away alone, or is `resting` on a bound.
     """
     xp, runs = region.xp, line.heading != 0
     suspects = xp.any(doubts.every[: z.size] & ~line.inert & ~runs)
     gone = runs & suspects & (xp.abs(xp.diag(local.hessian)) * region.size(z) ** 2 < _GONE)
     idle = (line.inert | gone) & (not region.constrained)
     moved = xp.concatenate([idle, xp.abs(jacobian) @ idle > 0]) & doubts.every
-    local = xp.cond(xp.any(idle), lambda: region.holding(z, local, idle), lambda: local)
-    unexplained = xp.any(idle) & suspects & ~xp.any(runs & ~gone)
+    held = idle | resting
+    local = xp.cond(xp.any(held), lambda: region.holding(z, local, held), lambda: local)
+    unexplained = xp.any(held) & suspects & ~xp.any(runs & ~gone)
     doubts = xp.cond(
         unexplained, lambda: probes.undetermined(region, z, local, jacobian), lambda: doubts
     )
@@ -176,7 +178,12 @@ def judge(
     line = _unless_revived(region, z, origin, local, line, on_bound)
     search, saddle = _search(region, z, origin, state, line), line.gain > 0
 
-    local, doubts = _without_idle(region, z, local, doubts, line, jacobian)
+    resting = xp.zeros(size, bool)
+    if region.layout.bounded and not region.constrained:
+        suspects = doubts.every[:size] & ~xp.any(line.heading != 0) & ~saddle
+        z, resting = probes.flat_at_bound(region, z, local, suspects, line.inert)
+        on_bound, line = on_bound | resting, line._replace(inert=line.inert & ~resting)
+    local, doubts = _without_idle(region, z, local, doubts, line, jacobian, resting)
     doubtful, flagged = doubts.every[:size], doubts.every[size:]
     inverse = probes.pseudo_inverse(local, doubtful)
     # A quantity whose variance owes much to the directions left out has no SE either.
